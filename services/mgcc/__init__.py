@@ -1,0 +1,1 @@
+"""The microgrid central controller, its agents and the command line."""

@@ -1,0 +1,1 @@
+"""Load flow and studies for islanded microgrids that share load by droop."""

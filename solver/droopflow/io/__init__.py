@@ -1,0 +1,1 @@
+"""Case, table and forecast files, and the built-in cases."""

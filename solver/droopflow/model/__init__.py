@@ -1,0 +1,1 @@
+"""Frozen types in engineering units, and their conversion to per-unit arrays."""

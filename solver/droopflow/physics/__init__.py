@@ -1,0 +1,1 @@
+"""Load flow and what follows from it."""

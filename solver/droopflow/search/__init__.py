@@ -1,0 +1,1 @@
+"""Optimisers and Pareto tools. They know arrays, and nothing of power systems."""

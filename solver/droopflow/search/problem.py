@@ -1,0 +1,40 @@
+"""The seam between a study and the optimisers."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Space:
+    """Bounds of each variable. Integer variables are floats that hold whole numbers."""
+
+    lower: Floats
+    upper: Floats
+    integer: NDArray[np.bool_]
+
+
+class Evaluation(NamedTuple):
+    """One row a candidate. Every entry is finite, also for a candidate that cannot be solved."""
+
+    objectives: Floats  # minimised
+    constraints: Floats  # met where <= 0; smooth, and scaled so that 1 is a gross breach
+
+    @property
+    def violation(self) -> Floats:
+        """Zero for a feasible candidate, and the sum of its breaches otherwise."""
+        total: Floats = np.maximum(self.constraints, 0.0).sum(axis=1)
+        return total
+
+
+class Problem(Protocol):
+    """Maps a population to objectives. Pure and picklable; a row's result depends on that row alone."""
+
+    @property
+    def space(self) -> Space: ...
+
+    def evaluate(self, candidates: Floats) -> Evaluation: ...

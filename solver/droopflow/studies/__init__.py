@@ -1,0 +1,1 @@
+"""The studies: each states its variables, objectives and constraints."""
