@@ -1,0 +1,45 @@
+"""What every input type shares: frozen, closed to unknown keys, finite numbers, ids as text."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
+
+
+def _id_as_text(value: object) -> object:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return value
+    # Spreadsheets store the id 7 as 7.0.
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _refuse_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("give a number, not true or false")
+    return value
+
+
+Id = Annotated[
+    str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200), BeforeValidator(_id_as_text)
+]
+# The bound keeps squares and products of inputs far from overflow.
+Number = Annotated[float, Field(ge=-1e12, le=1e12), BeforeValidator(_refuse_boolean)]
+NonNegative = Annotated[float, Field(ge=0, le=1e12), BeforeValidator(_refuse_boolean)]
+Positive = Annotated[float, Field(gt=0, le=1e12), BeforeValidator(_refuse_boolean)]
+
+
+class Frozen(BaseModel):
+    """An immutable input. `replace` makes a changed, checked copy."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked like a new one."""
+        return type(self)(**{name: getattr(self, name) for name in self.model_fields_set} | changes)
+
+
+def require_order(low_name: str, low: float, high_name: str, high: float) -> None:
+    """Refuse a pair of bounds that leaves no room."""
+    if low > high:
+        raise ValueError(
+            f"{low_name} ({low:g}) is above {high_name} ({high:g}); lower it or raise {high_name}"
+        )

@@ -1,0 +1,120 @@
+"""A whole microgrid at one operating point: the case file, format 1."""
+
+from collections import Counter
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from droopflow.model.base import Frozen, Id, NonNegative, Positive
+from droopflow.model.devices import Capacitor, Droop, DumpLoad, Generator, Renewable
+from droopflow.model.limits import ErrorBand, Limits
+from droopflow.model.network import Bus, Line, LoadModel
+
+DEFAULT_FREQUENCY_BAND = 0.005
+
+
+class Case(Frozen):
+    """A network, what is connected to it, and the limits that it must hold."""
+
+    format: Literal[1] = Field(1, description="version of the file format")
+    name: Id = "case"
+    description: str = Field("", description="free text, such as the source of the data")
+    frequency_hz: Positive = Field(description="nominal frequency")
+    limits: Limits = Limits()
+    error_band: ErrorBand = ErrorBand()
+    load_scale: NonNegative = Field(1.0, description="multiplies every bus load")
+    load_model: LoadModel = LoadModel()
+    voltage_signal_bus: Id | None = Field(None, description="all units droop on this bus's voltage")
+    generators: tuple[Generator, ...] = ()
+    renewables: tuple[Renewable, ...] = ()
+    capacitors: tuple[Capacitor, ...] = ()
+    dump_loads: tuple[DumpLoad, ...] = ()
+    buses: tuple[Bus, ...] = Field(min_length=1)
+    lines: tuple[Line, ...] = ()
+
+    @property
+    def frequency_range_hz(self) -> tuple[float, float]:
+        """Lowest and highest allowed frequency, with the defaults filled in."""
+        band_hz = DEFAULT_FREQUENCY_BAND * self.frequency_hz
+        return (
+            self.limits.f_min_hz or self.frequency_hz - band_hz,
+            self.limits.f_max_hz or self.frequency_hz + band_hz,
+        )
+
+    @property
+    def load_kw(self) -> float:
+        """Total active load at nominal voltage and frequency."""
+        return self.load_scale * sum(bus.p_kw for bus in self.buses)
+
+    def droop_of(self, generator: Generator) -> Droop:
+        """The settings that a unit runs on, with `f0_hz` filled in.
+
+        Without settings of its own it shares by capacity: 0 to S spans the frequency limits from
+        the top down, and −S to S spans the voltage limits.
+        """
+        droop = generator.droop
+        if droop is not None:
+            return droop if droop.f0_hz is not None else droop.replace(f0_hz=self.frequency_hz)
+        f_min_hz, f_max_hz = self.frequency_range_hz
+        return Droop(
+            f0_hz=f_max_hz,
+            v0_pu=(self.limits.v_max_pu + self.limits.v_min_pu) / 2,
+            p_droop_pct=100 * (f_max_hz - f_min_hz) / self.frequency_hz,
+            q_droop_pct=50 * (self.limits.v_max_pu - self.limits.v_min_pu),
+        )
+
+    @model_validator(mode="after")
+    def _frequency_limits_leave_room(self) -> Self:
+        low, high = self.frequency_range_hz
+        if not low <= self.frequency_hz <= high or low == high:
+            raise ValueError(
+                f"limits: f_min_hz ({low:g}) and f_max_hz ({high:g}) must lie on either side of "
+                f"frequency_hz ({self.frequency_hz:g}); correct them or leave them out"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _ids_are_unique(self) -> Self:
+        _require_unique("buses", (bus.id for bus in self.buses))
+        _require_unique("lines", (line.id for line in self.lines))
+        _require_unique("capacitors", (capacitor.id for capacitor in self.capacitors))
+        # Forecasts and agents address these three kinds by id alone.
+        units = (*self.generators, *self.renewables, *self.dump_loads)
+        _require_unique("generators, renewables and dump_loads", (unit.id for unit in units))
+        return self
+
+    @model_validator(mode="after")
+    def _buses_exist(self) -> Self:
+        kv = {bus.id: bus.kv for bus in self.buses}
+        for table in ("generators", "renewables", "capacitors", "dump_loads"):
+            for device in getattr(self, table):
+                if device.bus not in kv:
+                    raise ValueError(f"{table} {device.id!r}: bus {unknown_id(device.bus, 'bus', kv)}")
+        for line in self.lines:
+            for field, bus in (("from_bus", line.from_bus), ("to_bus", line.to_bus)):
+                if bus not in kv:
+                    raise ValueError(f"lines {line.id!r}: {field} {unknown_id(bus, 'bus', kv)}")
+            if abs(kv[line.from_bus] / kv[line.to_bus] - 1) > 1e-9:
+                raise ValueError(
+                    f"lines {line.id!r} joins {kv[line.from_bus]:g} kV to {kv[line.to_bus]:g} kV; "
+                    f"give buses {line.from_bus!r} and {line.to_bus!r} the same kv"
+                )
+        if self.voltage_signal_bus is not None and self.voltage_signal_bus not in kv:
+            raise ValueError(f"voltage_signal_bus {unknown_id(self.voltage_signal_bus, 'bus', kv)}")
+        return self
+
+
+def unknown_id(value: str, kind: str, known: Iterable[str]) -> str:
+    """Say that an id does not exist, and which might be meant."""
+    ids = list(known)
+    candidates = get_close_matches(value, ids, n=3) or ids[:5]
+    remedy = f"use an id such as {', '.join(map(repr, candidates))}" if ids else "it has none"
+    return f"{value!r} is not a {kind} of the case; {remedy}"
+
+
+def _require_unique(table: str, ids: Iterable[str]) -> None:
+    for name, count in Counter(ids).items():
+        if count > 1:
+            raise ValueError(f"{table}: the id {name!r} is used {count} times; give each its own id")

@@ -1,0 +1,121 @@
+"""What is connected to the buses: generators, renewables, capacitors and dump loads."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from droopflow.model.base import Frozen, Id, NonNegative, Number, Positive, require_order
+
+FuelCurve = tuple[tuple[Number, NonNegative], ...]
+FuelRate = Annotated[
+    Annotated[NonNegative, Tag("number")] | Annotated[FuelCurve, Tag("curve")],
+    Discriminator(lambda value: "curve" if isinstance(value, list | tuple) else "number"),
+]
+
+
+class Droop(Frozen):
+    """P = p0 + S·(f0 − f)/(f_nom·p_droop_pct/100) and Q = q0 + S·(v0 − |V|)/(q_droop_pct/100)."""
+
+    p0_kw: Number = Field(0.0, description="active power at f0")
+    q0_kvar: Number = Field(0.0, description="reactive power at v0")
+    f0_hz: Positive | None = Field(None, description="frequency setpoint; nominal if left out")
+    v0_pu: Positive = Field(1.0, description="voltage setpoint")
+    p_droop_pct: NonNegative = Field(description="frequency drop at rated power; 0 is isochronous")
+    q_droop_pct: NonNegative = Field(description="voltage drop at rated power; 0 holds the voltage")
+
+
+class Generator(Frozen):
+    """A dispatchable unit on droop control. A battery is one with a negative `p_min_kw`."""
+
+    id: Id
+    bus: Id
+    s_max_kva: Positive = Field(description="the rating S")
+    p_min_kw: Number = Field(0.0, description="least active power; negative for a battery")
+    p_max_kw: Number | None = Field(None, description="most active power; S if left out")
+    q_min_kvar: Number | None = Field(None, description="least reactive power; −S if left out")
+    q_max_kvar: Number | None = Field(None, description="most reactive power; S if left out")
+    fuel_per_kwh: FuelRate = Field(0.0, description="a number, or a curve of [P/S, rate] points")
+    output_r_pct: NonNegative = Field(0.0, description="output resistance on the unit's own rating")
+    output_x_pct: NonNegative = Field(0.0, description="output reactance on the unit's own rating")
+    droop: Droop | None = Field(None, description="capacity-based if left out")
+
+    @property
+    def p_range_kw(self) -> tuple[float, float]:
+        """Least and most active power, with the defaults filled in."""
+        return self.p_min_kw, self.s_max_kva if self.p_max_kw is None else self.p_max_kw
+
+    @property
+    def q_range_kvar(self) -> tuple[float, float]:
+        """Least and most reactive power, with the defaults filled in."""
+        return (
+            -self.s_max_kva if self.q_min_kvar is None else self.q_min_kvar,
+            self.s_max_kva if self.q_max_kvar is None else self.q_max_kvar,
+        )
+
+    @model_validator(mode="after")
+    def _limits_leave_room(self) -> Self:
+        (p_min, p_max), (q_min, q_max) = self.p_range_kw, self.q_range_kvar
+        require_order("p_min_kw", p_min, "p_max_kw", p_max)
+        require_order("q_min_kvar", q_min, "q_max_kvar", q_max)
+        require_order("p_max_kw", p_max, "s_max_kva", self.s_max_kva)
+        if p_min < -self.s_max_kva:
+            raise ValueError(f"p_min_kw ({p_min:g}) is past the rating; use at least {-self.s_max_kva:g}")
+        return self
+
+    @model_validator(mode="after")
+    def _fuel_curve_is_ordered(self) -> Self:
+        if isinstance(self.fuel_per_kwh, tuple):
+            loadings = [loading for loading, _ in self.fuel_per_kwh]
+            rising = all(low < high for low, high in pairwise(loadings))
+            if not loadings or not rising or loadings[0] < 0 or loadings[-1] > 1.5:
+                raise ValueError(
+                    f"fuel_per_kwh has the loadings {loadings}; give [loading, rate] points "
+                    "whose loadings rise, as fractions of the rating such as 0.25 and 1"
+                )
+        return self
+
+
+class Renewable(Frozen):
+    """A constant-power source."""
+
+    id: Id
+    bus: Id
+    kind: Literal["wind", "solar", "constant"]
+    rated_kw: Positive = Field(description="installed power")
+    p_kw: NonNegative = Field(description="present output")
+    power_factor: Number = Field(
+        1.0, ge=-1, le=1, description="positive supplies reactive power, negative absorbs it"
+    )
+
+    @model_validator(mode="after")
+    def _within_rating(self) -> Self:
+        require_order("p_kw", self.p_kw, "rated_kw", self.rated_kw)
+        if self.power_factor == 0:
+            raise ValueError("power_factor is 0; give a value up to 1, or use a capacitor")
+        return self
+
+
+class Capacitor(Frozen):
+    """A fixed shunt capacitor."""
+
+    id: Id
+    bus: Id
+    q_kvar: NonNegative = Field(description="reactive power at nominal voltage and frequency")
+
+
+class DumpLoad(Frozen):
+    """A controllable constant-power load that takes up a surplus."""
+
+    id: Id
+    bus: Id
+    p_max_kw: NonNegative = Field(description="most active power")
+    q_max_kvar: NonNegative = Field(description="most reactive power")
+    p_kw: NonNegative = Field(0.0, description="active setpoint")
+    q_kvar: NonNegative = Field(0.0, description="reactive setpoint")
+
+    @model_validator(mode="after")
+    def _within_rating(self) -> Self:
+        require_order("p_kw", self.p_kw, "p_max_kw", self.p_max_kw)
+        require_order("q_kvar", self.q_kvar, "q_max_kvar", self.q_max_kvar)
+        return self

@@ -1,0 +1,93 @@
+"""The load, renewable output and unit availability of one interval."""
+
+from collections.abc import Iterable
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from droopflow.errors import InputError
+from droopflow.model.base import Frozen, Id, NonNegative, Number
+from droopflow.model.case import Case, unknown_id
+from droopflow.model.limits import ErrorBand
+from droopflow.model.network import Bus
+
+
+class Forecast(Frozen):
+    """One interval. What it leaves out stays as in the case."""
+
+    load_kw: NonNegative | None = Field(None, description="total load, spread in the case's proportions")
+    load_scale: NonNegative | None = Field(None, description="replaces the case's load_scale")
+    bus_load_kw: dict[Id, Number] = Field(default_factory=dict, description="active load by bus")
+    bus_load_kvar: dict[Id, Number] = Field(
+        default_factory=dict, description="reactive load by bus; else a bus keeps its power factor"
+    )
+    renewable_kw: dict[Id, NonNegative] = Field(default_factory=dict, description="output by renewable")
+    error_band: ErrorBand | None = None
+    unavailable: tuple[Id, ...] = Field((), description="generators, renewables and dump loads that are out")
+
+    @model_validator(mode="after")
+    def _gives_the_load_once(self) -> Self:
+        if self.load_kw is not None and (self.load_scale is not None or self.bus_load_kw):
+            other = "bus_load_kw" if self.bus_load_kw else "load_scale"
+            raise ValueError(f"load_kw and {other} both give the load; keep one of them")
+        return self
+
+
+def check_forecast(case: Case, forecast: Forecast) -> None:
+    """Raise InputError, starting with the field's name, unless the forecast fits the case."""
+    bus_ids = [bus.id for bus in case.buses]
+    rated_kw = {source.id: source.rated_kw for source in case.renewables}
+    unit_ids = [unit.id for unit in (*case.generators, *case.renewables, *case.dump_loads)]
+    _require_known("bus_load_kw", forecast.bus_load_kw, "bus", bus_ids)
+    _require_known("bus_load_kvar", forecast.bus_load_kvar, "bus", bus_ids)
+    _require_known("renewable_kw", forecast.renewable_kw, "renewable", list(rated_kw))
+    _require_known("unavailable", forecast.unavailable, "unit", unit_ids)
+    for source_id, p_kw in forecast.renewable_kw.items():
+        if p_kw > rated_kw[source_id]:
+            raise InputError(
+                f"renewable_kw: {source_id!r} is at {p_kw:g} kW, above its rated_kw of "
+                f"{rated_kw[source_id]:g}; check the unit or raise the rating"
+            )
+    if forecast.load_kw and sum(bus.p_kw for bus in case.buses) <= 0:
+        raise InputError("load_kw: the case has no bus loads to spread it over; give the load by bus")
+
+
+def forecast_load_scale(case: Case, forecast: Forecast) -> float:
+    """The factor on the load of each bus that the forecast does not name."""
+    if forecast.load_kw is not None:
+        return forecast.load_kw / sum(bus.p_kw for bus in case.buses) if forecast.load_kw else 0.0
+    return case.load_scale if forecast.load_scale is None else forecast.load_scale
+
+
+def apply_forecast(case: Case, forecast: Forecast) -> Case:
+    """The case in this interval. Unavailable units are left out of it."""
+    check_forecast(case, forecast)
+    out = set(forecast.unavailable)
+    load_scale, buses = forecast_load_scale(case, forecast), case.buses
+    if forecast.bus_load_kw or forecast.bus_load_kvar:
+        load_scale, buses = 1.0, tuple(_with_load(bus, load_scale, forecast) for bus in buses)
+    return case.model_copy(
+        update={
+            "load_scale": load_scale,
+            "buses": buses,
+            "error_band": forecast.error_band or case.error_band,
+            "generators": tuple(unit for unit in case.generators if unit.id not in out),
+            "dump_loads": tuple(load for load in case.dump_loads if load.id not in out),
+            "renewables": tuple(
+                source.model_copy(update={"p_kw": forecast.renewable_kw.get(source.id, source.p_kw)})
+                for source in case.renewables
+                if source.id not in out
+            ),
+        }
+    )
+
+
+def _with_load(bus: Bus, load_scale: float, forecast: Forecast) -> Bus:
+    p_kw = forecast.bus_load_kw.get(bus.id, load_scale * bus.p_kw)
+    q_kvar = forecast.bus_load_kvar.get(bus.id, bus.q_kvar * (p_kw / bus.p_kw if bus.p_kw else load_scale))
+    return bus.model_copy(update={"p_kw": p_kw, "q_kvar": q_kvar})
+
+
+def _require_known(field: str, named: Iterable[str], kind: str, known: list[str]) -> None:
+    for name in sorted(set(named) - set(known)):
+        raise InputError(f"{field}: {unknown_id(name, kind, known)}")
