@@ -1,0 +1,104 @@
+"""Reads and writes case files."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from droopflow.errors import InputError
+from droopflow.io.builtin import builtin_cases, builtin_feeders
+from droopflow.io.documents import read_document, write_document
+from droopflow.io.validation import shown, suggest, validate
+from droopflow.model.case import Case
+
+FORMAT = 1
+
+
+def builtin_case_names() -> list[str]:
+    """The names that `load_case` takes in place of a path."""
+    return list(builtin_cases())
+
+
+def load_case(source: str | os.PathLike[str]) -> Case:
+    """The case in a YAML or JSON file, or else the built-in case of that name."""
+    name = os.fspath(source)
+    path = Path(os.path.expanduser(name))
+    if not os.path.exists(path) or os.path.isdir(path):
+        path = _builtin_case(name)
+    document = read_document(path)
+    if isinstance(document, dict):
+        document.setdefault("name", path.stem[:200].strip() or "case")
+    return _parse(document, path.parent, name)
+
+
+def parse_case(document: Mapping[str, Any], *, folder: Path | None = None) -> Case:
+    """The case in a mapping shaped like a case file. Its tables' paths start at `folder`, or here."""
+    return _parse(document, folder or Path(), "case")
+
+
+def save_case(case: Case, path: str | os.PathLike[str]) -> None:
+    """Write the whole case as YAML or JSON, by the suffix. `load_case` gives back an equal case."""
+    document = {"format": FORMAT, "name": case.name} | case.model_dump(mode="json", exclude_defaults=True)
+    write_document(document, Path(os.path.expanduser(path)))
+
+
+def _builtin_case(name: str) -> Path:
+    cases = builtin_cases()
+    if name in cases:
+        return cases[name]
+    if name in builtin_feeders():
+        raise InputError(
+            f"{name} is a feeder without generators; write a case file with `network: {name}`, "
+            "`frequency_hz` and `generators`"
+        )
+    if name and os.path.isdir(name):
+        raise InputError(f"{name}: is a folder; name the YAML or JSON case file in it")
+    if Path(name).suffix or len(Path(name).parts) > 1:
+        raise InputError(f"{name}: no such file; check the path, or use a built-in case: {', '.join(cases)}")
+    raise InputError(f"{name!r} is neither a file nor a built-in case; {suggest(name, cases)}")
+
+
+def _parse(document: object, folder: Path, where: str) -> Case:
+    if not isinstance(document, Mapping):
+        raise InputError(
+            f"{where}: the content is {shown(document)}; a case is YAML or JSON with keys such as "
+            "frequency_hz, generators, buses and lines"
+        )
+    # A heading with nothing under it, such as `capacitors:`, is the same as none.
+    fields = {key: value for key, value in document.items() if value is not None}
+    _check_format(fields.pop("format", FORMAT), where)
+    if "network" in fields:
+        fields = _with_feeder(fields, where)
+    for key in fields:
+        if key not in Case.model_fields:
+            remedy = suggest(str(key), [*Case.model_fields, "network"])
+            raise InputError(f"{where}: unknown key {shown(key)}; {remedy}")
+    return validate(Case, fields, where)
+
+
+def _check_format(value: object, where: str) -> None:
+    version = str(value).removesuffix(".0") if isinstance(value, str | int | float) else ""
+    if version.isdecimal() and len(version) < 10 and int(version) > FORMAT:
+        raise InputError(
+            f"{where}: format is {version}, but this version reads cases up to format {FORMAT}; upgrade mgcc"
+        )
+    if version != str(FORMAT):
+        raise InputError(f"{where}: format is {shown(value)}; use {FORMAT}")
+
+
+def _with_feeder(fields: dict[str, Any], where: str) -> dict[str, Any]:
+    name, feeders = fields.pop("network"), builtin_feeders()
+    for table in ("buses", "lines"):
+        if table in fields:
+            raise InputError(f"{where}: network and {table} both give the {table}; keep one of them")
+    if not isinstance(name, str) or name not in feeders:
+        raise InputError(
+            f"{where}: network is {shown(name)}, which is not a built-in feeder; "
+            f"use one of {', '.join(feeders)}, or give buses and lines"
+        )
+    feeder = read_document(feeders[name])
+    # The credit for the feeder's data travels with it, into every saved case.
+    description = fields.get("description", "")
+    if isinstance(description, str | int):
+        description = f"{description} {feeder['description']}".strip()
+    return fields | feeder | {"description": description}

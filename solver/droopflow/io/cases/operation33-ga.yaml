@@ -1,0 +1,37 @@
+format: 1
+name: operation33-ga
+description: >-
+  The units of operation33 on the GA settings of Goodarzi & Kazemi, Tables 3, 5 and 6, whose figures hold
+  without unit limits.
+network: case33bw
+frequency_hz: 50
+limits: {v_min_pu: 0.95, v_max_pu: 1.05, f_min_hz: 49.75, f_max_hz: 50.25}
+generators:
+- id: G1
+  bus: '26'
+  s_max_kva: 2000
+  q_min_kvar: -1200
+  q_max_kvar: 1200
+  fuel_per_kwh: 7.705
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.025, v0_pu: 1.01099, p_droop_pct: 0.22858, q_droop_pct: 1.69954}
+- id: G2
+  bus: '22'
+  s_max_kva: 1000
+  q_min_kvar: -600
+  q_max_kvar: 600
+  fuel_per_kwh: 11.731
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 49.9415, v0_pu: 1.00469, p_droop_pct: 0.051635, q_droop_pct: 0.74864}
+- id: G3
+  bus: '25'
+  s_max_kva: 1500
+  q_min_kvar: -900
+  q_max_kvar: 900
+  fuel_per_kwh: 10.363
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 49.95, v0_pu: 1.01238, p_droop_pct: 0.040623, q_droop_pct: 0.268545}
+- id: G4
+  bus: '9'
+  s_max_kva: 750
+  q_min_kvar: -450
+  q_max_kvar: 450
+  fuel_per_kwh: 8.475
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 49.9755, v0_pu: 0.9997, p_droop_pct: 0.09009, q_droop_pct: 0.2571975}

@@ -1,0 +1,37 @@
+format: 1
+name: season33
+description: >-
+  Five units and two wind turbines from Abdelaziz, Farag & El-Saadany, Table I. The droop settings are our
+  own.
+network: case33bw
+frequency_hz: 50
+limits: {v_min_pu: 0.95, v_max_pu: 1.05, f_min_hz: 49.75, f_max_hz: 50.25}
+generators:
+- id: G1
+  bus: '2'
+  s_max_kva: 2000
+  fuel_per_kwh: 11.105
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.125, v0_pu: 1.035, p_droop_pct: 0.5, q_droop_pct: 7.0}
+- id: G2
+  bus: '8'
+  s_max_kva: 1000
+  fuel_per_kwh: 7.806
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.125, v0_pu: 1.035, p_droop_pct: 0.5, q_droop_pct: 7.0}
+- id: G3
+  bus: '9'
+  s_max_kva: 1000
+  fuel_per_kwh: 7.316
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.125, v0_pu: 1.035, p_droop_pct: 0.5, q_droop_pct: 7.0}
+- id: G4
+  bus: '22'
+  s_max_kva: 2000
+  fuel_per_kwh: 11.165
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.125, v0_pu: 1.035, p_droop_pct: 0.5, q_droop_pct: 7.0}
+- id: G5
+  bus: '25'
+  s_max_kva: 1000
+  fuel_per_kwh: 11.418
+  droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.125, v0_pu: 1.035, p_droop_pct: 0.5, q_droop_pct: 7.0}
+renewables:
+- {id: W1, bus: '18', kind: wind, rated_kw: 500, p_kw: 175}
+- {id: W2, bus: '32', kind: wind, rated_kw: 500, p_kw: 175}

@@ -1,0 +1,255 @@
+description: >-
+  Feeder case118zh: Zhang, Fu & Zhang, Electric Power Systems Research 77, 2007,
+  doi:10.1016/j.epsr.2006.06.005, as given in MATPOWER.
+buses:
+- {id: '1', kv: 11.0, p_kw: 0.0, q_kvar: 0.0}
+- {id: '2', kv: 11.0, p_kw: 133.84, q_kvar: 101.14}
+- {id: '3', kv: 11.0, p_kw: 16.214, q_kvar: 11.292}
+- {id: '4', kv: 11.0, p_kw: 34.315, q_kvar: 21.845}
+- {id: '5', kv: 11.0, p_kw: 73.016, q_kvar: 63.602}
+- {id: '6', kv: 11.0, p_kw: 144.2, q_kvar: 68.604}
+- {id: '7', kv: 11.0, p_kw: 104.47, q_kvar: 61.725}
+- {id: '8', kv: 11.0, p_kw: 28.547, q_kvar: 11.503}
+- {id: '9', kv: 11.0, p_kw: 87.56, q_kvar: 51.073}
+- {id: '10', kv: 11.0, p_kw: 198.2, q_kvar: 106.77}
+- {id: '11', kv: 11.0, p_kw: 146.8, q_kvar: 75.995}
+- {id: '12', kv: 11.0, p_kw: 26.04, q_kvar: 18.687}
+- {id: '13', kv: 11.0, p_kw: 52.1, q_kvar: 23.22}
+- {id: '14', kv: 11.0, p_kw: 141.9, q_kvar: 117.5}
+- {id: '15', kv: 11.0, p_kw: 21.87, q_kvar: 28.79}
+- {id: '16', kv: 11.0, p_kw: 33.37, q_kvar: 26.45}
+- {id: '17', kv: 11.0, p_kw: 32.43, q_kvar: 25.23}
+- {id: '18', kv: 11.0, p_kw: 20.234, q_kvar: 11.906}
+- {id: '19', kv: 11.0, p_kw: 156.94, q_kvar: 78.523}
+- {id: '20', kv: 11.0, p_kw: 546.29, q_kvar: 351.4}
+- {id: '21', kv: 11.0, p_kw: 180.31, q_kvar: 164.2}
+- {id: '22', kv: 11.0, p_kw: 93.167, q_kvar: 54.594}
+- {id: '23', kv: 11.0, p_kw: 85.18, q_kvar: 39.65}
+- {id: '24', kv: 11.0, p_kw: 168.1, q_kvar: 95.178}
+- {id: '25', kv: 11.0, p_kw: 125.11, q_kvar: 150.22}
+- {id: '26', kv: 11.0, p_kw: 16.03, q_kvar: 24.62}
+- {id: '27', kv: 11.0, p_kw: 26.03, q_kvar: 24.62}
+- {id: '28', kv: 11.0, p_kw: 594.56, q_kvar: 522.62}
+- {id: '29', kv: 11.0, p_kw: 120.62, q_kvar: 59.117}
+- {id: '30', kv: 11.0, p_kw: 102.38, q_kvar: 99.554}
+- {id: '31', kv: 11.0, p_kw: 513.4, q_kvar: 318.5}
+- {id: '32', kv: 11.0, p_kw: 475.25, q_kvar: 456.14}
+- {id: '33', kv: 11.0, p_kw: 151.43, q_kvar: 136.79}
+- {id: '34', kv: 11.0, p_kw: 205.38, q_kvar: 83.302}
+- {id: '35', kv: 11.0, p_kw: 131.6, q_kvar: 93.082}
+- {id: '36', kv: 11.0, p_kw: 448.4, q_kvar: 369.79}
+- {id: '37', kv: 11.0, p_kw: 440.52, q_kvar: 321.64}
+- {id: '38', kv: 11.0, p_kw: 112.54, q_kvar: 55.134}
+- {id: '39', kv: 11.0, p_kw: 53.963, q_kvar: 38.998}
+- {id: '40', kv: 11.0, p_kw: 393.05, q_kvar: 342.6}
+- {id: '41', kv: 11.0, p_kw: 326.74, q_kvar: 278.56}
+- {id: '42', kv: 11.0, p_kw: 536.26, q_kvar: 240.24}
+- {id: '43', kv: 11.0, p_kw: 76.247, q_kvar: 66.562}
+- {id: '44', kv: 11.0, p_kw: 53.52, q_kvar: 39.76}
+- {id: '45', kv: 11.0, p_kw: 40.328, q_kvar: 31.964}
+- {id: '46', kv: 11.0, p_kw: 39.653, q_kvar: 20.758}
+- {id: '47', kv: 11.0, p_kw: 66.195, q_kvar: 42.361}
+- {id: '48', kv: 11.0, p_kw: 73.904, q_kvar: 51.653}
+- {id: '49', kv: 11.0, p_kw: 114.77, q_kvar: 57.965}
+- {id: '50', kv: 11.0, p_kw: 918.37, q_kvar: 1205.1}
+- {id: '51', kv: 11.0, p_kw: 210.3, q_kvar: 146.66}
+- {id: '52', kv: 11.0, p_kw: 66.68, q_kvar: 56.608}
+- {id: '53', kv: 11.0, p_kw: 42.207, q_kvar: 40.184}
+- {id: '54', kv: 11.0, p_kw: 433.74, q_kvar: 283.41}
+- {id: '55', kv: 11.0, p_kw: 62.1, q_kvar: 26.86}
+- {id: '56', kv: 11.0, p_kw: 92.46, q_kvar: 88.38}
+- {id: '57', kv: 11.0, p_kw: 85.188, q_kvar: 55.436}
+- {id: '58', kv: 11.0, p_kw: 345.3, q_kvar: 332.4}
+- {id: '59', kv: 11.0, p_kw: 22.5, q_kvar: 16.83}
+- {id: '60', kv: 11.0, p_kw: 80.551, q_kvar: 49.156}
+- {id: '61', kv: 11.0, p_kw: 95.86, q_kvar: 90.758}
+- {id: '62', kv: 11.0, p_kw: 62.92, q_kvar: 47.7}
+- {id: '63', kv: 11.0, p_kw: 478.8, q_kvar: 463.74}
+- {id: '64', kv: 11.0, p_kw: 120.94, q_kvar: 52.006}
+- {id: '65', kv: 11.0, p_kw: 139.11, q_kvar: 100.34}
+- {id: '66', kv: 11.0, p_kw: 391.78, q_kvar: 193.5}
+- {id: '67', kv: 11.0, p_kw: 27.741, q_kvar: 26.713}
+- {id: '68', kv: 11.0, p_kw: 52.814, q_kvar: 25.257}
+- {id: '69', kv: 11.0, p_kw: 66.89, q_kvar: 38.713}
+- {id: '70', kv: 11.0, p_kw: 467.5, q_kvar: 395.14}
+- {id: '71', kv: 11.0, p_kw: 594.85, q_kvar: 239.74}
+- {id: '72', kv: 11.0, p_kw: 132.5, q_kvar: 84.363}
+- {id: '73', kv: 11.0, p_kw: 52.699, q_kvar: 22.482}
+- {id: '74', kv: 11.0, p_kw: 869.79, q_kvar: 614.775}
+- {id: '75', kv: 11.0, p_kw: 31.349, q_kvar: 29.817}
+- {id: '76', kv: 11.0, p_kw: 192.39, q_kvar: 122.43}
+- {id: '77', kv: 11.0, p_kw: 65.75, q_kvar: 45.37}
+- {id: '78', kv: 11.0, p_kw: 238.15, q_kvar: 223.22}
+- {id: '79', kv: 11.0, p_kw: 294.55, q_kvar: 162.47}
+- {id: '80', kv: 11.0, p_kw: 485.57, q_kvar: 437.92}
+- {id: '81', kv: 11.0, p_kw: 243.53, q_kvar: 183.03}
+- {id: '82', kv: 11.0, p_kw: 243.53, q_kvar: 183.03}
+- {id: '83', kv: 11.0, p_kw: 134.25, q_kvar: 119.29}
+- {id: '84', kv: 11.0, p_kw: 22.71, q_kvar: 27.96}
+- {id: '85', kv: 11.0, p_kw: 49.513, q_kvar: 26.515}
+- {id: '86', kv: 11.0, p_kw: 383.78, q_kvar: 257.16}
+- {id: '87', kv: 11.0, p_kw: 49.64, q_kvar: 20.6}
+- {id: '88', kv: 11.0, p_kw: 22.473, q_kvar: 11.806}
+- {id: '89', kv: 11.0, p_kw: 62.93, q_kvar: 42.96}
+- {id: '90', kv: 11.0, p_kw: 30.67, q_kvar: 34.93}
+- {id: '91', kv: 11.0, p_kw: 62.53, q_kvar: 66.79}
+- {id: '92', kv: 11.0, p_kw: 114.57, q_kvar: 81.748}
+- {id: '93', kv: 11.0, p_kw: 81.292, q_kvar: 66.526}
+- {id: '94', kv: 11.0, p_kw: 31.733, q_kvar: 15.96}
+- {id: '95', kv: 11.0, p_kw: 33.32, q_kvar: 60.48}
+- {id: '96', kv: 11.0, p_kw: 531.28, q_kvar: 224.85}
+- {id: '97', kv: 11.0, p_kw: 507.03, q_kvar: 367.42}
+- {id: '98', kv: 11.0, p_kw: 26.39, q_kvar: 11.7}
+- {id: '99', kv: 11.0, p_kw: 45.99, q_kvar: 30.392}
+- {id: '100', kv: 11.0, p_kw: 100.66, q_kvar: 47.572}
+- {id: '101', kv: 11.0, p_kw: 456.48, q_kvar: 350.3}
+- {id: '102', kv: 11.0, p_kw: 522.56, q_kvar: 449.29}
+- {id: '103', kv: 11.0, p_kw: 408.43, q_kvar: 168.46}
+- {id: '104', kv: 11.0, p_kw: 141.48, q_kvar: 134.25}
+- {id: '105', kv: 11.0, p_kw: 104.43, q_kvar: 66.024}
+- {id: '106', kv: 11.0, p_kw: 96.793, q_kvar: 83.647}
+- {id: '107', kv: 11.0, p_kw: 493.92, q_kvar: 419.34}
+- {id: '108', kv: 11.0, p_kw: 225.38, q_kvar: 135.88}
+- {id: '109', kv: 11.0, p_kw: 509.21, q_kvar: 387.21}
+- {id: '110', kv: 11.0, p_kw: 188.5, q_kvar: 173.46}
+- {id: '111', kv: 11.0, p_kw: 918.03, q_kvar: 898.55}
+- {id: '112', kv: 11.0, p_kw: 305.08, q_kvar: 215.37}
+- {id: '113', kv: 11.0, p_kw: 54.38, q_kvar: 40.97}
+- {id: '114', kv: 11.0, p_kw: 211.14, q_kvar: 192.9}
+- {id: '115', kv: 11.0, p_kw: 67.009, q_kvar: 53.336}
+- {id: '116', kv: 11.0, p_kw: 162.07, q_kvar: 90.321}
+- {id: '117', kv: 11.0, p_kw: 48.785, q_kvar: 29.156}
+- {id: '118', kv: 11.0, p_kw: 33.9, q_kvar: 18.98}
+lines:
+- {id: '1', from_bus: '1', to_bus: '2', r_ohm: 0.036, x_ohm: 0.01296}
+- {id: '2', from_bus: '2', to_bus: '3', r_ohm: 0.033, x_ohm: 0.01188}
+- {id: '3', from_bus: '2', to_bus: '4', r_ohm: 0.045, x_ohm: 0.0162}
+- {id: '4', from_bus: '4', to_bus: '5', r_ohm: 0.015, x_ohm: 0.054}
+- {id: '5', from_bus: '5', to_bus: '6', r_ohm: 0.015, x_ohm: 0.054}
+- {id: '6', from_bus: '6', to_bus: '7', r_ohm: 0.015, x_ohm: 0.0125}
+- {id: '7', from_bus: '7', to_bus: '8', r_ohm: 0.018, x_ohm: 0.014}
+- {id: '8', from_bus: '8', to_bus: '9', r_ohm: 0.021, x_ohm: 0.063}
+- {id: '9', from_bus: '2', to_bus: '10', r_ohm: 0.166, x_ohm: 0.1344}
+- {id: '10', from_bus: '10', to_bus: '11', r_ohm: 0.112, x_ohm: 0.0789}
+- {id: '11', from_bus: '11', to_bus: '12', r_ohm: 0.187, x_ohm: 0.313}
+- {id: '12', from_bus: '12', to_bus: '13', r_ohm: 0.142, x_ohm: 0.1512}
+- {id: '13', from_bus: '13', to_bus: '14', r_ohm: 0.18, x_ohm: 0.118}
+- {id: '14', from_bus: '14', to_bus: '15', r_ohm: 0.15, x_ohm: 0.045}
+- {id: '15', from_bus: '15', to_bus: '16', r_ohm: 0.16, x_ohm: 0.18}
+- {id: '16', from_bus: '16', to_bus: '17', r_ohm: 0.157, x_ohm: 0.171}
+- {id: '17', from_bus: '11', to_bus: '18', r_ohm: 0.218, x_ohm: 0.285}
+- {id: '18', from_bus: '18', to_bus: '19', r_ohm: 0.118, x_ohm: 0.185}
+- {id: '19', from_bus: '19', to_bus: '20', r_ohm: 0.16, x_ohm: 0.196}
+- {id: '20', from_bus: '20', to_bus: '21', r_ohm: 0.12, x_ohm: 0.189}
+- {id: '21', from_bus: '21', to_bus: '22', r_ohm: 0.12, x_ohm: 0.0789}
+- {id: '22', from_bus: '22', to_bus: '23', r_ohm: 1.41, x_ohm: 0.723}
+- {id: '23', from_bus: '23', to_bus: '24', r_ohm: 0.293, x_ohm: 0.1348}
+- {id: '24', from_bus: '24', to_bus: '25', r_ohm: 0.133, x_ohm: 0.104}
+- {id: '25', from_bus: '25', to_bus: '26', r_ohm: 0.178, x_ohm: 0.134}
+- {id: '26', from_bus: '26', to_bus: '27', r_ohm: 0.178, x_ohm: 0.134}
+- {id: '27', from_bus: '4', to_bus: '28', r_ohm: 0.015, x_ohm: 0.0296}
+- {id: '28', from_bus: '28', to_bus: '29', r_ohm: 0.012, x_ohm: 0.0276}
+- {id: '29', from_bus: '29', to_bus: '30', r_ohm: 0.12, x_ohm: 0.2766}
+- {id: '30', from_bus: '30', to_bus: '31', r_ohm: 0.21, x_ohm: 0.243}
+- {id: '31', from_bus: '31', to_bus: '32', r_ohm: 0.12, x_ohm: 0.054}
+- {id: '32', from_bus: '32', to_bus: '33', r_ohm: 0.178, x_ohm: 0.234}
+- {id: '33', from_bus: '33', to_bus: '34', r_ohm: 0.178, x_ohm: 0.234}
+- {id: '34', from_bus: '34', to_bus: '35', r_ohm: 0.154, x_ohm: 0.162}
+- {id: '35', from_bus: '30', to_bus: '36', r_ohm: 0.187, x_ohm: 0.261}
+- {id: '36', from_bus: '36', to_bus: '37', r_ohm: 0.133, x_ohm: 0.099}
+- {id: '37', from_bus: '29', to_bus: '38', r_ohm: 0.33, x_ohm: 0.194}
+- {id: '38', from_bus: '38', to_bus: '39', r_ohm: 0.31, x_ohm: 0.194}
+- {id: '39', from_bus: '39', to_bus: '40', r_ohm: 0.13, x_ohm: 0.194}
+- {id: '40', from_bus: '40', to_bus: '41', r_ohm: 0.28, x_ohm: 0.15}
+- {id: '41', from_bus: '41', to_bus: '42', r_ohm: 1.18, x_ohm: 0.85}
+- {id: '42', from_bus: '42', to_bus: '43', r_ohm: 0.42, x_ohm: 0.2436}
+- {id: '43', from_bus: '43', to_bus: '44', r_ohm: 0.27, x_ohm: 0.0972}
+- {id: '44', from_bus: '44', to_bus: '45', r_ohm: 0.339, x_ohm: 0.1221}
+- {id: '45', from_bus: '45', to_bus: '46', r_ohm: 0.27, x_ohm: 0.1779}
+- {id: '46', from_bus: '35', to_bus: '47', r_ohm: 0.21, x_ohm: 0.1383}
+- {id: '47', from_bus: '47', to_bus: '48', r_ohm: 0.12, x_ohm: 0.0789}
+- {id: '48', from_bus: '48', to_bus: '49', r_ohm: 0.15, x_ohm: 0.0987}
+- {id: '49', from_bus: '49', to_bus: '50', r_ohm: 0.15, x_ohm: 0.0987}
+- {id: '50', from_bus: '50', to_bus: '51', r_ohm: 0.24, x_ohm: 0.1581}
+- {id: '51', from_bus: '51', to_bus: '52', r_ohm: 0.12, x_ohm: 0.0789}
+- {id: '52', from_bus: '52', to_bus: '53', r_ohm: 0.405, x_ohm: 0.1458}
+- {id: '53', from_bus: '53', to_bus: '54', r_ohm: 0.405, x_ohm: 0.1458}
+- {id: '54', from_bus: '29', to_bus: '55', r_ohm: 0.391, x_ohm: 0.141}
+- {id: '55', from_bus: '55', to_bus: '56', r_ohm: 0.406, x_ohm: 0.1461}
+- {id: '56', from_bus: '56', to_bus: '57', r_ohm: 0.406, x_ohm: 0.1461}
+- {id: '57', from_bus: '57', to_bus: '58', r_ohm: 0.706, x_ohm: 0.5461}
+- {id: '58', from_bus: '58', to_bus: '59', r_ohm: 0.338, x_ohm: 0.1218}
+- {id: '59', from_bus: '59', to_bus: '60', r_ohm: 0.338, x_ohm: 0.1218}
+- {id: '60', from_bus: '60', to_bus: '61', r_ohm: 0.207, x_ohm: 0.0747}
+- {id: '61', from_bus: '61', to_bus: '62', r_ohm: 0.247, x_ohm: 0.8922}
+- {id: '62', from_bus: '1', to_bus: '63', r_ohm: 0.028, x_ohm: 0.0418}
+- {id: '63', from_bus: '63', to_bus: '64', r_ohm: 0.117, x_ohm: 0.2016}
+- {id: '64', from_bus: '64', to_bus: '65', r_ohm: 0.255, x_ohm: 0.0918}
+- {id: '65', from_bus: '65', to_bus: '66', r_ohm: 0.21, x_ohm: 0.0759}
+- {id: '66', from_bus: '66', to_bus: '67', r_ohm: 0.383, x_ohm: 0.138}
+- {id: '67', from_bus: '67', to_bus: '68', r_ohm: 0.504, x_ohm: 0.3303}
+- {id: '68', from_bus: '68', to_bus: '69', r_ohm: 0.406, x_ohm: 0.1461}
+- {id: '69', from_bus: '69', to_bus: '70', r_ohm: 0.962, x_ohm: 0.761}
+- {id: '70', from_bus: '70', to_bus: '71', r_ohm: 0.165, x_ohm: 0.06}
+- {id: '71', from_bus: '71', to_bus: '72', r_ohm: 0.303, x_ohm: 0.1092}
+- {id: '72', from_bus: '72', to_bus: '73', r_ohm: 0.303, x_ohm: 0.1092}
+- {id: '73', from_bus: '73', to_bus: '74', r_ohm: 0.206, x_ohm: 0.144}
+- {id: '74', from_bus: '74', to_bus: '75', r_ohm: 0.233, x_ohm: 0.084}
+- {id: '75', from_bus: '75', to_bus: '76', r_ohm: 0.591, x_ohm: 0.1773}
+- {id: '76', from_bus: '76', to_bus: '77', r_ohm: 0.126, x_ohm: 0.0453}
+- {id: '77', from_bus: '64', to_bus: '78', r_ohm: 0.559, x_ohm: 0.3687}
+- {id: '78', from_bus: '78', to_bus: '79', r_ohm: 0.186, x_ohm: 0.1227}
+- {id: '79', from_bus: '79', to_bus: '80', r_ohm: 0.186, x_ohm: 0.1227}
+- {id: '80', from_bus: '80', to_bus: '81', r_ohm: 0.26, x_ohm: 0.139}
+- {id: '81', from_bus: '81', to_bus: '82', r_ohm: 0.154, x_ohm: 0.148}
+- {id: '82', from_bus: '82', to_bus: '83', r_ohm: 0.23, x_ohm: 0.128}
+- {id: '83', from_bus: '83', to_bus: '84', r_ohm: 0.252, x_ohm: 0.106}
+- {id: '84', from_bus: '84', to_bus: '85', r_ohm: 0.18, x_ohm: 0.148}
+- {id: '85', from_bus: '79', to_bus: '86', r_ohm: 0.16, x_ohm: 0.182}
+- {id: '86', from_bus: '86', to_bus: '87', r_ohm: 0.2, x_ohm: 0.23}
+- {id: '87', from_bus: '87', to_bus: '88', r_ohm: 0.16, x_ohm: 0.393}
+- {id: '88', from_bus: '65', to_bus: '89', r_ohm: 0.669, x_ohm: 0.2412}
+- {id: '89', from_bus: '89', to_bus: '90', r_ohm: 0.266, x_ohm: 0.1227}
+- {id: '90', from_bus: '90', to_bus: '91', r_ohm: 0.266, x_ohm: 0.1227}
+- {id: '91', from_bus: '91', to_bus: '92', r_ohm: 0.266, x_ohm: 0.1227}
+- {id: '92', from_bus: '92', to_bus: '93', r_ohm: 0.266, x_ohm: 0.1227}
+- {id: '93', from_bus: '93', to_bus: '94', r_ohm: 0.233, x_ohm: 0.115}
+- {id: '94', from_bus: '94', to_bus: '95', r_ohm: 0.496, x_ohm: 0.138}
+- {id: '95', from_bus: '91', to_bus: '96', r_ohm: 0.196, x_ohm: 0.18}
+- {id: '96', from_bus: '96', to_bus: '97', r_ohm: 0.196, x_ohm: 0.18}
+- {id: '97', from_bus: '97', to_bus: '98', r_ohm: 0.1866, x_ohm: 0.122}
+- {id: '98', from_bus: '98', to_bus: '99', r_ohm: 0.0746, x_ohm: 0.318}
+- {id: '99', from_bus: '1', to_bus: '100', r_ohm: 0.0625, x_ohm: 0.0265}
+- {id: '100', from_bus: '100', to_bus: '101', r_ohm: 0.1501, x_ohm: 0.234}
+- {id: '101', from_bus: '101', to_bus: '102', r_ohm: 0.1347, x_ohm: 0.0888}
+- {id: '102', from_bus: '102', to_bus: '103', r_ohm: 0.2307, x_ohm: 0.1203}
+- {id: '103', from_bus: '103', to_bus: '104', r_ohm: 0.447, x_ohm: 0.1608}
+- {id: '104', from_bus: '104', to_bus: '105', r_ohm: 0.1632, x_ohm: 0.0588}
+- {id: '105', from_bus: '105', to_bus: '106', r_ohm: 0.33, x_ohm: 0.099}
+- {id: '106', from_bus: '106', to_bus: '107', r_ohm: 0.156, x_ohm: 0.0561}
+- {id: '107', from_bus: '107', to_bus: '108', r_ohm: 0.3819, x_ohm: 0.1374}
+- {id: '108', from_bus: '108', to_bus: '109', r_ohm: 0.1626, x_ohm: 0.0585}
+- {id: '109', from_bus: '109', to_bus: '110', r_ohm: 0.3819, x_ohm: 0.1374}
+- {id: '110', from_bus: '110', to_bus: '111', r_ohm: 0.2445, x_ohm: 0.0879}
+- {id: '111', from_bus: '110', to_bus: '112', r_ohm: 0.2088, x_ohm: 0.0753}
+- {id: '112', from_bus: '112', to_bus: '113', r_ohm: 0.2301, x_ohm: 0.0828}
+- {id: '113', from_bus: '100', to_bus: '114', r_ohm: 0.6102, x_ohm: 0.2196}
+- {id: '114', from_bus: '114', to_bus: '115', r_ohm: 0.1866, x_ohm: 0.127}
+- {id: '115', from_bus: '115', to_bus: '116', r_ohm: 0.3732, x_ohm: 0.246}
+- {id: '116', from_bus: '116', to_bus: '117', r_ohm: 0.405, x_ohm: 0.367}
+- {id: '117', from_bus: '117', to_bus: '118', r_ohm: 0.489, x_ohm: 0.438}
+- {id: '118', from_bus: '46', to_bus: '27', r_ohm: 0.5258, x_ohm: 0.2925, closed: false}
+- {id: '119', from_bus: '17', to_bus: '27', r_ohm: 0.5258, x_ohm: 0.2916, closed: false}
+- {id: '120', from_bus: '8', to_bus: '24', r_ohm: 0.4272, x_ohm: 0.1539, closed: false}
+- {id: '121', from_bus: '54', to_bus: '43', r_ohm: 0.48, x_ohm: 0.1728, closed: false}
+- {id: '122', from_bus: '62', to_bus: '49', r_ohm: 0.36, x_ohm: 0.1296, closed: false}
+- {id: '123', from_bus: '37', to_bus: '62', r_ohm: 0.57, x_ohm: 0.572, closed: false}
+- {id: '124', from_bus: '9', to_bus: '40', r_ohm: 0.53, x_ohm: 0.3348, closed: false}
+- {id: '125', from_bus: '58', to_bus: '96', r_ohm: 0.3957, x_ohm: 0.1425, closed: false}
+- {id: '126', from_bus: '73', to_bus: '91', r_ohm: 0.68, x_ohm: 0.648, closed: false}
+- {id: '127', from_bus: '88', to_bus: '75', r_ohm: 0.4062, x_ohm: 0.1464, closed: false}
+- {id: '128', from_bus: '99', to_bus: '77', r_ohm: 0.4626, x_ohm: 0.1674, closed: false}
+- {id: '129', from_bus: '108', to_bus: '83', r_ohm: 0.651, x_ohm: 0.234, closed: false}
+- {id: '130', from_bus: '105', to_bus: '86', r_ohm: 0.8125, x_ohm: 0.2925, closed: false}
+- {id: '131', from_bus: '110', to_bus: '118', r_ohm: 0.7089, x_ohm: 0.2553, closed: false}
+- {id: '132', from_bus: '25', to_bus: '35', r_ohm: 0.5, x_ohm: 0.5, closed: false}

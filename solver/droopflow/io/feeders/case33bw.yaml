@@ -1,0 +1,75 @@
+description: >-
+  Feeder case33bw: Baran & Wu, IEEE Transactions on Power Delivery 4(2), 1989, doi:10.1109/61.25627, as
+  given in MATPOWER.
+buses:
+- {id: '1', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '2', kv: 12.66, p_kw: 100.0, q_kvar: 60.0}
+- {id: '3', kv: 12.66, p_kw: 90.0, q_kvar: 40.0}
+- {id: '4', kv: 12.66, p_kw: 120.0, q_kvar: 80.0}
+- {id: '5', kv: 12.66, p_kw: 60.0, q_kvar: 30.0}
+- {id: '6', kv: 12.66, p_kw: 60.0, q_kvar: 20.0}
+- {id: '7', kv: 12.66, p_kw: 200.0, q_kvar: 100.0}
+- {id: '8', kv: 12.66, p_kw: 200.0, q_kvar: 100.0}
+- {id: '9', kv: 12.66, p_kw: 60.0, q_kvar: 20.0}
+- {id: '10', kv: 12.66, p_kw: 60.0, q_kvar: 20.0}
+- {id: '11', kv: 12.66, p_kw: 45.0, q_kvar: 30.0}
+- {id: '12', kv: 12.66, p_kw: 60.0, q_kvar: 35.0}
+- {id: '13', kv: 12.66, p_kw: 60.0, q_kvar: 35.0}
+- {id: '14', kv: 12.66, p_kw: 120.0, q_kvar: 80.0}
+- {id: '15', kv: 12.66, p_kw: 60.0, q_kvar: 10.0}
+- {id: '16', kv: 12.66, p_kw: 60.0, q_kvar: 20.0}
+- {id: '17', kv: 12.66, p_kw: 60.0, q_kvar: 20.0}
+- {id: '18', kv: 12.66, p_kw: 90.0, q_kvar: 40.0}
+- {id: '19', kv: 12.66, p_kw: 90.0, q_kvar: 40.0}
+- {id: '20', kv: 12.66, p_kw: 90.0, q_kvar: 40.0}
+- {id: '21', kv: 12.66, p_kw: 90.0, q_kvar: 40.0}
+- {id: '22', kv: 12.66, p_kw: 90.0, q_kvar: 40.0}
+- {id: '23', kv: 12.66, p_kw: 90.0, q_kvar: 50.0}
+- {id: '24', kv: 12.66, p_kw: 420.0, q_kvar: 200.0}
+- {id: '25', kv: 12.66, p_kw: 420.0, q_kvar: 200.0}
+- {id: '26', kv: 12.66, p_kw: 60.0, q_kvar: 25.0}
+- {id: '27', kv: 12.66, p_kw: 60.0, q_kvar: 25.0}
+- {id: '28', kv: 12.66, p_kw: 60.0, q_kvar: 20.0}
+- {id: '29', kv: 12.66, p_kw: 120.0, q_kvar: 70.0}
+- {id: '30', kv: 12.66, p_kw: 200.0, q_kvar: 600.0}
+- {id: '31', kv: 12.66, p_kw: 150.0, q_kvar: 70.0}
+- {id: '32', kv: 12.66, p_kw: 210.0, q_kvar: 100.0}
+- {id: '33', kv: 12.66, p_kw: 60.0, q_kvar: 40.0}
+lines:
+- {id: '1', from_bus: '1', to_bus: '2', r_ohm: 0.0922, x_ohm: 0.047}
+- {id: '2', from_bus: '2', to_bus: '3', r_ohm: 0.493, x_ohm: 0.2511}
+- {id: '3', from_bus: '3', to_bus: '4', r_ohm: 0.366, x_ohm: 0.1864}
+- {id: '4', from_bus: '4', to_bus: '5', r_ohm: 0.3811, x_ohm: 0.1941}
+- {id: '5', from_bus: '5', to_bus: '6', r_ohm: 0.819, x_ohm: 0.707}
+- {id: '6', from_bus: '6', to_bus: '7', r_ohm: 0.1872, x_ohm: 0.6188}
+- {id: '7', from_bus: '7', to_bus: '8', r_ohm: 0.7114, x_ohm: 0.2351}
+- {id: '8', from_bus: '8', to_bus: '9', r_ohm: 1.03, x_ohm: 0.74}
+- {id: '9', from_bus: '9', to_bus: '10', r_ohm: 1.044, x_ohm: 0.74}
+- {id: '10', from_bus: '10', to_bus: '11', r_ohm: 0.1966, x_ohm: 0.065}
+- {id: '11', from_bus: '11', to_bus: '12', r_ohm: 0.3744, x_ohm: 0.1238}
+- {id: '12', from_bus: '12', to_bus: '13', r_ohm: 1.468, x_ohm: 1.155}
+- {id: '13', from_bus: '13', to_bus: '14', r_ohm: 0.5416, x_ohm: 0.7129}
+- {id: '14', from_bus: '14', to_bus: '15', r_ohm: 0.591, x_ohm: 0.526}
+- {id: '15', from_bus: '15', to_bus: '16', r_ohm: 0.7463, x_ohm: 0.545}
+- {id: '16', from_bus: '16', to_bus: '17', r_ohm: 1.289, x_ohm: 1.721}
+- {id: '17', from_bus: '17', to_bus: '18', r_ohm: 0.732, x_ohm: 0.574}
+- {id: '18', from_bus: '2', to_bus: '19', r_ohm: 0.164, x_ohm: 0.1565}
+- {id: '19', from_bus: '19', to_bus: '20', r_ohm: 1.5042, x_ohm: 1.3554}
+- {id: '20', from_bus: '20', to_bus: '21', r_ohm: 0.4095, x_ohm: 0.4784}
+- {id: '21', from_bus: '21', to_bus: '22', r_ohm: 0.7089, x_ohm: 0.9373}
+- {id: '22', from_bus: '3', to_bus: '23', r_ohm: 0.4512, x_ohm: 0.3083}
+- {id: '23', from_bus: '23', to_bus: '24', r_ohm: 0.898, x_ohm: 0.7091}
+- {id: '24', from_bus: '24', to_bus: '25', r_ohm: 0.896, x_ohm: 0.7011}
+- {id: '25', from_bus: '6', to_bus: '26', r_ohm: 0.203, x_ohm: 0.1034}
+- {id: '26', from_bus: '26', to_bus: '27', r_ohm: 0.2842, x_ohm: 0.1447}
+- {id: '27', from_bus: '27', to_bus: '28', r_ohm: 1.059, x_ohm: 0.9337}
+- {id: '28', from_bus: '28', to_bus: '29', r_ohm: 0.8042, x_ohm: 0.7006}
+- {id: '29', from_bus: '29', to_bus: '30', r_ohm: 0.5075, x_ohm: 0.2585}
+- {id: '30', from_bus: '30', to_bus: '31', r_ohm: 0.9744, x_ohm: 0.963}
+- {id: '31', from_bus: '31', to_bus: '32', r_ohm: 0.3105, x_ohm: 0.3619}
+- {id: '32', from_bus: '32', to_bus: '33', r_ohm: 0.341, x_ohm: 0.5302}
+- {id: '33', from_bus: '21', to_bus: '8', r_ohm: 2.0, x_ohm: 2.0, closed: false}
+- {id: '34', from_bus: '9', to_bus: '15', r_ohm: 2.0, x_ohm: 2.0, closed: false}
+- {id: '35', from_bus: '12', to_bus: '22', r_ohm: 2.0, x_ohm: 2.0, closed: false}
+- {id: '36', from_bus: '18', to_bus: '33', r_ohm: 0.5, x_ohm: 0.5, closed: false}
+- {id: '37', from_bus: '25', to_bus: '29', r_ohm: 0.5, x_ohm: 0.5, closed: false}

@@ -1,0 +1,142 @@
+description: >-
+  Feeder case69: Baran & Wu, IEEE Transactions on Power Delivery 4(1), 1989, doi:10.1109/61.19265, as given
+  in MATPOWER.
+buses:
+- {id: '1', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '2', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '3', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '4', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '5', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '6', kv: 12.66, p_kw: 2.6, q_kvar: 2.2}
+- {id: '7', kv: 12.66, p_kw: 40.4, q_kvar: 30.0}
+- {id: '8', kv: 12.66, p_kw: 75.0, q_kvar: 54.0}
+- {id: '9', kv: 12.66, p_kw: 30.0, q_kvar: 22.0}
+- {id: '10', kv: 12.66, p_kw: 28.0, q_kvar: 19.0}
+- {id: '11', kv: 12.66, p_kw: 145.0, q_kvar: 104.0}
+- {id: '12', kv: 12.66, p_kw: 145.0, q_kvar: 104.0}
+- {id: '13', kv: 12.66, p_kw: 8.0, q_kvar: 5.5}
+- {id: '14', kv: 12.66, p_kw: 8.0, q_kvar: 5.5}
+- {id: '15', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '16', kv: 12.66, p_kw: 45.5, q_kvar: 30.0}
+- {id: '17', kv: 12.66, p_kw: 60.0, q_kvar: 35.0}
+- {id: '18', kv: 12.66, p_kw: 60.0, q_kvar: 35.0}
+- {id: '19', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '20', kv: 12.66, p_kw: 1.0, q_kvar: 0.6}
+- {id: '21', kv: 12.66, p_kw: 114.0, q_kvar: 81.0}
+- {id: '22', kv: 12.66, p_kw: 5.3, q_kvar: 3.5}
+- {id: '23', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '24', kv: 12.66, p_kw: 28.0, q_kvar: 20.0}
+- {id: '25', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '26', kv: 12.66, p_kw: 14.0, q_kvar: 10.0}
+- {id: '27', kv: 12.66, p_kw: 14.0, q_kvar: 10.0}
+- {id: '28', kv: 12.66, p_kw: 26.0, q_kvar: 18.6}
+- {id: '29', kv: 12.66, p_kw: 26.0, q_kvar: 18.6}
+- {id: '30', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '31', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '32', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '33', kv: 12.66, p_kw: 14.0, q_kvar: 10.0}
+- {id: '34', kv: 12.66, p_kw: 19.5, q_kvar: 14.0}
+- {id: '35', kv: 12.66, p_kw: 6.0, q_kvar: 4.0}
+- {id: '36', kv: 12.66, p_kw: 26.0, q_kvar: 18.6}
+- {id: '37', kv: 12.66, p_kw: 26.0, q_kvar: 18.6}
+- {id: '38', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '39', kv: 12.66, p_kw: 24.0, q_kvar: 17.0}
+- {id: '40', kv: 12.66, p_kw: 24.0, q_kvar: 17.0}
+- {id: '41', kv: 12.66, p_kw: 1.2, q_kvar: 1.0}
+- {id: '42', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '43', kv: 12.66, p_kw: 6.0, q_kvar: 4.3}
+- {id: '44', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '45', kv: 12.66, p_kw: 39.2, q_kvar: 26.3}
+- {id: '46', kv: 12.66, p_kw: 39.2, q_kvar: 26.3}
+- {id: '47', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '48', kv: 12.66, p_kw: 79.0, q_kvar: 56.4}
+- {id: '49', kv: 12.66, p_kw: 384.7, q_kvar: 274.5}
+- {id: '50', kv: 12.66, p_kw: 384.7, q_kvar: 274.5}
+- {id: '51', kv: 12.66, p_kw: 40.5, q_kvar: 28.3}
+- {id: '52', kv: 12.66, p_kw: 3.6, q_kvar: 2.7}
+- {id: '53', kv: 12.66, p_kw: 4.3, q_kvar: 3.5}
+- {id: '54', kv: 12.66, p_kw: 26.4, q_kvar: 19.0}
+- {id: '55', kv: 12.66, p_kw: 24.0, q_kvar: 17.2}
+- {id: '56', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '57', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '58', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '59', kv: 12.66, p_kw: 100.0, q_kvar: 72.0}
+- {id: '60', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '61', kv: 12.66, p_kw: 1244.0, q_kvar: 888.0}
+- {id: '62', kv: 12.66, p_kw: 32.0, q_kvar: 23.0}
+- {id: '63', kv: 12.66, p_kw: 0.0, q_kvar: 0.0}
+- {id: '64', kv: 12.66, p_kw: 227.0, q_kvar: 162.0}
+- {id: '65', kv: 12.66, p_kw: 59.0, q_kvar: 42.0}
+- {id: '66', kv: 12.66, p_kw: 18.0, q_kvar: 13.0}
+- {id: '67', kv: 12.66, p_kw: 18.0, q_kvar: 13.0}
+- {id: '68', kv: 12.66, p_kw: 28.0, q_kvar: 20.0}
+- {id: '69', kv: 12.66, p_kw: 28.0, q_kvar: 20.0}
+lines:
+- {id: '1', from_bus: '1', to_bus: '2', r_ohm: 0.0005, x_ohm: 0.0012}
+- {id: '2', from_bus: '2', to_bus: '3', r_ohm: 0.0005, x_ohm: 0.0012}
+- {id: '3', from_bus: '3', to_bus: '4', r_ohm: 0.0015, x_ohm: 0.0036}
+- {id: '4', from_bus: '4', to_bus: '5', r_ohm: 0.0251, x_ohm: 0.0294}
+- {id: '5', from_bus: '5', to_bus: '6', r_ohm: 0.366, x_ohm: 0.1864}
+- {id: '6', from_bus: '6', to_bus: '7', r_ohm: 0.381, x_ohm: 0.1941}
+- {id: '7', from_bus: '7', to_bus: '8', r_ohm: 0.0922, x_ohm: 0.047}
+- {id: '8', from_bus: '8', to_bus: '9', r_ohm: 0.0493, x_ohm: 0.0251}
+- {id: '9', from_bus: '9', to_bus: '10', r_ohm: 0.819, x_ohm: 0.2707}
+- {id: '10', from_bus: '10', to_bus: '11', r_ohm: 0.1872, x_ohm: 0.0619}
+- {id: '11', from_bus: '11', to_bus: '12', r_ohm: 0.7114, x_ohm: 0.2351}
+- {id: '12', from_bus: '12', to_bus: '13', r_ohm: 1.03, x_ohm: 0.34}
+- {id: '13', from_bus: '13', to_bus: '14', r_ohm: 1.044, x_ohm: 0.34}
+- {id: '14', from_bus: '14', to_bus: '15', r_ohm: 1.058, x_ohm: 0.3496}
+- {id: '15', from_bus: '15', to_bus: '16', r_ohm: 0.1966, x_ohm: 0.065}
+- {id: '16', from_bus: '16', to_bus: '17', r_ohm: 0.3744, x_ohm: 0.1238}
+- {id: '17', from_bus: '17', to_bus: '18', r_ohm: 0.0047, x_ohm: 0.0016}
+- {id: '18', from_bus: '18', to_bus: '19', r_ohm: 0.3276, x_ohm: 0.1083}
+- {id: '19', from_bus: '19', to_bus: '20', r_ohm: 0.2106, x_ohm: 0.069}
+- {id: '20', from_bus: '20', to_bus: '21', r_ohm: 0.3416, x_ohm: 0.1129}
+- {id: '21', from_bus: '21', to_bus: '22', r_ohm: 0.014, x_ohm: 0.0046}
+- {id: '22', from_bus: '22', to_bus: '23', r_ohm: 0.1591, x_ohm: 0.0526}
+- {id: '23', from_bus: '23', to_bus: '24', r_ohm: 0.3463, x_ohm: 0.1145}
+- {id: '24', from_bus: '24', to_bus: '25', r_ohm: 0.7488, x_ohm: 0.2475}
+- {id: '25', from_bus: '25', to_bus: '26', r_ohm: 0.3089, x_ohm: 0.1021}
+- {id: '26', from_bus: '26', to_bus: '27', r_ohm: 0.1732, x_ohm: 0.0572}
+- {id: '27', from_bus: '3', to_bus: '28', r_ohm: 0.0044, x_ohm: 0.0108}
+- {id: '28', from_bus: '28', to_bus: '29', r_ohm: 0.064, x_ohm: 0.1565}
+- {id: '29', from_bus: '29', to_bus: '30', r_ohm: 0.3978, x_ohm: 0.1315}
+- {id: '30', from_bus: '30', to_bus: '31', r_ohm: 0.0702, x_ohm: 0.0232}
+- {id: '31', from_bus: '31', to_bus: '32', r_ohm: 0.351, x_ohm: 0.116}
+- {id: '32', from_bus: '32', to_bus: '33', r_ohm: 0.839, x_ohm: 0.2816}
+- {id: '33', from_bus: '33', to_bus: '34', r_ohm: 1.708, x_ohm: 0.5646}
+- {id: '34', from_bus: '34', to_bus: '35', r_ohm: 1.474, x_ohm: 0.4873}
+- {id: '35', from_bus: '3', to_bus: '36', r_ohm: 0.0044, x_ohm: 0.0108}
+- {id: '36', from_bus: '36', to_bus: '37', r_ohm: 0.064, x_ohm: 0.1565}
+- {id: '37', from_bus: '37', to_bus: '38', r_ohm: 0.1053, x_ohm: 0.123}
+- {id: '38', from_bus: '38', to_bus: '39', r_ohm: 0.0304, x_ohm: 0.0355}
+- {id: '39', from_bus: '39', to_bus: '40', r_ohm: 0.0018, x_ohm: 0.0021}
+- {id: '40', from_bus: '40', to_bus: '41', r_ohm: 0.7283, x_ohm: 0.8509}
+- {id: '41', from_bus: '41', to_bus: '42', r_ohm: 0.31, x_ohm: 0.3623}
+- {id: '42', from_bus: '42', to_bus: '43', r_ohm: 0.041, x_ohm: 0.0478}
+- {id: '43', from_bus: '43', to_bus: '44', r_ohm: 0.0092, x_ohm: 0.0116}
+- {id: '44', from_bus: '44', to_bus: '45', r_ohm: 0.1089, x_ohm: 0.1373}
+- {id: '45', from_bus: '45', to_bus: '46', r_ohm: 0.0009, x_ohm: 0.0012}
+- {id: '46', from_bus: '4', to_bus: '47', r_ohm: 0.0034, x_ohm: 0.0084}
+- {id: '47', from_bus: '47', to_bus: '48', r_ohm: 0.0851, x_ohm: 0.2083}
+- {id: '48', from_bus: '48', to_bus: '49', r_ohm: 0.2898, x_ohm: 0.7091}
+- {id: '49', from_bus: '49', to_bus: '50', r_ohm: 0.0822, x_ohm: 0.2011}
+- {id: '50', from_bus: '8', to_bus: '51', r_ohm: 0.0928, x_ohm: 0.0473}
+- {id: '51', from_bus: '51', to_bus: '52', r_ohm: 0.3319, x_ohm: 0.114}
+- {id: '52', from_bus: '9', to_bus: '53', r_ohm: 0.174, x_ohm: 0.0886}
+- {id: '53', from_bus: '53', to_bus: '54', r_ohm: 0.203, x_ohm: 0.1034}
+- {id: '54', from_bus: '54', to_bus: '55', r_ohm: 0.2842, x_ohm: 0.1447}
+- {id: '55', from_bus: '55', to_bus: '56', r_ohm: 0.2813, x_ohm: 0.1433}
+- {id: '56', from_bus: '56', to_bus: '57', r_ohm: 1.59, x_ohm: 0.5337}
+- {id: '57', from_bus: '57', to_bus: '58', r_ohm: 0.7837, x_ohm: 0.263}
+- {id: '58', from_bus: '58', to_bus: '59', r_ohm: 0.3042, x_ohm: 0.1006}
+- {id: '59', from_bus: '59', to_bus: '60', r_ohm: 0.3861, x_ohm: 0.1172}
+- {id: '60', from_bus: '60', to_bus: '61', r_ohm: 0.5075, x_ohm: 0.2585}
+- {id: '61', from_bus: '61', to_bus: '62', r_ohm: 0.0974, x_ohm: 0.0496}
+- {id: '62', from_bus: '62', to_bus: '63', r_ohm: 0.145, x_ohm: 0.0738}
+- {id: '63', from_bus: '63', to_bus: '64', r_ohm: 0.7105, x_ohm: 0.3619}
+- {id: '64', from_bus: '64', to_bus: '65', r_ohm: 1.041, x_ohm: 0.5302}
+- {id: '65', from_bus: '11', to_bus: '66', r_ohm: 0.2012, x_ohm: 0.0611}
+- {id: '66', from_bus: '66', to_bus: '67', r_ohm: 0.0047, x_ohm: 0.0014}
+- {id: '67', from_bus: '12', to_bus: '68', r_ohm: 0.7394, x_ohm: 0.2444}
+- {id: '68', from_bus: '68', to_bus: '69', r_ohm: 0.0047, x_ohm: 0.0016}

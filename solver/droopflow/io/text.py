@@ -1,0 +1,82 @@
+"""The one place that turns a file into bytes and text, and text into a file."""
+
+import codecs
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+from droopflow.errors import InputError
+
+MAX_FILE_BYTES = 100 * 2**20
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file of at most MAX_FILE_BYTES."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} is not a valid file name; check the path") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MiB; split the file")
+    return content
+
+
+def decode(content: bytes, where: str) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16 or UTF-32. A legacy code page is never guessed."""
+    encoding = _encoding_of(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise InputError(
+            f"{where}, line {line}: the byte 0x{content[error.start]:02x} is not {encoding.upper()} text; "
+            "save the file with the encoding UTF-8"
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{where}: not a text file; save it as text with the encoding UTF-8")
+    # A trailing Ctrl-Z is the end mark that DOS tools append.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 so that the file holds its old content or all of the new, whatever happens."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        file = draft.open("x", encoding="utf-8", newline="\n")
+        try:
+            with file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another path") from None
+
+
+def _encoding_of(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # UTF-16 without a mark shows in the zero byte of each ASCII character.
+    head = content[:200]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[0::2], "utf-16-be")):
+        if 2 * zeros.count(0) > len(zeros):
+            return encoding
+    return "utf-8"
