@@ -1,0 +1,1 @@
+"""The gRPC messages and stubs. protos/generate.py writes every other file here."""
