@@ -1,0 +1,31 @@
+"""The seam between a search and the processes that do its work."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Protocol
+
+from droopflow.search.jobs import Host, Job, Outcome
+from droopflow.search.problem import Problem
+from droopflow.search.strategy import Strategy
+
+
+class Session(Protocol):
+    """One search's hold on an executor."""
+
+    def run(self, jobs: Sequence[Job], seconds: float) -> list[Outcome]:
+        """The jobs' outcomes, in their order. Jobs cut their work short after `seconds`."""
+
+
+class Executor(Protocol):
+    """Serves many searches, in turn or from several threads. Where a job runs never changes its outcome."""
+
+    def open(self, problem: Problem, islands: Sequence[Strategy]) -> AbstractContextManager[Session]:
+        """Take over a problem and its islands, and free them when the context ends."""
+
+
+class InProcessExecutor:
+    """Runs every job in the calling thread."""
+
+    @contextmanager
+    def open(self, problem: Problem, islands: Sequence[Strategy]) -> Iterator[Session]:
+        yield Host(problem, dict(enumerate(islands)))

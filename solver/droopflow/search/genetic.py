@@ -1,0 +1,59 @@
+"""An elitist genetic algorithm that breeds a whole generation in a few array operations.
+
+A parent wins a binary tournament. Its child crosses it with a mate that is shifted by the difference of
+two other members, so steps follow the shape of the population and shrink as it converges. About one gene
+in every second child then mutates. Parents and children compete for survival by constraint domination.
+"""
+
+import numpy as np
+
+from droopflow.search.population import Population, best_first
+from droopflow.search.problem import Floats, Space
+from droopflow.search.strategy import from_unit_box, snap
+
+# Half of the children change few genes, which suits separable problems, and half change nearly all.
+_CROSSOVER_RATES = (0.15, 0.9)
+_MUTATIONS_PER_CHILD = 0.5
+_MUTATION_DECADES = 3
+
+
+class GeneticAlgorithm:
+    def __init__(self, space: Space, seed: np.random.SeedSequence, budget: int) -> None:
+        self.batch_size = min(max(budget // 100, 64), 256)
+        self._space = space
+        self._random = np.random.default_rng(seed)
+        self._members: Population | None = None  # best first
+
+    def ask(self, count: int) -> Floats:
+        if self._members is None or len(self._members) < self.batch_size // 2:
+            return from_unit_box(self._space, self._random.random((count, len(self._space.lower))))
+        children = self._cross(self._members.candidates, count)
+        self._mutate(children)
+        return snap(self._space, children)
+
+    def tell(self, scored: Population) -> None:
+        # Newcomers stand first and so win ties, which lets the population drift across a plateau.
+        pool = scored if self._members is None else Population.join(scored, self._members)
+        self._members = pool.take(best_first(pool)[: self.batch_size])
+
+    def receive(self, migrants: Population) -> None:
+        self.tell(migrants)
+
+    def _cross(self, members: Floats, count: int) -> Floats:
+        draws = self._random.random((8, count))
+        picks = (draws[:6] * len(members)).astype(np.intp)
+        parent, mate = members[np.minimum(picks[0:2], picks[2:4])]
+        donor = mate + (0.3 + 0.6 * draws[6, :, None]) * (members[picks[4]] - members[picks[5]])
+        rate = np.where(draws[7, :, None] < 0.5, *_CROSSOVER_RATES)
+        chance = self._random.random(parent.shape)
+        crossed = chance <= np.maximum(rate, chance.min(axis=1, keepdims=True))
+        return np.where(crossed, donor, parent)
+
+    def _mutate(self, children: Floats) -> None:
+        space = self._space
+        draws = self._random.random((4, 1 + int(_MUTATIONS_PER_CHILD * len(children))))
+        rows = (draws[0] * len(children)).astype(np.intp)
+        genes = (draws[1] * children.shape[1]).astype(np.intp)
+        step = (space.upper - space.lower)[genes] * 10.0 ** (-_MUTATION_DECADES * draws[2] ** 2)
+        step = np.maximum(step, space.integer[genes])  # a smaller step would be rounded away
+        children[rows, genes] += np.copysign(step, draws[3] - 0.5)

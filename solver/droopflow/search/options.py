@@ -1,0 +1,46 @@
+"""What a caller may choose about a search."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from droopflow.errors import InputError
+from droopflow.search.registry import parse_algorithm
+
+_SMALLEST_DEFAULT_BUDGET = 10_000
+_DEFAULT_BUDGET_PER_VARIABLE = 1_500
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions:
+    """The algorithm, its seed, and when it stops. `budget` counts evaluated candidates."""
+
+    algorithm: str = "islands"
+    seed: int = 0
+    budget: int | None = None
+    time_limit_s: float | None = None
+
+    def __post_init__(self) -> None:
+        parse_algorithm(self.algorithm)
+        _require_whole("seed", self.seed, least=0)
+        if self.budget is not None:
+            _require_whole("budget", self.budget, least=1)
+        if self.time_limit_s is not None and not _is_duration(self.time_limit_s):
+            raise InputError(
+                f"The time limit is {self.time_limit_s!r}. Give a number of seconds above 0, or leave it out."
+            )
+
+    def budget_for(self, variables: int) -> int:
+        """The evaluations allowed on a problem of this size."""
+        if self.budget is not None:
+            return int(self.budget)
+        return max(_SMALLEST_DEFAULT_BUDGET, _DEFAULT_BUDGET_PER_VARIABLE * variables)
+
+
+def _require_whole(name: str, value: object, *, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"The {name} is {value!r}. Give a whole number of {least} or more.")
+
+
+def _is_duration(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf

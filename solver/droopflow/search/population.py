@@ -1,0 +1,92 @@
+"""Evaluated candidates, and the ways to order them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import moocore
+import numpy as np
+from numpy.typing import NDArray
+
+from droopflow.search.problem import Floats, Problem
+
+Indices = NDArray[np.intp]
+
+ARCHIVE_SIZE = 200
+
+
+@dataclass(frozen=True, slots=True)
+class Population:
+    """Candidates with their scores, one row each."""
+
+    candidates: Floats
+    objectives: Floats
+    violation: Floats
+
+    @classmethod
+    def score(cls, problem: Problem, candidates: Floats) -> Self:
+        evaluation = problem.evaluate(candidates)
+        return cls(candidates, evaluation.objectives, evaluation.violation)
+
+    @classmethod
+    def join(cls, *parts: "Population") -> Self:
+        return cls(
+            np.concatenate([part.candidates for part in parts]),
+            np.concatenate([part.objectives for part in parts]),
+            np.concatenate([part.violation for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.violation)
+
+    def take(self, rows: Indices) -> "Population":
+        return Population(self.candidates[rows], self.objectives[rows], self.violation[rows])
+
+    def spread(self, count: int) -> "Population":
+        """At most `count` rows, evenly spaced from the first to the last."""
+        return self.take(np.linspace(0, len(self) - 1, min(count, len(self))).round().astype(np.intp))
+
+
+def crowding(objectives: Floats) -> Floats:
+    """The room around each row: the sides of the box between its neighbours. Infinite at the extremes."""
+    room = np.zeros(len(objectives))
+    for column in objectives.T:
+        order = column.argsort(kind="stable")
+        values = column[order]
+        if values[-1] > values[0]:
+            room[order[1:-1]] += (values[2:] - values[:-2]) / (values[-1] - values[0])
+            room[order[[0, -1]]] = np.inf
+    return room
+
+
+def best_first(population: Population) -> Indices:
+    """Order by constraint domination: violation, then Pareto rank, then room. Repeated scores go last."""
+    objectives, violation = population.objectives, population.violation
+    order = np.lexsort((*objectives.T, violation))
+    scores = np.column_stack((objectives, violation))[order]
+    repeated = np.zeros(len(order), dtype=np.bool_)
+    repeated[1:] = (scores[1:] == scores[:-1]).all(axis=1)
+    distinct = order[~repeated]
+    if objectives.shape[1] > 1 and (count := np.count_nonzero(violation[distinct] == 0)) > 1:
+        feasible = distinct[:count]
+        rank = moocore.pareto_rank(objectives[feasible])
+        room = np.zeros(count)
+        leading = rank == rank.min()
+        room[leading] = crowding(objectives[feasible[leading]])
+        distinct[:count] = feasible[np.lexsort((-room, rank))]
+    return np.concatenate((distinct, order[repeated]))
+
+
+def archive(*parts: Population) -> Population:
+    """The feasible rows that no other dominates, by rising first objective; or the least-violating row."""
+    population = Population.join(*parts)
+    objectives = population.objectives
+    rows = np.flatnonzero(population.violation == 0)
+    if len(rows) == 0:
+        return population.take(population.violation.argmin(keepdims=True))
+    if objectives.shape[1] == 1:
+        return population.take(rows[objectives[rows, 0].argmin(keepdims=True)])
+    rows = rows[moocore.is_nondominated(objectives[rows])]
+    while (excess := len(rows) - ARCHIVE_SIZE) > 0:
+        # A few at a time: dropping every crowded row at once would leave holes where they stood.
+        rows = np.delete(rows, crowding(objectives[rows]).argsort(kind="stable")[: 1 + excess // 4])
+    return population.take(rows[objectives[rows, 0].argsort(kind="stable")])

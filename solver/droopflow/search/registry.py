@@ -1,0 +1,71 @@
+"""Every strategy by name, and what an algorithm's name asks for."""
+
+from collections.abc import Callable
+from difflib import get_close_matches
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.search import nevergrad_strategy
+from droopflow.search.genetic import GeneticAlgorithm
+from droopflow.search.problem import Space
+from droopflow.search.strategy import Strategy
+
+# A factory takes the space, a seed, and about how many evaluations the strategy will get.
+STRATEGIES: dict[str, Callable[[Space, np.random.SeedSequence, int], Strategy]] = {
+    "ga": GeneticAlgorithm,
+    **{
+        f"nevergrad:{name}": partial(nevergrad_strategy.NevergradStrategy, name)
+        for name in nevergrad_strategy.NAMES
+    },
+}
+
+_ISLANDS = "islands"
+_MOST_GUESTS = 16
+_BUDGET_FOR_FOUR_ISLANDS = 8_000
+
+
+class Algorithm(NamedTuple):
+    """The named strategies, alone or beside the GA islands and their polish."""
+
+    islands: bool
+    named: tuple[str, ...]
+
+    def strategies(self, space: Space, seed: int, budget: int) -> list[Strategy]:
+        """One strategy an island. Their number never depends on the workers, so neither does the result."""
+        own = (4 if budget >= _BUDGET_FOR_FOUR_ISLANDS else 2) if self.islands else 0
+        names = ("ga",) * own + self.named
+        seeds = np.random.SeedSequence(seed).spawn(len(names))
+        share = max(budget // len(names), 1)
+        return [STRATEGIES[name](space, child, share) for name, child in zip(names, seeds, strict=True)]
+
+
+def parse_algorithm(text: str) -> Algorithm:
+    """Read `islands`, `NAME` or `islands+NAME[,NAME]`. A family's prefix carries on along the list."""
+    if not isinstance(text, str):
+        raise InputError(f"The algorithm is {text!r}. Give its name, such as {_ISLANDS!r}.")
+    first, plus, rest = (part.strip() for part in text.partition("+"))
+    if first.lower() != _ISLANDS:
+        return Algorithm(islands=False, named=(_find(text.strip(), family=""),))
+    guests = rest.split(",") if plus else []
+    if len(guests) > _MOST_GUESTS:
+        raise InputError(f"The algorithm adds {len(guests)} islands. Add at most {_MOST_GUESTS}.")
+    named: list[str] = []
+    for guest in guests:
+        named.append(_find(guest.strip(), family=named[-1].rpartition(":")[0] if named else ""))
+    return Algorithm(islands=True, named=tuple(named))
+
+
+def _find(name: str, *, family: str) -> str:
+    known = {key.lower(): key for key in STRATEGIES}
+    for spelling in (f"{family}:{name}".lower(), name.lower()):
+        if spelling in known:
+            return known[spelling]
+    close = get_close_matches(name[:100], [_ISLANDS, *STRATEGIES], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(
+        f"The algorithm {name[:100]!r} is unknown.{hint} Choose {_ISLANDS}, NAME or {_ISLANDS}+NAME[,NAME], "
+        f"where NAME is one of {', '.join(STRATEGIES)}."
+    )

@@ -1,0 +1,227 @@
+"""A search from start to end: who gets which part of the budget, and when."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.search.executor import Executor, InProcessExecutor, Session
+from droopflow.search.jobs import Evaluate, Evolve, Job, Outcome
+from droopflow.search.options import SearchOptions
+from droopflow.search.polish import Polish, polished_variables
+from droopflow.search.population import Population, archive
+from droopflow.search.problem import Floats, Problem, Space
+from droopflow.search.registry import parse_algorithm
+from droopflow.search.strategy import snap
+
+_GENERATIONS_PER_EPOCH = 8
+_MIGRANTS = 4
+_ROWS_PER_BATCH = 256
+_USUAL_POLISH_ITERATIONS = 40
+_MOST_POLISH_STARTS = 32
+
+
+@dataclass(frozen=True)
+class Progress:
+    evaluations: int
+    budget: int
+    objectives: Floats  # the least of each objective in the archive
+    violation: float  # 0 once a feasible candidate is known
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """The feasible Pareto archive by rising first objective, or the least-violating row if it is empty."""
+
+    candidates: Floats
+    objectives: Floats
+    violation: Floats
+    evaluations: int
+    seconds: float
+    interrupted: bool  # the time limit or Ctrl-C cut work short, so the seed may not repeat the result
+
+
+def search(
+    problem: Problem,
+    options: SearchOptions,
+    *,
+    executor: Executor | None = None,
+    start: Floats | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> SearchResult:
+    """Minimise the problem's objectives. The result is never worse than the rows of `start`."""
+    began = time.monotonic()
+    space = problem.space
+    _check_space(space)
+    budget = options.budget_for(len(space.lower))
+    warm = start is not None and np.size(start) > 0
+    first = _start_rows(space, start if warm else (space.lower + space.upper) / 2)[:budget]
+    algorithm = parse_algorithm(options.algorithm)
+    if not (space.upper > space.lower).any():
+        first, budget = first[:1], 1
+    islands = algorithm.strategies(space, options.seed, budget)
+    polished = len(polished_variables(space)) if algorithm.islands else 0
+
+    with (executor or InProcessExecutor()).open(problem, islands) as session:
+        deadline = began + (options.time_limit_s or math.inf)
+        run = _Run(session, [island.batch_size for island in islands], first, budget, deadline, progress)
+        try:
+            run.report()
+            if polished:
+                _evolve_and_polish(run, polish_cost=_USUAL_POLISH_ITERATIONS * (polished + 2), warm=warm)
+            run.evolve(run.left, time_share=1.0)
+        except KeyboardInterrupt:
+            run.interrupted = True
+    best = run.best
+    return SearchResult(
+        best.candidates, best.objectives, best.violation, run.spent, time.monotonic() - began, run.interrupted
+    )
+
+
+def _evolve_and_polish(run: "_Run", *, polish_cost: int, warm: bool) -> None:
+    """Islands find the basins and the polish their floors. What a polish leaves goes back to the islands."""
+    several = run.best.objectives.shape[1] > 1
+    if warm:
+        run.polish(int(run.left * (0.2 if several else 0.7)), polish_cost, time_share=0.6)
+    run.evolve(int(run.left * 0.3), time_share=0.3)
+    run.polish(int(run.left * (0.5 if several else 0.85)), polish_cost, time_share=0.7)
+    reserve = run.left // 2 if several else min(run.left // 2, 2 * polish_cost)
+    run.evolve(run.left - reserve, time_share=0.6)
+    run.polish(run.left, polish_cost, time_share=1.0)
+
+
+class _Run:
+    """The archive and the accounts of one search. A phase may use a share of the time that is left."""
+
+    def __init__(
+        self,
+        session: Session,
+        batch_sizes: Sequence[int],
+        first: Floats,
+        budget: int,
+        deadline: float,
+        progress: Callable[[Progress], None] | None,
+    ) -> None:
+        self._session, self._budget, self._deadline, self._progress = session, budget, deadline, progress
+        self._epoch = [_GENERATIONS_PER_EPOCH * size for size in batch_sizes]
+        batches = [Evaluate(first[at : at + _ROWS_PER_BATCH]) for at in range(0, len(first), _ROWS_PER_BATCH)]
+        seeds = Population.join(*_found(session.run(batches, math.inf)))
+        self._inboxes: list[list[Population]] = [[seeds] for _ in batch_sizes]
+        self._island_best: dict[int, Population] = {}
+        self._settled: set[bytes] = set()
+        self.best = archive(seeds)
+        self.spent = len(first)
+        self.interrupted = False
+
+    @property
+    def left(self) -> int:
+        return self._budget - self.spent
+
+    def report(self) -> None:
+        if self._progress is not None:
+            least = self.best.objectives.min(axis=0)
+            self._progress(Progress(self.spent, self._budget, least, float(self.best.violation[0])))
+
+    def evolve(self, evaluations: int, *, time_share: float) -> None:
+        """Evolve in epochs. After each, every island sends its best to the next one on the ring."""
+        target, until = self.spent + evaluations, self._phase_end(time_share)
+        while self.spent < target and self._in_time(until):
+            jobs = []
+            for island, quota in enumerate(_share_out(target - self.spent, self._epoch)):
+                inbox, self._inboxes[island] = self._inboxes[island], []
+                jobs.append(Evolve(island, quota, Population.join(*inbox) if inbox else None))
+            for island, outcome in enumerate(self._run(jobs, until)):
+                if outcome.found is not None:
+                    self._island_best[island] = outcome.found
+                    if len(jobs) > 1:
+                        self._inboxes[(island + 1) % len(jobs)].append(outcome.found.spread(_MIGRANTS))
+
+    def polish(self, evaluations: int, cost: int, *, time_share: float) -> None:
+        """Polish from as many starts as the evaluations afford, and hand the results to the islands."""
+        until = self._phase_end(time_share)
+        if evaluations < 3 * cost // _USUAL_POLISH_ITERATIONS or not self._in_time(until):
+            return
+        count = min(max(evaluations // cost, 1), _MOST_POLISH_STARTS)
+        single = self.best.objectives.shape[1] == 1
+        jobs = self._basin_jobs(count, evaluations) if single else _front_jobs(self.best, count, evaluations)
+        for index, outcome in enumerate(self._run(jobs, until) if jobs else []):
+            if outcome.found is not None:
+                self._inboxes[index % len(self._inboxes)].append(outcome.found)
+                if outcome.settled:
+                    self._settled.add(outcome.found.candidates.tobytes())
+
+    def _basin_jobs(self, count: int, evaluations: int) -> list[Polish]:
+        """Start from the best candidate, then from each island's latest best."""
+        rows = {
+            each.candidates.tobytes(): each.candidates[0] for each in (self.best, *self._island_best.values())
+        }
+        starts = [row for key, row in rows.items() if key not in self._settled][:count]
+        return [Polish(row, np.ones(1), evaluations // len(starts)) for row in starts]
+
+    def _run(self, jobs: Sequence[Job], until: float) -> list[Outcome]:
+        outcomes = self._session.run(jobs, until - time.monotonic())
+        self.best = archive(self.best, *_found(outcomes))
+        self.spent += sum(outcome.evaluations for outcome in outcomes)
+        self._in_time(until)
+        self.report()
+        return outcomes
+
+    def _phase_end(self, time_share: float) -> float:
+        now = time.monotonic()
+        return now + time_share * (self._deadline - now)
+
+    def _in_time(self, until: float) -> bool:
+        late = time.monotonic() >= until
+        self.interrupted |= late
+        return not late
+
+
+def _front_jobs(front: Population, count: int, evaluations: int) -> list[Polish]:
+    """Stretch the front at each objective's end, then push points along it forward in every objective."""
+    span = np.ptp(front.objectives, axis=0)
+    size = np.abs(front.objectives[0])
+    weights = 1 / np.where(span > 1e-6 * size, span, np.where(size > 0, size, 1.0))
+    aims: list[tuple[int, Floats, Floats | None]] = [
+        (int(front.objectives[:, end].argmin()), weights * (1e-4 + (np.arange(len(weights)) == end)), None)
+        for end in range(len(weights))
+    ]
+    inner = np.unique(np.linspace(0, len(front) - 1, max(count - len(aims), 0) + 2)[1:-1].astype(np.intp))
+    if front.violation[0] == 0:
+        aims += [(int(row), weights, front.objectives[row]) for row in inner]
+    return [Polish(front.candidates[row], aim, evaluations // len(aims), top) for row, aim, top in aims]
+
+
+def _found(outcomes: Sequence[Outcome]) -> list[Population]:
+    return [outcome.found for outcome in outcomes if outcome.found is not None]
+
+
+def _share_out(evaluations: int, epoch: Sequence[int]) -> list[int]:
+    """Each island's full epoch, or the same fraction of it if there are too few evaluations."""
+    total = sum(epoch)
+    if evaluations >= total:
+        return list(epoch)
+    quotas = [evaluations * full // total for full in epoch]
+    quotas[0] += evaluations - sum(quotas)
+    return quotas
+
+
+def _check_space(space: Space) -> None:
+    sound = np.isfinite(space.lower) & np.isfinite(space.upper) & (space.lower <= space.upper)
+    whole = (space.lower == np.rint(space.lower)) & (space.upper == np.rint(space.upper))
+    for index in np.flatnonzero(~sound | (space.integer & ~whole)):
+        raise InputError(
+            f"Variable {index} runs from {space.lower[index]:g} to {space.upper[index]:g}. Give finite "
+            "bounds, the lower one first, and whole numbers for an integer variable."
+        )
+
+
+def _start_rows(space: Space, start: Floats | None) -> Floats:
+    rows = np.atleast_2d(np.asarray(start, dtype=np.float64))
+    if rows.ndim != 2 or rows.shape[1] != len(space.lower):
+        raise InputError(f"The start has shape {rows.shape}. Give rows of {len(space.lower)} variables.")
+    if not np.isfinite(rows).all():
+        raise InputError("The start holds NaN or infinity. Give finite values.")
+    return snap(space, rows)
