@@ -8,6 +8,7 @@ from typing import Any
 from droopflow.errors import InputError
 from droopflow.io.builtin import builtin_cases, builtin_feeders
 from droopflow.io.documents import read_document, write_document
+from droopflow.io.network_tables import read_buses, read_lines
 from droopflow.io.validation import shown, suggest, validate
 from droopflow.model.case import Case
 
@@ -73,7 +74,21 @@ def _parse(document: object, folder: Path, where: str) -> Case:
         if key not in Case.model_fields:
             remedy = suggest(str(key), [*Case.model_fields, "network"])
             raise InputError(f"{where}: unknown key {shown(key)}; {remedy}")
+    for table, read in (("buses", read_buses), ("lines", read_lines)):
+        if isinstance(fields.get(table), str | os.PathLike):
+            fields[table] = read(_table_path(fields[table], folder, f"{where}: {table}"))
     return validate(Case, fields, where)
+
+
+def _table_path(name: str | os.PathLike[str], folder: Path, where: str) -> Path:
+    # A case written on Windows must open elsewhere.
+    path = folder / os.path.expanduser(os.fspath(name).replace("\\", "/"))
+    if not os.path.isfile(path):
+        raise InputError(
+            f"{where} is {shown(os.fspath(name))}, but there is no file {str(path)!r}; "
+            "give a list, or the path of a CSV or xlsx table from the case file's folder"
+        )
+    return path
 
 
 def _check_format(value: object, where: str) -> None:

@@ -1,0 +1,154 @@
+"""The raw cells of a CSV file or a workbook, before any of them has a meaning."""
+
+import csv
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from droopflow.errors import InputError
+from droopflow.io.text import decode, read_bytes
+
+MAX_CELLS = 20_000_000
+MAX_UNPACKED_BYTES = 500 * 2**20
+
+# A tab comes first, so that a file with a single column keeps its decimal commas.
+_DELIMITERS = "\t,;|"
+_END = "\uffff"
+_ZIP_MARK = b"PK\x03\x04"
+_OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+
+# A workbook's numbers stay numbers; all else is trimmed text.
+Cell = str | float
+NumberedCells = tuple[int, list[Cell]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One way to read a file: a sheet, or text split at one delimiter. Empty rows are left out."""
+
+    where: str
+    rows: Iterator[NumberedCells]
+    delimiter: str | None = None
+    sheet: str | None = None
+
+
+def read_grids(path: Path) -> list[Grid]:
+    """Every way to read the file. Each is lazy, so looking at the top of all of them is cheap."""
+    content = read_bytes(path)
+    if content.startswith(_OLD_EXCEL_MARK):
+        raise InputError(f"{path}: an old or password-protected workbook; save it as plain xlsx or CSV")
+    if content.startswith(_ZIP_MARK):
+        return _sheets(content, path)
+    text = decode(content, str(path))
+    return [Grid(str(path), _text_rows(text, mark, str(path)), delimiter=mark) for mark in _DELIMITERS]
+
+
+def _text_rows(text: str, delimiter: str, where: str) -> Iterator[NumberedCells]:
+    # A quote that is never closed swallows all rows below it. It shows by swallowing _END too.
+    lines = chain(io.StringIO(text), [_END])
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number, count = 1, 0
+    try:
+        for row in reader:
+            if row == [_END]:
+                return
+            if row and row[-1].endswith(_END):
+                raise csv.Error("a cell runs to the end of the file")
+            count = _within_limit(count + len(row) + 1, where)
+            cells: list[Cell] = [_trim(cell) for cell in row]
+            if any(cells):
+                yield number, cells
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{where}, row {number}: {error}; look for a quote that is not closed") from None
+
+
+def _sheets(content: bytes, path: Path) -> list[Grid]:
+    import openpyxl  # slow to import, and most runs read no workbook
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise InputError(
+                    f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MiB; split it"
+                )
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+                for data_only in (True, False)
+            )
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise _damaged(str(path), error) from None
+    grids = []
+    for sheet in values.worksheets:
+        if sheet.sheet_state == "visible":
+            where = f"{path}, sheet {sheet.title!r}"
+            grids.append(Grid(where, _sheet_rows(sheet, formulas[sheet.title], where), sheet=sheet.title))
+    return grids
+
+
+def _sheet_rows(values: Any, formulas: Any, where: str) -> Iterator[NumberedCells]:
+    # Some programs record a wrong size, which would cut the table short.
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    count = 0
+    try:
+        for number, (row, typed) in enumerate(zip(values.rows, formulas.rows, strict=True), start=1):
+            count = _within_limit(count + len(row) + 1, where)
+            cells = [_sheet_cell(cell, source) for cell, source in zip(row, typed, strict=True)]
+            if any(cell != "" for cell in cells):
+                yield number, cells
+    except InputError:
+        raise
+    except _NoResultError as error:
+        raise InputError(
+            f"{where}, cell {error}: a formula without a stored result; "
+            "open the workbook in a spreadsheet program and save it"
+        ) from None
+    except Exception as error:
+        raise _damaged(where, error) from None
+
+
+class _NoResultError(Exception):
+    """A formula that was never calculated, which must not pass for an empty cell."""
+
+
+def _sheet_cell(cell: Any, source: Any) -> Cell:
+    value = cell.value
+    if value is None:
+        if source.data_type == "f" and cell.data_type != "str":
+            raise _NoResultError(source.coordinate)
+        return ""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, int | float):
+        if cell.number_format.endswith("%") and not cell.number_format.endswith("\\%"):
+            return f"{Decimal(repr(value)).scaleb(2):.17e}%"
+        return value
+    if isinstance(value, datetime):
+        # Times filled down a column drift by milliseconds.
+        return (value + timedelta(milliseconds=500)).isoformat(timespec="seconds")
+    return value.isoformat() if isinstance(value, date | time) else _trim(str(value))
+
+
+def _trim(text: str) -> str:
+    return text.strip().strip("\u200b\u200e\u200f\ufeff").strip()
+
+
+def _within_limit(count: int, where: str) -> int:
+    if count > MAX_CELLS:
+        raise InputError(f"{where}: more than the limit of {MAX_CELLS:,} cells; split the table")
+    return count
+
+
+def _damaged(where: str, error: Exception) -> InputError:
+    return InputError(f"{where}: not a readable xlsx workbook ({error}); save it again as xlsx or CSV")

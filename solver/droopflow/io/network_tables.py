@@ -1,0 +1,46 @@
+"""The buses and lines of a case, from tables."""
+
+from pathlib import Path
+from typing import Any
+
+from droopflow.errors import InputError
+from droopflow.io.tables import Row, Table, read_table
+from droopflow.io.validation import Model, validate
+from droopflow.model.network import Bus, Line, LoadModel
+
+
+def read_buses(path: Path) -> list[Bus]:
+    """One bus a row. The keys of `load_model` are columns of their own."""
+    table = read_table(
+        path, name="buses", texts=["id"], numbers=["kv", "p_kw", "q_kvar", *LoadModel.model_fields]
+    )
+    _require_columns(table, Bus)
+    buses = []
+    for row in table.rows:
+        fields: dict[str, Any] = {**row.texts, **row.numbers}
+        if load_model := {key: fields.pop(key) for key in LoadModel.model_fields if key in fields}:
+            fields["load_model"] = load_model
+        buses.append(validate(Bus, fields, _where(row, "bus")))
+    return buses
+
+
+def read_lines(path: Path) -> list[Line]:
+    """One line a row."""
+    table = read_table(
+        path,
+        name="lines",
+        texts=["id", "from_bus", "to_bus", "closed", "switchable"],
+        numbers=["r_ohm", "x_ohm", "i_max_a"],
+    )
+    _require_columns(table, Line)
+    return [validate(Line, {**row.texts, **row.numbers}, _where(row, "line")) for row in table.rows]
+
+
+def _require_columns(table: Table, model_class: type[Model]) -> None:
+    for name, field in model_class.model_fields.items():
+        if field.is_required() and name not in table.columns:
+            raise InputError(f"{table.where}: the column {name} is missing; add it")
+
+
+def _where(row: Row, kind: str) -> str:
+    return f"{row.where}: {kind} {row.texts['id'][:200]!r}" if "id" in row.texts else row.where
