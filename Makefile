@@ -1,0 +1,37 @@
+# Each target makes .venv if need be and installs only what it needs, at the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint stubs install-test install-lint
+
+demo: .venv/.installed-run
+	$(BIN)/mgcc demo $(ARGS)
+
+test: install-test
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: install-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python protos/generate.py --check
+
+stubs: install-lint
+	$(BIN)/python protos/generate.py
+
+install-test: .venv/.installed-test
+install-lint: .venv/.installed-lint
+
+# pip is the last thing that venv writes, so an interrupted run starts over.
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mgcc needs Python 3.11 or newer; name one, as in: make demo PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing into .venv; the first time takes a minute or two."
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.$(if $(filter run,$*),,[$*])'
+	@touch $@
+
+# Two installs into one environment would collide.
+.NOTPARALLEL:
