@@ -111,7 +111,7 @@ def _with_feeder(fields: dict[str, Any], where: str) -> dict[str, Any]:
             f"{where}: network is {shown(name)}, which is not a built-in feeder; "
             f"use one of {', '.join(feeders)}, or give buses and lines"
         )
-    feeder = read_document(feeders[name])
+    feeder: dict[str, Any] = read_document(feeders[name])
     # The credit for the feeder's data travels with it, into every saved case.
     description = fields.get("description", "")
     if isinstance(description, str | int):

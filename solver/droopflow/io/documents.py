@@ -52,7 +52,7 @@ class _Dumper(yaml.SafeDumper):
 
     def choose_scalar_style(self) -> str:
         event: Any = self.event
-        return str(super().choose_scalar_style()) if event.value.isprintable() else '"'  # type: ignore[no-untyped-call]
+        return str(super().choose_scalar_style()) if event.value.isprintable() else '"'
 
 
 def _scalar(text: str) -> int | str:

@@ -117,7 +117,7 @@ def _forecast(
 
 def _unit_ids(text: str, case: Case) -> list[str]:
     """The ids in a cell. An id of the case may itself hold a space or a comma."""
-    known = {unit.id for unit in (*case.generators, *case.renewables, *case.dump_loads)}
+    known = set(case.unit_ids)
     parts = [text] if text in known else [part.strip() for part in re.split(r"[,;|]", text)]
     ids = [unit_id for part in parts for unit_id in ([part] if part in known else part.split())]
     return list(dict.fromkeys(ids))

@@ -48,6 +48,11 @@ class Case(Frozen):
         """Total active load at nominal voltage and frequency."""
         return self.load_scale * sum(bus.p_kw for bus in self.buses)
 
+    @property
+    def unit_ids(self) -> list[str]:
+        """The ids of the generators, renewables and dump loads."""
+        return [unit.id for units in (self.generators, self.renewables, self.dump_loads) for unit in units]
+
     def droop_of(self, generator: Generator) -> Droop:
         """The settings that a unit runs on, with `f0_hz` filled in.
 
@@ -81,8 +86,7 @@ class Case(Frozen):
         _require_unique("lines", (line.id for line in self.lines))
         _require_unique("capacitors", (capacitor.id for capacitor in self.capacitors))
         # Forecasts and agents address these three kinds by id alone.
-        units = (*self.generators, *self.renewables, *self.dump_loads)
-        _require_unique("generators, renewables and dump_loads", (unit.id for unit in units))
+        _require_unique("generators, renewables and dump_loads", self.unit_ids)
         return self
 
     @model_validator(mode="after")

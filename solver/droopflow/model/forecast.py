@@ -37,11 +37,10 @@ def check_forecast(case: Case, forecast: Forecast) -> None:
     """Raise InputError, starting with the field's name, unless the forecast fits the case."""
     bus_ids = [bus.id for bus in case.buses]
     rated_kw = {source.id: source.rated_kw for source in case.renewables}
-    unit_ids = [unit.id for unit in (*case.generators, *case.renewables, *case.dump_loads)]
     _require_known("bus_load_kw", forecast.bus_load_kw, "bus", bus_ids)
     _require_known("bus_load_kvar", forecast.bus_load_kvar, "bus", bus_ids)
     _require_known("renewable_kw", forecast.renewable_kw, "renewable", list(rated_kw))
-    _require_known("unavailable", forecast.unavailable, "unit", unit_ids)
+    _require_known("unavailable", forecast.unavailable, "unit", case.unit_ids)
     for source_id, p_kw in forecast.renewable_kw.items():
         if p_kw > rated_kw[source_id]:
             raise InputError(
