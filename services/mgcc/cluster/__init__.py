@@ -1,0 +1,6 @@
+"""Searches on Ray. This package alone imports Ray, and only once workers are asked for."""
+
+from mgcc.cluster.errors import ClusterError
+from mgcc.cluster.opening import open_executor
+
+__all__ = ["ClusterError", "open_executor"]

@@ -1,0 +1,65 @@
+"""The settings that keep Ray quiet and on loopback, and a way to hold them for a moment only."""
+
+import os
+import site
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+QUIET_SETTINGS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    # `ray start` posts one report even with the statistics off. Port 9 is the discard port.
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+    # Despite its name, this makes Ray use loopback for every listener on Linux too.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    # A proxy would carry that report off the machine.
+    "no_proxy": "*",
+}
+
+# A Unix socket's path may have 103 bytes, and the folder and Ray add up to 80 to this root.
+_LONGEST_TEMP_ROOT = 23
+
+
+@contextmanager
+def private_home() -> Iterator[Path]:
+    """A folder for Ray's HOME, token and logs, removed afterwards."""
+    root = tempfile.gettempdir()
+    if len(os.fsencode(root)) > _LONGEST_TEMP_ROOT and os.access("/tmp", os.W_OK):
+        root = "/tmp"
+    with tempfile.TemporaryDirectory(prefix="mgcc-", dir=root, ignore_cleanup_errors=True) as folder:
+        # Without this file, a new cluster asks the cloud metadata addresses where it runs.
+        Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
+        yield Path(folder)
+
+
+def quiet_environment(home: Path) -> dict[str, str]:
+    """The variables for any process that starts or joins Ray, given a `private_home`."""
+    return {
+        **QUIET_SETTINGS,
+        "HOME": str(home),
+        # Workers still need the packages and compiled kernels under the real HOME.
+        "PYTHONUSERBASE": site.getuserbase(),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+
+
+@contextmanager
+def temporary_environment(settings: Mapping[str, str | None]) -> Iterator[None]:
+    """Set variables, or unset those given None. Afterwards undo that, and whatever else was changed."""
+    before = dict(os.environ)
+    try:
+        _apply(settings)
+        yield
+    finally:
+        _apply({name: before.get(name) for name in {*os.environ, *before}})
+
+
+def _apply(settings: Mapping[str, str | None]) -> None:
+    for name, value in settings.items():
+        if value is None:
+            os.environ.pop(name, None)
+        elif os.environ.get(name) != value:
+            os.environ[name] = value
