@@ -1,11 +1,20 @@
 """What every input type shares: frozen, closed to unknown keys, finite numbers, ids as text."""
 
+import re
+import unicodedata
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
 
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
 
 def _id_as_text(value: object) -> object:
+    if isinstance(value, str):
+        if _CONTROL_CHARACTER.search(value.strip()):
+            raise ValueError("write it on one line, without tabs or control characters")
+        # Ids that look the same are the same, whichever program wrote their accents and spaces.
+        return unicodedata.normalize("NFC", value).replace("\xa0", " ")
     if isinstance(value, bool) or not isinstance(value, int | float):
         return value
     # Spreadsheets store the id 7 as 7.0.
@@ -25,6 +34,9 @@ Id = Annotated[
 Number = Annotated[float, Field(ge=-1e12, le=1e12), BeforeValidator(_refuse_boolean)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12), BeforeValidator(_refuse_boolean)]
 Positive = Annotated[float, Field(gt=0, le=1e12), BeforeValidator(_refuse_boolean)]
+# Tighter bounds need types of their own: those above override any that a field adds.
+Percentage = Annotated[float, Field(ge=0, le=100), BeforeValidator(_refuse_boolean)]
+SignedFraction = Annotated[float, Field(ge=-1, le=1), BeforeValidator(_refuse_boolean)]
 
 
 class Frozen(BaseModel):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from droopflow.model.base import Frozen, Id, NonNegative, Number, Positive, require_order
+from droopflow.model.base import Frozen, Id, NonNegative, Number, Positive, SignedFraction, require_order
 
 FuelCurve = tuple[tuple[Number, NonNegative], ...]
 FuelRate = Annotated[
@@ -61,6 +61,11 @@ class Generator(Frozen):
         require_order("p_max_kw", p_max, "s_max_kva", self.s_max_kva)
         if p_min < -self.s_max_kva:
             raise ValueError(f"p_min_kw ({p_min:g}) is past the rating; use at least {-self.s_max_kva:g}")
+        if q_min > self.s_max_kva or q_max < -self.s_max_kva:
+            raise ValueError(
+                f"q_min_kvar ({q_min:g}) to q_max_kvar ({q_max:g}) lies past the rating; "
+                f"let the range reach within ±{self.s_max_kva:g}"
+            )
         return self
 
     @model_validator(mode="after")
@@ -84,8 +89,8 @@ class Renewable(Frozen):
     kind: Literal["wind", "solar", "constant"]
     rated_kw: Positive = Field(description="installed power")
     p_kw: NonNegative = Field(description="present output")
-    power_factor: Number = Field(
-        1.0, ge=-1, le=1, description="positive supplies reactive power, negative absorbs it"
+    power_factor: SignedFraction = Field(
+        1.0, description="positive supplies reactive power, negative absorbs it"
     )
 
     @model_validator(mode="after")

@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from droopflow.model.base import Frozen, NonNegative, Positive, require_order
+from droopflow.model.base import Frozen, Percentage, Positive, require_order
 
 
 class Limits(Frozen):
@@ -31,5 +31,5 @@ class Limits(Frozen):
 class ErrorBand(Frozen):
     """How far the actual load and renewable output may lie from the forecast, either way."""
 
-    load_pct: NonNegative = Field(5.0, le=100, description="of every load")
-    renewable_pct: NonNegative = Field(10.0, le=100, description="of every renewable's output")
+    load_pct: Percentage = Field(5.0, description="of every load")
+    renewable_pct: Percentage = Field(10.0, description="of every renewable's output")
