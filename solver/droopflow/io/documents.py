@@ -22,6 +22,7 @@ MAX_VALUES = 5_000_000
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _YAML_NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _YAML_PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_INVISIBLE_CAUSES = {"\t": "indent with spaces, not tabs", "\xa0": "retype the no-break space near it"}
 _TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels; check the brackets and the indentation"
 
 
@@ -87,8 +88,11 @@ def _parse_yaml(text: str, where: str) -> Any:
         return _YamlBuilder(yaml.parse(text, Loader=_YAML_PARSER), where).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
-        has_tab = any("\t" in row for row in text.split("\n")[line : line + 1])
-        remedy = "indent with spaces, not tabs" if has_tab else "check the indentation, colons and brackets"
+        nearby = "".join(text.split("\n")[max(line - 1, 0) : line + 1])
+        remedy = next(
+            (remedy for character, remedy in _INVISIBLE_CAUSES.items() if character in nearby),
+            "check the indentation, colons and brackets",
+        )
         raise InputError(f"{where}, line {line + 1}: not valid YAML ({error.problem}); {remedy}") from None
     except yaml.YAMLError:
         raise InputError(f"{where}: holds a control character, which YAML forbids; remove it") from None

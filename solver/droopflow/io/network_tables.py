@@ -1,11 +1,13 @@
 """The buses and lines of a case, from tables."""
 
+import math
+import re
 from pathlib import Path
 from typing import Any
 
 from droopflow.errors import InputError
 from droopflow.io.tables import Row, Table, read_table
-from droopflow.io.validation import Model, validate
+from droopflow.io.validation import validate
 from droopflow.model.network import Bus, Line, LoadModel
 
 
@@ -21,6 +23,7 @@ def read_buses(path: Path) -> list[Bus]:
         if load_model := {key: fields.pop(key) for key in LoadModel.model_fields if key in fields}:
             fields["load_model"] = load_model
         buses.append(validate(Bus, fields, _where(row, "bus")))
+    _refuse_total_row(buses, table)
     return buses
 
 
@@ -36,10 +39,18 @@ def read_lines(path: Path) -> list[Line]:
     return [validate(Line, {**row.texts, **row.numbers}, _where(row, "line")) for row in table.rows]
 
 
-def _require_columns(table: Table, model_class: type[Model]) -> None:
+def _require_columns(table: Table, model_class: type[Bus | Line]) -> None:
     for name, field in model_class.model_fields.items():
         if field.is_required() and name not in table.columns:
             raise InputError(f"{table.where}: the column {name} is missing; add it")
+
+
+def _refuse_total_row(buses: list[Bus], table: Table) -> None:
+    """A spreadsheet's row of sums would pass for a bus that doubles the load."""
+    *others, last = buses
+    is_sum = math.isclose(last.p_kw, sum(bus.p_kw for bus in others), rel_tol=1e-3)
+    if others and is_sum and re.search(r"\b(totals?|sum)\b", last.id, re.IGNORECASE):
+        raise InputError(f"{table.rows[-1].where}: {last.id!r} is a row of sums, not a bus; remove it")
 
 
 def _where(row: Row, kind: str) -> str:

@@ -14,7 +14,7 @@ from droopflow.io.validation import shown, suggest
 # The header may stand under a title of up to this many rows.
 MAX_TITLE_ROWS = 20
 
-_NOTE_COLUMNS = frozenset({"note", "notes", "comment", "comments"})
+_NOTE_COLUMNS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
 # A column's unit -> the units that a header may have instead, with their powers of ten.
 _OTHER_UNITS = {"kw": {"mw": 3}, "kvar": {"mvar": 3}, "ohm": {"ohms": 0, "ω": 0}, "pct": {"percent": 0}}
 

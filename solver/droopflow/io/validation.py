@@ -16,7 +16,7 @@ MAX_PROBLEMS_SHOWN = 10
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _GIVE_A_NUMBER = "give a plain number such as 12.5, without a unit"
-_GIVE_A_MAPPING = "give keys with values, such as {key: value}"
+_GIVE_A_MAPPING = "give keys with values, such as {{key: value}}"
 _GIVE_A_LIST = "give a list: entries in [ ], or each on a line that starts with a dash"
 _REMEDIES = {
     "greater_than": "give a value above {gt:g}",
@@ -90,6 +90,8 @@ def shown(value: object) -> str:
         return "empty"
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
     if isinstance(value, str) and len(value) < 40 and _NUMBER.fullmatch(value):
         return value
     short = reprlib.Repr()
