@@ -32,7 +32,7 @@ def generate() -> dict[str, str]:
         )
         stubs = stubs_in(Path(folder, "mgcc", "v1"))
     # protoc also writes an empty service module for a file that has no service.
-    return {name: text for name, text in stubs.items() if "_grpc." not in name or "Servicer" in text}
+    return {name: text for name, text in stubs.items() if "_grpc." not in name or "ServiceStub" in text}
 
 
 def main() -> int:

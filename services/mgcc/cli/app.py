@@ -13,6 +13,13 @@ from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, print_json, say
 # Command name -> module in this package with a function `command`.
 COMMANDS = {
     "flow": "flow",
+    "dispatch": "dispatch",
+    "demo": "demo",
+    "serve": "serve",
+    "agent": "agent",
+    "plant": "plant",
+    "forecast": "forecast",
+    "status": "status",
 }
 
 

@@ -1,0 +1,66 @@
+"""`mgcc demo`: a day on a simulated microgrid."""
+
+import time
+from typing import Annotated
+
+import typer
+
+from mgcc.cli.output import JsonOption, console, print_json, say, table
+from mgcc.cli.service_options import MetricsOption, require_seconds
+
+_PACE_FOR_PEOPLE_S = 0.25
+
+
+def command(
+    intervals: Annotated[int, typer.Option(help="Quarter-hours to play.")] = 96,
+    pace: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help=f"Least time an interval; {_PACE_FOR_PEOPLE_S} on a terminal."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seed of the forecast errors and the searches.")] = 0,
+    workers: Annotated[int, typer.Option(min=0, help="Ray workers; 0 plans in-process.")] = 2,
+    metrics: MetricsOption = "127.0.0.1:0",
+    as_json: JsonOption = False,
+) -> None:
+    """Operate island33 for a day, with the controller, agents and plant as separate processes."""
+    from mgcc.rpc.lifetime import Lifetime
+
+    with Lifetime() as lifetime:
+        from droopflow.io.case_file import load_case
+        from mgcc.demo import display
+        from mgcc.demo.results import summarise
+        from mgcc.demo.scenario import make_scenario
+        from mgcc.demo.site import CASE_NAME, open_site
+        from mgcc.rpc.transport import check_can_listen
+
+        screen = console(stderr=as_json)
+        if pace is None:
+            pace = _PACE_FOR_PEOPLE_S if screen.is_terminal and not as_json else 0.0
+        require_seconds("--pace", pace, least_s=0)
+        check_can_listen(metrics)
+        case = load_case(CASE_NAME)
+        quarters = make_scenario(case, intervals=intervals, seed=seed)
+        agents = len(case.generators) + len(case.dump_loads)
+
+        say(f"Starting the controller, the plant and {agents} agents for {case.name}.", stderr=as_json)
+        say("The first run compiles the load flow, which can take a minute.", stderr=as_json)
+        played = []
+        with open_site(case, workers=workers, seed=seed, metrics_address=metrics) as site:
+            say(f"Status:  mgcc status --controller {site.controller_address}", stderr=as_json)
+            say(f"Metrics: http://{site.metrics_address}/metrics", stderr=as_json)
+            screen.print("", display.LEGEND, "", display.heading(), sep="\n")
+            for quarter in quarters:
+                lifetime.check()
+                next_s = time.monotonic() + pace
+                played.append(site.play(quarter))
+                screen.print(display.interval_line(played[-1], agents=agents), soft_wrap=True)
+                time.sleep(max(0.0, next_s - time.monotonic()))
+
+        if as_json:
+            print_json({"intervals": [each.to_dict() for each in played], **summarise(played)})
+        else:
+            say("")
+            screen.print(table("Totals", ["", "controller", "fixed droop"], display.summary_rows(played)))
+            say(f"\n{display.conclusion(played)}")
+    if lifetime.stopped_by is not None:
+        raise typer.Exit(128 + lifetime.stopped_by)

@@ -1,0 +1,54 @@
+"""`mgcc forecast`: send a table of forecasts to the controller."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Annotated
+
+import typer
+
+from mgcc.cli.output import EXIT_INFEASIBLE, JsonOption, print_json, say
+from mgcc.cli.service_options import CONTROLLER_ADDRESS, ControllerOption, MicrogridOption, require_seconds
+
+
+def command(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV or xlsx table, one interval a row.")],
+    controller: ControllerOption = CONTROLLER_ADDRESS,
+    microgrid: MicrogridOption = "",
+    step: Annotated[float, typer.Option(metavar="SECONDS", help="Length of a row that has no time.")] = 900.0,
+    replay: Annotated[
+        bool, typer.Option("--replay", help="Ignore the times; send each row once the last is rolled out.")
+    ] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Send forecasts: the present one is planned at once, and later ones wait for their start."""
+    from droopflow.io.forecast_file import TimedForecast, read_forecasts
+    from mgcc.controller.client import ControllerClient, describe_interval, interval_to_dict, state_name
+    from mgcc.controller.timetable import timetable
+
+    require_seconds("--step", step, least_s=0.01)
+    with ControllerClient(controller, microgrid_id=microgrid) as client:
+        rows = read_forecasts(file, client.case())
+        if replay:
+            to_send = [TimedForecast(None, row.forecast) for row in rows]
+        else:
+            to_send = timetable(rows, now=datetime.now(UTC), step=timedelta(seconds=step))
+        intervals = []
+        for start, forecast in to_send:
+            intervals.append(client.submit(forecast, start))
+            if replay:
+                intervals[-1] = client.outcome(intervals[-1])
+                if not as_json:
+                    say(describe_interval(intervals[-1]))
+        # Only now, so that no later row goes stale while the present one is planned.
+        if not replay and to_send and to_send[0].start is None:
+            intervals[0] = client.outcome(intervals[0])
+
+    skipped = len(rows) - len(to_send)
+    if as_json:
+        print_json({"intervals": [interval_to_dict(each) for each in intervals], "skipped": skipped})
+    elif not replay:
+        if skipped:
+            say(f"Rows left out because they are over: {skipped}")
+        for interval in intervals:
+            say(describe_interval(interval))
+    if any(state_name(interval) in ("infeasible", "failed") for interval in intervals):
+        raise typer.Exit(EXIT_INFEASIBLE)

@@ -1,0 +1,1 @@
+"""The microgrid central controller: forecasts in, versioned settings out."""

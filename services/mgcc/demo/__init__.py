@@ -1,0 +1,1 @@
+"""A day on a simulated microgrid, with the controller, the agents and the plant as real processes."""

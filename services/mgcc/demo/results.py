@@ -1,0 +1,104 @@
+"""What the demo measured, interval by interval and over its day."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from droopflow.model.case import Case
+from mgcc.demo.scenario import INTERVAL_HOURS, Quarter
+from mgcc.v1 import grid_pb2
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How the grid fared in one interval. Without an equilibrium it has no fuel, frequency or voltage."""
+
+    violations: tuple[str, ...]
+    converged: bool = False
+    fuel: float | None = None
+    dumped_kwh: float = 0.0
+    frequency_hz: float | None = None
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+
+    @classmethod
+    def of(cls, case: Case, point: grid_pb2.OperatingPoint) -> Self:
+        """The outcome of holding an operating point for one interval."""
+        if not point.converged:
+            return cls(violations=(f"no equilibrium: {point.cause}",))
+        return cls(
+            violations=tuple(violation.message for violation in point.violations),
+            converged=True,
+            fuel=INTERVAL_HOURS * point.metrics["fuel"],
+            dumped_kwh=INTERVAL_HOURS * sum(point.units[load.id].p_kw for load in case.dump_loads),
+            frequency_hz=point.frequency_hz,
+            v_min_pu=min(point.bus_v_pu.values()),
+            v_max_pu=max(point.bus_v_pu.values()),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Its JSON form."""
+        return vars(self) | {"violations": list(self.violations)}
+
+
+@dataclass(frozen=True)
+class PlayedInterval:
+    """One quarter-hour under the controller, and on fixed droop."""
+
+    quarter: Quarter
+    state: str
+    message: str
+    version: int
+    acknowledged_by: tuple[str, ...]
+    loop_seconds: float
+    controlled: Outcome
+    fixed_droop: Outcome
+
+    @property
+    def acknowledged(self) -> bool:
+        """Whether every agent acknowledged the interval's plan."""
+        return self.state == "acknowledged"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Its JSON form."""
+        quarter = self.quarter
+        return {
+            "time": quarter.time.isoformat(),
+            "version": self.version,
+            "acknowledged": self.acknowledged,
+            "acknowledged_by": list(self.acknowledged_by),
+            "state": self.state,
+            "message": self.message,
+            "loop_seconds": self.loop_seconds,
+            "load_kw": quarter.actual.load_kw,
+            "wind_kw": sum(quarter.actual.renewable_kw.values()),
+            "forecast_load_kw": quarter.forecast.load_kw,
+            "forecast_wind_kw": sum(quarter.forecast.renewable_kw.values()),
+            "inside_band": quarter.inside_band,
+            **self.controlled.to_dict(),
+            "fixed_droop": self.fixed_droop.to_dict(),
+        }
+
+
+def summarise(played: Sequence[PlayedInterval]) -> dict[str, Any]:
+    """The day's totals. Fuel is summed over the intervals in which both sides have an equilibrium."""
+    compared = [each for each in played if each.controlled.converged and each.fixed_droop.converged]
+    totals: dict[str, Any] = {}
+    for prefix, outcomes, fuels in (
+        ("", [each.controlled for each in played], [each.controlled.fuel for each in compared]),
+        ("fixed_droop_", [each.fixed_droop for each in played], [each.fixed_droop.fuel for each in compared]),
+    ):
+        totals |= {
+            f"{prefix}fuel": sum(fuel or 0.0 for fuel in fuels),
+            f"{prefix}dumped_kwh": sum(outcome.dumped_kwh for outcome in outcomes),
+            f"{prefix}failed_intervals": sum(not outcome.converged for outcome in outcomes),
+            f"{prefix}violating_intervals": sum(
+                each.converged and bool(each.violations) for each in outcomes
+            ),
+        }
+    return totals | {
+        "fuel_saved_pct": 100 * (1 - totals["fuel"] / totals["fixed_droop_fuel"]) if compared else None,
+        "compared_intervals": len(compared),
+        "acknowledged_intervals": sum(each.acknowledged for each in played),
+        "outside_band_intervals": sum(not each.quarter.inside_band for each in played),
+    }

@@ -1,0 +1,121 @@
+"""Model types to and from their messages. Whatever arrives is checked like a file."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from google.protobuf.json_format import MessageToDict
+from google.protobuf.message import Message
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from droopflow.errors import InputError
+from droopflow.io.validation import validate
+from droopflow.model.base import Frozen, NonNegative, Number
+from droopflow.model.case import Case
+from droopflow.model.devices import Droop
+from droopflow.model.forecast import Forecast
+from droopflow.model.settings import DumpSetpoint, Settings
+from mgcc.v1 import grid_pb2
+
+if TYPE_CHECKING:
+    from droopflow.physics.flow import FlowResult
+
+Model = TypeVar("Model", bound=Frozen)
+UnitSetting = Droop | DumpSetpoint
+
+
+class Measurement(Frozen):
+    """What a unit measures at its terminals. Power is what a generator supplies or a dump load draws."""
+
+    p_kw: Number
+    q_kvar: Number
+    v_pu: NonNegative
+    frequency_hz: NonNegative
+
+
+def as_dict(message: Message) -> dict[str, Any]:
+    """A message by its field names, with the zeros that protobuf leaves out."""
+    return MessageToDict(message, preserving_proto_field_name=True, always_print_fields_with_no_presence=True)
+
+
+def read_message(model: type[Model], message: Message, field: str) -> Model:
+    """The model whose fields a message mirrors, or an InputError that starts with `field`."""
+    return validate(model, as_dict(message), field)
+
+
+def forecast_message(forecast: Forecast) -> grid_pb2.Forecast:
+    """A forecast on the wire."""
+    return grid_pb2.Forecast(**forecast.model_dump())
+
+
+def measurement_message(measurement: Measurement | None) -> grid_pb2.Measurement | None:
+    """A measurement on the wire; None leaves its field unset."""
+    return None if measurement is None else grid_pb2.Measurement(**measurement.model_dump())
+
+
+def setting_message(setting: UnitSetting) -> grid_pb2.Setting:
+    """One unit's setting on the wire."""
+    if isinstance(setting, Droop):
+        return grid_pb2.Setting(droop=grid_pb2.Droop(**setting.model_dump()))
+    return grid_pb2.Setting(dump=grid_pb2.DumpSetpoint(**setting.model_dump()))
+
+
+def read_setting(message: grid_pb2.Setting) -> UnitSetting:
+    """One unit's setting."""
+    if message.HasField("droop"):
+        return read_message(Droop, message.droop, "setting.droop")
+    if message.HasField("dump"):
+        return read_message(DumpSetpoint, message.dump, "setting.dump")
+    raise InputError("setting: it is empty or of an unknown kind; set droop or dump")
+
+
+def by_unit(settings: Settings) -> dict[str, UnitSetting]:
+    """Settings of both kinds in one mapping by unit id."""
+    return {**settings.droop, **settings.dump_loads}
+
+
+def timestamp_message(time: datetime | None) -> Timestamp | None:
+    """A time on the wire; one without a zone is local time."""
+    if time is None:
+        return None
+    message = Timestamp()
+    message.FromDatetime(time.astimezone(UTC))
+    return message
+
+
+def read_timestamp(message: Timestamp, field: str) -> datetime:
+    """A time in UTC."""
+    try:
+        return message.ToDatetime(UTC)
+    except (ValueError, OverflowError):
+        raise InputError(f"{field}: {message.seconds} is not a time; give seconds since 1970") from None
+
+
+def operating_point_message(case: Case, flow: FlowResult) -> grid_pb2.OperatingPoint:
+    """The load flow of `case` on the wire."""
+    if not flow.converged or flow.frequency_hz is None:
+        return grid_pb2.OperatingPoint(cause=flow.cause or "", message=flow.message or "")
+    bus_v_pu = {bus.id: bus.v_pu for bus in flow.buses}
+    terminals = [(unit.id, unit.p_kw, unit.q_kvar, unit.v_pu) for unit in flow.generators]
+    terminals += [(load.id, load.p_kw, load.q_kvar, bus_v_pu[load.bus]) for load in case.dump_loads]
+    return grid_pb2.OperatingPoint(
+        converged=True,
+        frequency_hz=flow.frequency_hz,
+        bus_v_pu=bus_v_pu,
+        units={
+            unit_id: grid_pb2.Measurement(p_kw=p_kw, q_kvar=q_kvar, v_pu=v_pu, frequency_hz=flow.frequency_hz)
+            for unit_id, p_kw, q_kvar, v_pu in terminals
+        },
+        metrics=flow.metrics,
+        violations=[
+            grid_pb2.Violation(
+                kind=violation.kind,
+                element=violation.element or "",
+                value=violation.value,
+                limit=violation.limit,
+                message=str(violation),
+            )
+            for violation in flow.violations
+        ],
+    )
