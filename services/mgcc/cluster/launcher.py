@@ -114,7 +114,7 @@ def _init(home: Path, settings: Mapping[str, str | None], **options: Any) -> Non
 
         sys.excepthook = excepthook
         # Ray would otherwise present the token of the cluster that this process used last.
-        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()  # type: ignore[attr-defined]
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
 

@@ -1,8 +1,8 @@
 """An elitist genetic algorithm that breeds a whole generation in a few array operations.
 
-A parent wins a binary tournament. Its child crosses it with a mate that is shifted by the difference of
-two other members, so steps follow the shape of the population and shrink as it converges. About one gene
-in every second child then mutates. Parents and children compete for survival by constraint domination.
+Parents are drawn by rank. A child crosses one with a mate that is shifted by the difference of two other
+members, so steps follow the shape of the population and shrink as it converges. About one gene in every
+second child then mutates. Parents and children compete for survival by constraint domination.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from droopflow.search.strategy import from_unit_box, snap
 
 # Half of the children change few genes, which suits separable problems, and half change nearly all.
 _CROSSOVER_RATES = (0.15, 0.9)
+_SELECTION_PRESSURE = 3  # half of the parents come from the best 1/2³ of the members
 _MUTATIONS_PER_CHILD = 0.5
 _MUTATION_DECADES = 3
 
@@ -40,14 +41,15 @@ class GeneticAlgorithm:
         self.tell(migrants)
 
     def _cross(self, members: Floats, count: int) -> Floats:
-        draws = self._random.random((8, count))
-        picks = (draws[:6] * len(members)).astype(np.intp)
-        parent, mate = members[np.minimum(picks[0:2], picks[2:4])]
-        donor = mate + (0.3 + 0.6 * draws[6, :, None]) * (members[picks[4]] - members[picks[5]])
-        rate = np.where(draws[7, :, None] < 0.5, *_CROSSOVER_RATES)
+        draws = self._random.random((6, count))
+        draws[:2] **= _SELECTION_PRESSURE
+        parent, mate, head, tail = members[(draws[:4] * len(members)).astype(np.intp)]
+        donor = mate + (0.3 + 0.6 * draws[4, :, None]) * (head - tail)
+        rate = np.where(draws[5, :, None] < 0.5, *_CROSSOVER_RATES)
         chance = self._random.random(parent.shape)
         crossed = chance <= np.maximum(rate, chance.min(axis=1, keepdims=True))
-        return np.where(crossed, donor, parent)
+        children: Floats = np.where(crossed, donor, parent)
+        return children
 
     def _mutate(self, children: Floats) -> None:
         space = self._space

@@ -131,7 +131,8 @@ def _near_constraints(model: _LocalModel) -> NDArray[np.intp]:
     count = np.count_nonzero(distance <= 0) + _NEAREST_PER_VARIABLE * len(model.point) + 10
     nearest = distance.argsort(kind="stable")[:count]
     within_box = distance[nearest] <= np.sqrt(len(model.point))
-    return 1 + movable[nearest[within_box]]
+    rows: NDArray[np.intp] = 1 + movable[nearest[within_box]]
+    return rows
 
 
 def _run_slsqp(model: _LocalModel, shown: NDArray[np.bool_]) -> bool:

@@ -82,9 +82,9 @@ def archive(*parts: Population) -> Population:
     objectives = population.objectives
     rows = np.flatnonzero(population.violation == 0)
     if len(rows) == 0:
-        return population.take(population.violation.argmin(keepdims=True))
+        return population.take(population.violation.argmin(0, keepdims=True))
     if objectives.shape[1] == 1:
-        return population.take(rows[objectives[rows, 0].argmin(keepdims=True)])
+        return population.take(rows[objectives[rows, 0].argmin(0, keepdims=True)])
     rows = rows[moocore.is_nondominated(objectives[rows])]
     while (excess := len(rows) - ARCHIVE_SIZE) > 0:
         # A few at a time: dropping every crowded row at once would leave holes where they stood.

@@ -1,0 +1,127 @@
+import json
+import os
+import signal
+import site
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from droopflow.errors import InputError
+from mgcc.cluster import open_executor
+from mgcc.cluster.environment import QUIET_SETTINGS
+from tests.cluster import scenarios
+from tests.support.network import confined, needs_strace, read_traffic, survivors, watched
+
+
+def watch(scenario, folder):
+    """Run a scenario as a user with an empty HOME."""
+    home = folder / "home"
+    home.mkdir()
+    environment = os.environ | {"HOME": str(home), "PYTHONUSERBASE": site.getuserbase()}
+    report = scenarios.run(watched(scenarios.command(scenario), folder / "trace"), env=environment)
+    return report, read_traffic(folder / "trace"), home
+
+
+@pytest.fixture(scope="module")
+def in_process():
+    return scenarios.fingerprints(None)
+
+
+@needs_strace
+class TestEmbedded:
+    @pytest.fixture(scope="class")
+    @staticmethod
+    def run(tmp_path_factory):
+        return watch("embedded", tmp_path_factory.mktemp("embedded"))
+
+    def test_listens_on_and_connects_to_loopback_only(self, run):
+        _, traffic, _ = run
+        assert len(traffic.listeners) >= 4  # the GCS, the raylet, the driver and the worker
+        assert traffic.connections
+        assert traffic.off_loopback == []
+
+    def test_one_worker_gives_the_in_process_results(self, run, in_process):
+        assert run[0]["results"] == in_process
+
+    def test_keeps_the_callers_environment_and_handlers(self, run):
+        assert run[0]["kept_inside"]
+        assert run[0]["kept_after"]
+
+    def test_leaves_no_process_and_no_file(self, run):
+        report, _, home = run
+        assert report["started"] >= 3
+        assert report["left"] == 0
+        assert not Path(report["folder"]).exists()
+        assert not (home / ".ray").exists()
+
+
+@needs_strace
+def test_a_cluster_started_by_hand_gives_the_same_results_on_loopback(tmp_path, in_process):
+    report, traffic, _ = watch("joined", tmp_path)
+    assert report["results"] == in_process
+    assert "1 CPUs, too few for 2 workers" in report["too_many"]
+    assert len(traffic.listeners) >= 4
+    assert traffic.off_loopback == []
+
+
+def test_the_manual_gives_every_quiet_setting():
+    manual = (Path(__file__).parents[2] / "docs" / "ray.md").read_text()
+    assert [name for name, value in QUIET_SETTINGS.items() if f"{name}='{value}'" not in manual] == []
+
+
+@pytest.mark.parametrize(
+    ("send", "number", "code", "output"),
+    [(os.killpg, signal.SIGINT, 0, '{"interrupted": true}\n'), (os.kill, signal.SIGTERM, 143, "")],
+    ids=["Ctrl-C", "SIGTERM"],
+)
+def test_a_signal_leaves_nothing_behind(send, number, code, output):
+    command = confined(scenarios.command("endless"))
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True) as driver:
+        try:
+            folder = Path(json.loads(driver.stdout.readline())["folder"])
+            started = psutil.Process(driver.pid).children(recursive=True)
+            assert folder.exists()
+            assert len(started) >= 3
+            send(driver.pid, number)
+            assert driver.wait(timeout=60) == code
+            assert survivors(started, timeout_s=0) == []
+            assert driver.stdout.read() == output
+            assert not folder.exists()
+        finally:
+            driver.kill()
+
+
+def test_no_workers_means_no_ray():
+    code = (
+        "import sys; from mgcc.cluster import open_executor\n"
+        "with open_executor(), open_executor(workers=0): sys.exit('ray' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
+
+
+def test_an_unreachable_address_is_refused():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        assert f"No Ray cluster answers at {address}" in scenarios.refusal(address=address)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"workers": -1}, "workers is -1"),
+        ({"workers": 1.0}, "workers is 1.0"),
+        ({"workers": 5000}, "from 0 to 64"),
+        ({"address": ""}, "HOST:PORT"),
+        ({"address": "auto"}, "HOST:PORT"),
+        ({"address": "127.0.0.1:99999"}, "HOST:PORT"),
+        ({"address": "ray://127.0.0.1:10001"}, "HOST:PORT"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(InputError, match=message), open_executor(**options):
+        pass

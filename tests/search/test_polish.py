@@ -1,0 +1,79 @@
+import math
+
+import numpy as np
+import pytest
+
+from droopflow.search import polish as polish_module
+from droopflow.search.jobs import Host
+from droopflow.search.polish import Polish
+from tests.search import problems
+from tests.search.problems import Formula, box
+
+
+def polish(problem, start, evaluations=4000, weights=(1.0,), ceilings=None):
+    job = Polish(np.array(start, float), np.array(weights), evaluations, ceilings)
+    return Host(problem, {}).run([job], math.inf)[0]
+
+
+@pytest.mark.parametrize("start", [0.0, 2.0, -1.0], ids=["feasible", "upper corner", "lower corner"])
+def test_ends_strictly_inside_at_the_optimum(start):
+    outcome = polish(problems.CROWDED, [start] * 30)
+    assert outcome.found.objectives[0, 0] == pytest.approx(problems.CROWDED_OPTIMUM, abs=0.01)
+    assert problems.CROWDED.evaluate(outcome.found.candidates).constraints.max() < 0
+    assert outcome.settled
+
+
+@pytest.mark.parametrize("evaluations", [300, 350, 400])
+def test_cut_short_it_steps_back_inside(evaluations):
+    outcome = polish(problems.CROWDED, [0.0] * 30, evaluations)
+    assert outcome.evaluations <= evaluations
+    assert outcome.found.violation[0] == 0
+    assert 30_000 - outcome.found.objectives[0, 0] > 0.9 * (30_000 - problems.CROWDED_OPTIMUM)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_the_units_do_not_matter(scale):
+    def terms(x):
+        objectives, constraints = problems.DISC.terms(x / [1e4, 1e-4])
+        return [objectives[0] * scale], constraints
+
+    outcome = polish(Formula(box([-1e4, -1e-4], [4e4, 4e-4]), terms), [3e4, 0])
+    assert outcome.found.objectives[0, 0] / scale == pytest.approx(-(2**0.5), abs=1e-5)
+
+
+def test_integers_stay():
+    assert polish(problems.MIXED, [1, 2, 17]).found.candidates[0] == pytest.approx([1, 2, 3], abs=1e-3)
+
+
+def test_a_constraint_that_nothing_moves_does_not_block():
+    def terms(x):
+        objectives, constraints = problems.DISC.terms(x)
+        return objectives, [*constraints, np.zeros(len(x))]
+
+    outcome = polish(Formula(problems.DISC.space, terms), [3, 0])
+    assert outcome.found.objectives[0, 0] == pytest.approx(-(2**0.5), abs=1e-5)
+
+
+def test_far_constraints_are_left_out_until_one_is_stepped_over(monkeypatch):
+    def terms(x):  # two hundred near limits lie behind the start, and the one that binds lies far ahead
+        return [-x[:, 0]], [np.linspace(0, 0.09, 200) - x, x[:, 0] - 0.9]
+
+    shown = []
+    minimize = polish_module.minimize
+
+    def counting(objective, point, *, constraints, **options):
+        shown.append(len(constraints[0]["fun"](point)))
+        return minimize(objective, point, constraints=constraints, **options)
+
+    monkeypatch.setattr(polish_module, "minimize", counting)
+    assert polish(Formula(box([0], [1]), terms), [0.1]).found.candidates[0] == pytest.approx([0.9], abs=1e-5)
+    assert len(shown) == 2
+    assert max(shown) < 40
+
+
+def test_ceilings_reach_the_middle_of_a_concave_front():
+    start = np.array([0.5] + [0.01] * 9)
+    ceilings = problems.ZDT2.evaluate(start[None]).objectives[0]
+    found = polish(problems.ZDT2, start, weights=(1.0, 1.0), ceilings=ceilings).found.objectives[0]
+    assert (found <= ceilings + 1e-5).all()
+    assert found[1] == pytest.approx(1 - found[0] ** 2, abs=1e-5)
