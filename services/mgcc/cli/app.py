@@ -1,5 +1,6 @@
 """The `mgcc` command. A command's module is imported only when it runs, so each starts quickly."""
 
+import io
 import sys
 from importlib import import_module
 from importlib.metadata import version
@@ -38,6 +39,9 @@ def _root(
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit with its status."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # An id that the terminal's encoding lacks must not end the command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,

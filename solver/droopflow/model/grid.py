@@ -1,0 +1,170 @@
+"""A case as per-unit arrays, converted once.
+
+The power base is the sum of the generators' ratings, each bus's voltage base is its `kv`, and
+frequency is a fraction of nominal.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from droopflow.model.case import Case
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+# Columns of Network.buses. A shunt is G + j(B_C·f − B_L/f).
+P_EXPONENT, Q_EXPONENT, P_FREQUENCY, Q_FREQUENCY, BUS_G, BUS_B_C, BUS_B_L = range(7)
+# Columns of Network.branches, as seen from one end: V_far = RATIO·V_near − (R + jX·f)·J, where J is the
+# current that arrives at the far end. The shunt hangs at the far end.
+R, X, RATIO_REAL, RATIO_IMAG, INVERSE_LIMIT, END_G, END_B_C, END_B_L = range(8)
+
+
+class Network(NamedTuple):
+    """What every flow of a batch shares. Row 2k of `branches` runs along branch k, row 2k + 1 back."""
+
+    buses: Floats
+    branches: Floats
+    far_bus: Ints  # by row of `branches`; the near bus of row k is far_bus[k ^ 1]
+    output_impedance: Floats  # r and x of each unit, on its own rating
+
+
+class Points(NamedTuple):
+    """What may differ between the flows of a batch: a row for each flow, or one row for all."""
+
+    load_scale: Floats
+    load_p: Floats
+    load_q: Floats
+    renewable_p: Floats
+    renewable_q: Floats
+    renewable_bus: Ints
+    dump_p: Floats
+    dump_q: Floats
+    dump_bus: Ints
+    capacitor_q: Floats
+    capacitor_bus: Ints
+    unit_bus: Ints
+    rating: Floats  # 0, with p0 and q0 at 0, takes a unit out of service
+    p_min: Floats
+    p_max: Floats
+    q_min: Floats
+    q_max: Floats
+    p0: Floats
+    q0: Floats
+    f0: Floats
+    v0: Floats
+    p_gain: Floats  # a fraction, on the unit's own rating
+    q_gain: Floats
+
+    def tiled(self, times: int) -> "Points":
+        """All the rows, this many times over."""
+        return self._make(array if len(array) == 1 else np.tile(array, (times, 1)) for array in self)
+
+    def take(self, rows: Any) -> "Points":
+        """The flows at an index array or a slice."""
+        return self._make(array if len(array) == 1 else array[rows] for array in self)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A case, its per-unit network, and its own operating point."""
+
+    case: Case
+    base_kva: float
+    bus_index: dict[str, int]
+    network: Network
+    closed: Bools
+    points: Points
+
+    @property
+    def signal_bus(self) -> int | None:
+        """The index of the bus whose voltage all units droop on, if there is one."""
+        name = self.case.voltage_signal_bus
+        return None if name is None else self.bus_index[name]
+
+
+def reactive_ratio(power_factor: float) -> float:
+    """Q/P of a source."""
+    return math.sqrt(1 - power_factor**2) / power_factor
+
+
+def to_grid(case: Case) -> Grid:
+    """Convert a case."""
+    base_kva = sum(unit.s_max_kva for unit in case.generators) or 1000.0
+    bus_index = {bus.id: index for index, bus in enumerate(case.buses)}
+    ends = [(bus_index[line.to_bus], bus_index[line.from_bus]) for line in case.lines]
+    impedances = [(unit.output_r_pct / 100, unit.output_x_pct / 100) for unit in case.generators]
+    network = Network(
+        buses=_bus_table(case),
+        branches=_branch_table(case, base_kva),
+        far_bus=np.array(ends, dtype=np.int64).reshape(-1),
+        output_impedance=np.array(impedances, dtype=np.float64).reshape(-1, 2),
+    )
+    closed = np.array([line.closed for line in case.lines], dtype=np.bool_)
+    return Grid(case, base_kva, bus_index, network, closed, _points(case, base_kva, bus_index))
+
+
+def _bus_table(case: Case) -> Floats:
+    table = np.zeros((len(case.buses), BUS_B_L + 1))
+    models = (bus.load_model or case.load_model for bus in case.buses)
+    table[:, :BUS_G] = [
+        (
+            model.p_voltage_exponent,
+            model.q_voltage_exponent,
+            model.p_frequency_factor,
+            model.q_frequency_factor,
+        )
+        for model in models
+    ]
+    return table
+
+
+def _branch_table(case: Case, base_kva: float) -> Floats:
+    kv = {bus.id: bus.kv for bus in case.buses}
+    table = np.zeros((len(case.lines), 2, END_B_L + 1))
+    for rows, line in zip(table, case.lines, strict=True):
+        base_ohm = 1000 * kv[line.to_bus] ** 2 / base_kva
+        base_a = base_kva / (math.sqrt(3) * kv[line.to_bus])
+        inverse_limit = base_a / line.i_max_a if line.i_max_a else 0.0
+        rows[:, :END_G] = line.r_ohm / base_ohm, line.x_ohm / base_ohm, 1.0, 0.0, inverse_limit
+    return table.reshape(-1, END_B_L + 1)
+
+
+def _points(case: Case, base_kva: float, bus_index: dict[str, int]) -> Points:
+    def row(values: list[Any], base: float = base_kva) -> Floats:
+        return np.array([values], dtype=np.float64) / base
+
+    def buses_of(devices: tuple[Any, ...]) -> Ints:
+        return np.array([[bus_index[device.bus] for device in devices]], dtype=np.int64)
+
+    units = case.generators
+    droops = [case.droop_of(unit) for unit in units]
+    return Points(
+        load_scale=row([case.load_scale], 1.0),
+        load_p=row([bus.p_kw for bus in case.buses]),
+        load_q=row([bus.q_kvar for bus in case.buses]),
+        renewable_p=row([source.p_kw for source in case.renewables]),
+        renewable_q=row([source.p_kw * reactive_ratio(source.power_factor) for source in case.renewables]),
+        renewable_bus=buses_of(case.renewables),
+        dump_p=row([load.p_kw for load in case.dump_loads]),
+        dump_q=row([load.q_kvar for load in case.dump_loads]),
+        dump_bus=buses_of(case.dump_loads),
+        capacitor_q=row([capacitor.q_kvar for capacitor in case.capacitors]),
+        capacitor_bus=buses_of(case.capacitors),
+        unit_bus=buses_of(units),
+        rating=row([unit.s_max_kva for unit in units]),
+        p_min=row([unit.p_range_kw[0] for unit in units]),
+        p_max=row([unit.p_range_kw[1] for unit in units]),
+        q_min=row([unit.q_range_kvar[0] for unit in units]),
+        q_max=row([unit.q_range_kvar[1] for unit in units]),
+        p0=row([droop.p0_kw for droop in droops]),
+        q0=row([droop.q0_kvar for droop in droops]),
+        f0=row([droop.f0_hz for droop in droops], case.frequency_hz),
+        v0=row([droop.v0_pu for droop in droops], 1.0),
+        p_gain=row([droop.p_droop_pct for droop in droops], 100.0),
+        q_gain=row([droop.q_droop_pct for droop in droops], 100.0),
+    )

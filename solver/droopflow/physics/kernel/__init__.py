@@ -1,0 +1,1 @@
+"""The compiled load flow. `newton.py` opens with the derivation."""

@@ -1,0 +1,140 @@
+"""Newton's method for one island, on a block of flows at once.
+
+The unknowns are each voltage V (rectangular), each branch current J, each unit's P and Q, and the
+frequency f. The root's voltage is real, which frees one equation for f. With ratio t,
+
+    branch:  V_far = t·V_near − (r + jx·f)·J
+    node:    J = conj(S(|V|, f)/V) + y(f)·V + Σ conj(t)·J over its children, and 0 at the root
+    unit:    P = p0 + S·(f0 − f)/m and Q = q0 + S·(v0 − |V|)/n, or a limit
+
+Linearised, a subtree draws a current that is affine in the step of its terminal voltage, of f, and of
+the shared voltage signal (`response.py`). Folding leaves into parents (`sweeps.py`) leaves two real
+equations at the root, for its voltage and f, so an iteration is O(buses). The tree is rooted at the
+signal bus, whose voltage is then one of those two unknowns. Limits are handled by changing the set of
+clamped units between iterations (`saturation.py`).
+
+A lane that has finished is frozen, so no flow's result depends on its neighbours in the block.
+"""
+
+from typing import NamedTuple
+
+from droopflow.model.grid import Ints, Network
+from droopflow.physics.kernel.compiler import inlined, step
+from droopflow.physics.kernel.droop import advance, limit_reactive_power, retreat_units
+from droopflow.physics.kernel.lanes import Lanes, Mask, anywhere, larger, phasor, splat, sqrt, where
+from droopflow.physics.kernel.memory import get, put
+from droopflow.physics.kernel.saturation import pivot
+from droopflow.physics.kernel.sweeps import eliminate, node_response, retreat, solve_root, substitute
+from droopflow.physics.kernel.tables import P_AXIS, Q_AXIS, STEP, VOLTAGE, Work
+from droopflow.physics.kernel.units import eliminate_units, substitute_units
+
+LONGEST_STEP = 0.3
+# A step that drove a unit this far past a limit is solved again with the unit clamped.
+GROSS_BREACH = 0.2
+# Powers count for less than voltages in the size of a step: stiff gains magnify their round-off.
+POWER_WEIGHT = 0.1
+# Iterations after which a flow is taken to be cycling between sets of clamped units.
+PATIENCE = 12
+MOST_SETBACKS = 6
+
+
+class Rules(NamedTuple):
+    """How to solve."""
+
+    tolerance: float
+    limited: bool
+    shares_signal: bool
+
+
+class Ending(NamedTuple):
+    """How a block's iteration ended. An excess is the power that no unit can take."""
+
+    settled: Mask
+    iterations: Lanes
+    f: Lanes
+    p_excess: Lanes
+    q_excess: Lanes
+    orientation: Lanes  # the sign of the Jacobian's determinant: positive on the operating branch
+
+
+@inlined
+def _newton_step(
+    network: Network, tree: Ints, work: Work, f: Lanes, active: Mask, shares_signal: bool
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Step the voltages. Gives Δf, the length of the step, and the orientation."""
+    sign = eliminate_units(work, f, shares_signal) * eliminate(network, tree, work, f, shares_signal)
+    v_step, f_step, determinant = solve_root(node_response(network, tree, work, 0, f, shares_signal))
+    put(work.nodes, 0, STEP, phasor(v_step, 0.0))
+    put(work.nodes, 0, VOLTAGE, get(work.nodes, 0, VOLTAGE) + where(active, v_step, 0.0))
+    squared = substitute(network, tree, work, f, f_step, active, shares_signal)
+    substitute_units(work, f, f_step, active, shares_signal)
+    # Adding 0·step keeps a NaN, which `larger` would drop.
+    length = larger(abs(f_step), sqrt(squared)) + 0.0 * (f_step + v_step)
+    return f_step, length, where(determinant < 0.0, sign, -sign)
+
+
+@step
+def iterate(
+    network: Network,
+    tree: Ints,
+    work: Work,
+    rules: Rules,
+    f: Lanes,
+    yields_to_frequency: Mask,
+    yields_to_voltage: Mask,
+) -> Ending:
+    """Iterate from the state in `work` until every lane has settled or failed."""
+    units = work.units
+    active, settled = splat(True), splat(False)
+    clamp_all_p = clamp_all_q = splat(False)
+    iterations = previous = setbacks = p_excess = q_excess = orientation = splat(0.0)
+    for iteration in range(60 + 4 * units.shape[0]):
+        f_step, length, sign = _newton_step(network, tree, work, f, active, rules.shares_signal)
+        careful = splat(iteration >= PATIENCE)
+        back = where(active & (length > LONGEST_STEP), 1.0 - LONGEST_STEP / length, 0.0)
+        may_pivot = active & (~careful | (length < 1e-3) | (length > LONGEST_STEP))
+
+        p_changed, p_breach, new_p_excess = pivot(
+            units, P_AXIS, may_pivot, clamp_all_p | (careful & yields_to_frequency), careful
+        )
+        p_move = advance(units, P_AXIS, active)
+        if rules.limited:
+            limit_reactive_power(units, active, where(p_changed, 0.1, p_move))
+        q_changed, q_breach, new_q_excess = pivot(
+            units,
+            Q_AXIS,
+            may_pivot & (p_breach < GROSS_BREACH),
+            clamp_all_q | (careful & yields_to_voltage),
+            careful,
+        )
+        length = larger(POWER_WEIGHT * larger(p_move, advance(units, Q_AXIS, active)), length)
+
+        back = where(larger(p_breach, q_breach) > GROSS_BREACH, 1.0, back)
+        if anywhere(back > 0.0):
+            retreat(work.nodes, back)
+            retreat(units, back)
+            retreat_units(units, back)
+            if rules.limited:
+                limit_reactive_power(units, active, where(p_changed, 0.1, p_move))
+        f = where(active, f + (1.0 - back) * f_step, f)
+        iterations = where(active, iteration + 1, iterations)
+        orientation = where(active, sign, orientation)
+
+        # Once steps contract by θ, the error left after a step is about θ times its length.
+        steady = ~p_changed & ~q_changed
+        small = (length < rules.tolerance) | (length * length < rules.tolerance * previous)
+        done = active & steady & small
+        setbacks = where(steady & (previous > 0.0) & (length > previous), setbacks + 1.0, setbacks)
+        previous = where(steady, length, 0.0)
+
+        # An excess is not final where load yields: go on with every unit at its limit.
+        retry_p = done & (abs(new_p_excess) > 0.0) & yields_to_frequency
+        retry_q = done & (abs(new_q_excess) > 0.0) & yields_to_voltage
+        clamp_all_p, clamp_all_q = clamp_all_p | retry_p, clamp_all_q | retry_q
+        p_excess, q_excess = where(done, new_p_excess, p_excess), where(done, new_q_excess, q_excess)
+        done = done & ~retry_p & ~retry_q
+        settled = settled | done
+        active = active & ~done & (setbacks < MOST_SETBACKS) & (length < 1e30)
+        if not anywhere(active):
+            break
+    return Ending(settled, iterations, f, p_excess, q_excess, orientation)

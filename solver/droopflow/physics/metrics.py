@@ -1,0 +1,61 @@
+"""The figures of merit of a batch of flows, in engineering units."""
+
+from collections.abc import Callable, Iterable
+from difflib import get_close_matches
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.model.grid import Floats, Grid
+from droopflow.physics.batch import Flows
+from droopflow.physics.kernel import tables
+
+# Keeps the inverse finite at the nose of the voltage curve.
+_LEAST_VSI = 1e-9
+
+
+def _fuel(grid: Grid, flows: Flows) -> Floats:
+    total = np.zeros(len(flows.unit_p))
+    for unit, p, rating in zip(grid.case.generators, flows.unit_p.T, flows.points.rating.T, strict=True):
+        rate = unit.fuel_per_kwh
+        if isinstance(rate, tuple):
+            loadings, rates = zip(*rate, strict=True)
+            total += p * np.interp(p / np.where(rating > 0, rating, 1.0), loadings, rates)
+        else:
+            total += p * rate
+    return total * grid.base_kva
+
+
+def _inverse_vsi(grid: Grid, flows: Flows) -> Floats:
+    return 1 / np.maximum(flows.least(tables.LEAST_VSI), _LEAST_VSI)
+
+
+def _max_voltage_error(grid: Grid, flows: Flows) -> Floats:
+    return np.maximum(flows.most(tables.V_MAX) - 1, 1 - flows.least(tables.V_MIN))
+
+
+METRICS: dict[str, Callable[[Grid, Flows], Floats]] = {
+    "fuel": _fuel,
+    "loss_kw": lambda grid, flows: grid.base_kva * flows.total(tables.LOSS_P),
+    "loss_kvar": lambda grid, flows: grid.base_kva * flows.total(tables.LOSS_Q),
+    "inverse_vsi": _inverse_vsi,
+    "voltage_variation": lambda grid, flows: flows.total(tables.VOLTAGE_ERROR_SUM) / flows.live_buses,
+    "max_voltage_error": _max_voltage_error,
+    "voltage_deviation": lambda grid, flows: np.abs(1 - flows.summary[0, tables.V_FIRST]),
+    "frequency_deviation": lambda grid, flows: np.abs(1 - flows.frequency).max(axis=1),
+}
+
+
+def require_metrics(names: Iterable[str], known: Iterable[str] = METRICS) -> None:
+    """Refuse a name that is no metric."""
+    choices = list(known)
+    for name in names:
+        if name not in choices:
+            nearest = get_close_matches(name, choices, n=1)
+            remedy = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices)}"
+            raise InputError(f"{name!r} is not a metric; {remedy}")
+
+
+def measure(grid: Grid, flows: Flows, names: Iterable[str] = METRICS) -> dict[str, Floats]:
+    """Each named metric, for each flow. It means nothing where a flow has no equilibrium."""
+    return {name: METRICS[name](grid, flows) for name in names}

@@ -1,0 +1,54 @@
+"""What a study minimises, and the caps on other metrics."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.model.grid import Floats
+from droopflow.physics.metrics import METRICS, require_metrics
+from droopflow.search.problem import Evaluation
+
+
+@dataclass(frozen=True)
+class Goals:
+    """Metric names to minimise, and the most that some metrics may be."""
+
+    objectives: tuple[str, ...]
+    caps: dict[str, float]
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.objectives, *self.caps)))
+
+    def evaluation(self, metrics: Mapping[str, Floats], constraints: Floats) -> Evaluation:
+        """The objectives, and the constraints with the caps added."""
+        if self.caps:
+            excesses = [(metrics[name] - cap) / (abs(cap) or 1.0) for name, cap in self.caps.items()]
+            constraints = np.column_stack([constraints, *excesses])
+        return Evaluation(np.column_stack([metrics[name] for name in self.objectives]), constraints)
+
+    def broken_caps(self, metrics: Mapping[str, float]) -> list[str]:
+        """A sentence for each cap that these metrics exceed."""
+        return [
+            f"{name} is {metrics[name]:.6g}, above its cap of {cap:.6g}"
+            for name, cap in self.caps.items()
+            if metrics.get(name, cap) > cap
+        ]
+
+
+def goals_of(
+    objectives: Iterable[str], caps: Mapping[str, float] | None, known: Iterable[str] = METRICS
+) -> Goals:
+    """Check a study's arguments."""
+    names = tuple(dict.fromkeys([objectives] if isinstance(objectives, str) else objectives))
+    goals = Goals(names, dict(caps or {}))
+    if not names:
+        raise InputError("objectives is empty; name a metric such as fuel")
+    require_metrics(goals.metrics, known)
+    for name, cap in goals.caps.items():
+        if not math.isfinite(cap):
+            raise InputError(f"the cap on {name} is {cap}; give a finite number")
+    return goals

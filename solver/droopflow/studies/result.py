@@ -1,0 +1,64 @@
+"""What a study returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from droopflow.model.case import Case
+from droopflow.model.settings import Settings, settings_of
+from droopflow.physics.flow_result import FlowResult
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A whole case on the proposed settings, with its load flow."""
+
+    case: Case
+    flow: FlowResult
+    metrics: dict[str, float]
+
+    @property
+    def settings(self) -> Settings:
+        """The droop settings and dump-load setpoints."""
+        return settings_of(self.case)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as a study's `--json` prints it."""
+        outputs = {output.id: output for output in self.flow.generators}
+        return {
+            "metrics": self.metrics,
+            "frequency_hz": self.flow.frequency_hz,
+            "generators": [
+                {
+                    "id": unit.id,
+                    "bus": unit.bus,
+                    "p_kw": outputs[unit.id].p_kw,
+                    "q_kvar": outputs[unit.id].q_kvar,
+                    "droop": self.case.droop_of(unit).model_dump(),
+                }
+                for unit in self.case.generators
+            ],
+            "dump_loads": [load.model_dump() for load in self.case.dump_loads],
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyResult:
+    """The plans that no other beats on every objective, and the one chosen among them."""
+
+    objectives: tuple[str, ...]
+    chosen: Plan
+    front: tuple[Plan, ...]
+    evaluations: int
+    search_seconds: float
+    interrupted: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        """What a study's `--json` prints."""
+        return {
+            "objectives": self.objectives,
+            "chosen": self.chosen.to_dict(),
+            "front": [plan.to_dict() for plan in self.front],
+            "evaluations": self.evaluations,
+            "search_seconds": self.search_seconds,
+            "interrupted": self.interrupted,
+        }

@@ -1,0 +1,70 @@
+import pytest
+
+from droopflow import load_case, save_case
+from tests.support.commands import mgcc
+
+
+def test_flow_prints_the_agreed_keys():
+    ran = mgcc("flow", "island33", "--json", "--load-scale", 0.8, "--open", "7, 9,14,32,37")
+    assert ran.status == 0
+    assert {"converged", "frequency_hz", "buses", "generators", "lines", "metrics", "violations"} <= set(
+        ran.json
+    )
+    assert {"id", "v_pu", "angle_deg"} <= set(ran.json["buses"][0])
+    assert {"id", "p_kw", "q_kvar"} <= set(ran.json["generators"][0])
+    assert not ran.json["lines"][6]["closed"]
+
+
+def test_no_equilibrium_exits_with_3_unless_limits_are_off():
+    ran = mgcc("flow", "island33", "--json", "--load-scale", 0.1)
+    assert (ran.status, ran.json["converged"], ran.json["cause"]) == (3, False, "surplus")
+    assert mgcc("flow", "island33", "--load-scale", 0.1, "--no-limits").status == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["flow", "iland33"], "island33"),
+        (["flow", "island33", "--load-scale", "nan"], "load_scale is nan"),
+        (["dispatch", "island33", "--max", "fuel"], "METRIC=VALUE"),
+        (["dispatch", "island33", "--algorithm", "magic"], "magic"),
+        (["dispatch", "island33", "--out", "no/such/folder.yaml"], "cannot write"),
+    ],
+)
+def test_bad_input_exits_with_2_and_names_the_cause(arguments, words):
+    ran = mgcc(*arguments)
+    assert (ran.status, ran.out) == (2, "")
+    assert words in ran.err
+
+
+def test_names_are_not_read_as_markup(tmp_path):
+    case = load_case("three-inverters")
+    units = [unit.replace(id=f"[/bold]{unit.id}:smile:") for unit in case.generators]
+    save_case(case.replace(generators=units), tmp_path / "case.yaml")
+    assert "[/bold]G2:smile:" in mgcc("flow", tmp_path / "case.yaml").out
+
+
+@pytest.mark.parametrize("algorithm", ["islands", "nevergrad:TwoPointsDE"])
+def test_a_written_plan_solves_to_the_metrics_reported(tmp_path, algorithm):
+    out = tmp_path / "plan.yaml"
+    ran = mgcc(
+        "dispatch",
+        "operation33",
+        "--unscreened",
+        "--algorithm",
+        algorithm,
+        "--budget",
+        1500,
+        "--out",
+        out,
+        "--json",
+    )
+    assert {"chosen", "front", "evaluations", "search_seconds"} <= set(ran.json)
+    assert ran.json["chosen"]["metrics"]["fuel"] < 35_000
+    assert mgcc("flow", out, "--json").json["metrics"] == ran.json["chosen"]["metrics"]
+
+
+def test_an_infeasible_study_exits_with_3():
+    ran = mgcc("dispatch", "operation33", "--max", "loss_kw=1", "--budget", 1000)
+    assert ran.status == 3
+    assert "above its cap of 1" in ran.err
