@@ -5,6 +5,7 @@ import site
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
@@ -108,6 +109,15 @@ def test_an_unreachable_address_is_refused():
         closed.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         assert f"No Ray cluster answers at {address}" in scenarios.refusal(address=address)
+
+
+def test_another_kind_of_server_is_refused():
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor(1) as pool:
+        server.settimeout(30)
+        refusal = pool.submit(scenarios.refusal, address=f"127.0.0.1:{server.getsockname()[1]}")
+        with server.accept()[0] as connection:
+            connection.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+            assert "another kind of server" in refusal.result()
 
 
 @pytest.mark.parametrize(

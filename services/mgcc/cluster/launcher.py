@@ -19,8 +19,10 @@ from mgcc.cluster.environment import private_home, quiet_environment, temporary_
 from mgcc.cluster.errors import ClusterError
 from mgcc.cluster.signals import handlers_kept, sigterm_unwinds
 
-_CONNECT_TIMEOUT_S = 3
+_CONNECT_TIMEOUT_S = 5
 _EXIT_TIMEOUT_S = 5
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+_HTTP2_SETTINGS_FRAME = b"\x04"  # the type of a gRPC server's first frame
 _OBJECT_STORE_BYTES = 128 * 2**20  # Ray's default reserves 30 % of the memory; only migrants travel
 
 _DRIVER_SETTINGS = {
@@ -156,7 +158,11 @@ def _require_reachable(address: str) -> None:
     if not host or not port:
         raise InputError(f"The Ray address is {address!r}. Give the head's HOST:PORT, as in 127.0.0.1:6379.")
     try:
-        socket.create_connection((host, port), timeout=_CONNECT_TIMEOUT_S).close()
+        with socket.create_connection((host, port), timeout=_CONNECT_TIMEOUT_S) as connection:
+            if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
+                connection.sendall(_HTTP2_GREETING)
+                if connection.recv(4)[3:] != _HTTP2_SETTINGS_FRAME:
+                    raise ConnectionError("another kind of server has that port")
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"No Ray cluster answers at {address} ({error}). Start one there, or leave the address out."

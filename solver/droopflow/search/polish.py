@@ -1,6 +1,6 @@
 """The local polish: SLSQP over the continuous variables, with each gradient from one batch.
 
-Variables are scaled to the unit box, and the objective so that its first gradient has length 1. SLSQP sees
+Variables are scaled to the unit box, and the objective to a fixed length of its first gradient. SLSQP sees
 only the nearest constraints, and starts again with more when it steps over another. It aims a margin inside
 them; as its iterates still come from outside, a run that is cut short ends with a few steps back in.
 """
@@ -20,6 +20,8 @@ from droopflow.search.problem import Floats, Problem, Space
 _DIFFERENCE_STEP = 1e-6
 _MARGIN = 1e-6
 _TOLERANCE = 1e-9
+# SLSQP starts from unit curvature and is slow to learn a flatter one, so a steep objective converges sooner.
+_FIRST_GRADIENT = 100.0
 _RESTORING_STEPS = 5
 _NEAREST_PER_VARIABLE = 2
 
@@ -65,7 +67,7 @@ class _LocalModel:
         self._free = polished_variables(problem.space)
         self._lower, self._upper = problem.space.lower[self._free], problem.space.upper[self._free]
         self._allowed = job.evaluations - _RESTORING_STEPS
-        self._best_score = (np.inf, np.inf)
+        self._best_score = (np.inf, np.inf, np.inf)
         self._cached = (b"", np.empty(0))
         self.best: Population | None = None
         self.spent = 0
@@ -103,14 +105,15 @@ class _LocalModel:
         self.spent += len(points)
         merit = (evaluation.objectives * job.weights).sum(axis=1)
         violation = evaluation.violation
-        row = np.lexsort((merit, violation))[:1]
-        if (score := (violation[row[0]], merit[row[0]])) < self._best_score:
+        above = np.empty((len(points), 0))
+        if job.ceilings is not None:  # the margin lies outside these, so that SLSQP aims at them
+            above = (evaluation.objectives - job.ceilings) * job.weights - _MARGIN
+        overshoot = above.max(axis=1, initial=0.0)
+        row = np.lexsort((merit, overshoot, violation))[0]
+        if (score := (violation[row], overshoot[row], merit[row])) < self._best_score:
             self._best_score = score
-            self.best = Population(candidates, evaluation.objectives, violation).take(row)
-        columns = [merit[:, None], evaluation.constraints]
-        if job.ceilings is not None:  # these only steer, so they need no margin
-            columns.append((evaluation.objectives - job.ceilings) * job.weights - _MARGIN)
-        return np.concatenate(columns, axis=1)
+            self.best = Population(candidates, evaluation.objectives, violation).take(np.array([row]))
+        return np.concatenate((merit[:, None], evaluation.constraints, above), axis=1)
 
 
 def _descend(model: _LocalModel) -> bool:
@@ -139,6 +142,7 @@ def _run_slsqp(model: _LocalModel, shown: NDArray[np.bool_]) -> bool:
     rows, hidden = np.flatnonzero(shown), np.flatnonzero(~shown)[1:]
     origin = model.values[0]
     scale = max(float(np.linalg.norm(model.slopes[0])), 1e-4 * abs(origin)) or 1.0
+    scale /= _FIRST_GRADIENT
 
     def watch_hidden(point: Floats) -> None:
         breached = hidden[model.values_at(point)[hidden] > 0]
@@ -162,7 +166,7 @@ def _run_slsqp(model: _LocalModel, shown: NDArray[np.bool_]) -> bool:
         method="SLSQP",
         bounds=[(0.0, 1.0)] * len(model.point),
         constraints=[room] if len(rows) else [],
-        options={"ftol": _TOLERANCE, "maxiter": 1000},
+        options={"ftol": _TOLERANCE * _FIRST_GRADIENT, "maxiter": 1000},
     )
     watch_hidden(result.x)
     return bool(result.success)
