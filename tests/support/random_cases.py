@@ -27,8 +27,10 @@ def random_case(seed, *, harsh=False, loops=0):
             "q_frequency_factor": maybe(rng.uniform(-2, 1), 0.5),
         }
 
+    loads = rng.uniform(0, 300, count)
     buses = [
-        {"id": k, "kv": 11, "p_kw": rng.uniform(0, 300), "q_kvar": rng.uniform(0, 180)} for k in range(count)
+        {"id": k, "kv": 11, "p_kw": p_kw, "q_kvar": rng.uniform(0.1, 0.9) * p_kw}
+        for k, p_kw in enumerate(loads)
     ]
     ends = [(int(rng.integers(max(0, k - 4), k)), k) for k in range(1, count)]
     ends += [rng.choice(count, 2, replace=False).tolist() for _ in range(loops)]
@@ -42,7 +44,7 @@ def random_case(seed, *, harsh=False, loops=0):
         }
         for k, (a, b) in enumerate(rng.permutation(pair).tolist() for pair in ends)
     ]
-    load_kw = sum(entry["p_kw"] for entry in buses)
+    load_kw = loads.sum()
     shares = rng.uniform(0.3, 1, int(rng.integers(1, 7)))
     ratings = shares / shares.sum() * load_kw * (rng.uniform(1.2, 2.2) if harsh else 3)
     generators = [
