@@ -1,7 +1,10 @@
 """The simulated plant: a load flow on the settings that agents applied and the actual conditions."""
 
+import asyncio
 import logging
+from collections.abc import Iterable
 from contextlib import AbstractAsyncContextManager
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
@@ -49,6 +52,13 @@ class Plant:
         """Set the load, the renewable output and the outages."""
         check_forecast(self.case, actual)
         self._actual, self._solved = actual, None
+
+    async def follow(self, course: Iterable[tuple[datetime | None, Forecast]]) -> None:
+        """Take on each set of conditions at its time, or at once if it has none."""
+        for start, actual in course:
+            if start is not None:
+                await asyncio.sleep((start - datetime.now(UTC)).total_seconds())
+            self.set_conditions(actual)
 
     def operating_point(self) -> grid_pb2.OperatingPoint:
         """The steady state, solved once after each change."""

@@ -6,14 +6,20 @@ from typing import Annotated
 import typer
 
 from mgcc.cli.output import EXIT_INFEASIBLE, JsonOption, print_json, say
-from mgcc.cli.service_options import CONTROLLER_ADDRESS, ControllerOption, MicrogridOption, require_seconds
+from mgcc.cli.service_options import (
+    CONTROLLER_ADDRESS,
+    ControllerOption,
+    MicrogridOption,
+    StepOption,
+    require_seconds,
+)
 
 
 def command(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV or xlsx table, one interval a row.")],
     controller: ControllerOption = CONTROLLER_ADDRESS,
     microgrid: MicrogridOption = "",
-    step: Annotated[float, typer.Option(metavar="SECONDS", help="Length of a row that has no time.")] = 900.0,
+    step: StepOption = 900.0,
     replay: Annotated[
         bool, typer.Option("--replay", help="Ignore the times; send each row once the last is rolled out.")
     ] = False,

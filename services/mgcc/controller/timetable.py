@@ -25,7 +25,7 @@ def timetable(rows: Sequence[TimedForecast], *, now: datetime, step: timedelta) 
         if now - last_start >= last_length:
             raise InputError(
                 f"every row is in the past: the last began at {last_start.isoformat()}; "
-                "send a newer table, or use --replay to play this one row by row"
+                "give a newer table, or play this one row by row with `mgcc forecast --replay`"
             )
     present = [TimedForecast(None, forecast) for start, forecast in timed if start <= now][-1:]
     future = [TimedForecast(start, forecast) for start, forecast in timed if start > now]

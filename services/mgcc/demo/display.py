@@ -21,7 +21,7 @@ _COLUMNS = (
     ("fuel", 5),
     ("fixed", 7),
 )
-LEGEND = "Load, wind and dump are in kW; fixed is the fuel on fixed droop; * is outside the error band."
+LEGEND = "Power in kW. fixed: the fuel on fixed droop. *: outside the forecast's band."
 
 
 def heading() -> Text:

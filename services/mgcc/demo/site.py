@@ -23,6 +23,8 @@ from mgcc.v1 import plant_pb2, plant_pb2_grpc
 CASE_NAME = "island33"
 ANY_PORT = "127.0.0.1:0"
 AGENT_START_TIMEOUT_S = 120.0
+# From a warm start on this case, a longer search finds the same fuel to five digits.
+SEARCH_BUDGET = 3_000
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ def open_site(case: Case, *, workers: int, seed: int, metrics_address: str) -> I
         options = [
             f"--workers={workers}",
             f"--seed={seed}",
+            f"--budget={SEARCH_BUDGET}",
             "--ack-timeout=30",
             f"--metrics={metrics_address}",
         ]

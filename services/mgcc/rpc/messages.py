@@ -19,7 +19,7 @@ from droopflow.model.settings import DumpSetpoint, Settings
 from mgcc.v1 import grid_pb2
 
 if TYPE_CHECKING:
-    from droopflow.physics.flow import FlowResult
+    from droopflow.physics.flow_result import FlowResult
 
 Model = TypeVar("Model", bound=Frozen)
 UnitSetting = Droop | DumpSetpoint
