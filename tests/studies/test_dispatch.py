@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -18,8 +20,10 @@ QUICK = SearchOptions(budget=4000)
 
 def assert_holds_over_the_band(case):
     for load in np.linspace(0.95, 1.05, 3):
-        for wind in np.linspace(0.9, 1.1, 3):
-            outputs = {source.id: min(wind * source.p_kw, source.rated_kw) for source in case.renewables}
+        for winds in product(np.linspace(0.9, 1.1, 3), repeat=len(case.renewables)):
+            outputs = {
+                s.id: min(wind * s.p_kw, s.rated_kw) for s, wind in zip(case.renewables, winds, strict=True)
+            }
             actual = apply_forecast(case, Forecast(load_scale=load * case.load_scale, renewable_kw=outputs))
             flow = solve_flow(actual, enforce_limits=False)
             assert flow.converged
@@ -83,8 +87,10 @@ def test_the_start_may_name_a_unit_that_is_gone():
 
 
 def test_an_infeasible_case_names_the_limit():
-    with pytest.raises(InfeasibleError, match=r"G\d: \w+ is [\d.]+, above its limit of"):
-        dispatch(OPERATION.replace(load_scale=1.3), options=QUICK)
+    with pytest.raises(InfeasibleError, match=r"at the forecast, no equilibrium: too little generation"):
+        dispatch(OPERATION.replace(load_scale=2), options=QUICK)
+    with pytest.raises(InfeasibleError, match=r"voltage_pu is [\d.]+, (below|above) its limit of (0.99|1.01)"):
+        dispatch(OPERATION.replace(limits={"v_min_pu": 0.99, "v_max_pu": 1.01}), options=QUICK)
 
 
 def test_a_mistyped_metric_gets_a_suggestion():

@@ -5,6 +5,7 @@ frequency is a fraction of nominal.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -62,11 +63,15 @@ class Points(NamedTuple):
 
     def tiled(self, times: int) -> "Points":
         """All the rows, this many times over."""
-        return self._make(array if len(array) == 1 else np.tile(array, (times, 1)) for array in self)
+        return self._changed(lambda array: np.tile(array, (times, 1)))
 
     def take(self, rows: Any) -> "Points":
         """The flows at an index array or a slice."""
-        return self._make(array if len(array) == 1 else array[rows] for array in self)
+        return self._changed(lambda array: array[rows])
+
+    def _changed(self, change: Callable[[Any], Any]) -> "Points":
+        arrays: list[Any] = [array if len(array) == 1 else change(array) for array in self]
+        return Points(*arrays)
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,10 +78,8 @@ class Flows:
 
     def as_start(self) -> Start:
         """These flows as the start of others; needs the detail "phasors"."""
-        voltage, current, modes = self.raw.voltage.T, self.raw.current.T, self.unit_modes
-        return Start(
-            self.frequency, voltage, current, self.unit_p, self.unit_q, 1.0 * modes[0], 1.0 * modes[1]
-        )
+        modes = (mode.astype(np.float64) for mode in self.unit_modes)
+        return Start(self.frequency, self.raw.voltage.T, self.raw.current.T, self.unit_p, self.unit_q, *modes)
 
     def total(self, row: int) -> Floats:
         """A row of the summary, added over the islands."""

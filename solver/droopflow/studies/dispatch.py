@@ -110,13 +110,14 @@ def _present_in(case: Case, settings: Settings) -> Settings:
 
 
 def _faults(case: Case, corners: tuple[Corner, ...], goals: Goals) -> str:
-    flow = solve_flow(case, enforce_limits=False)
-    faults = goals.broken_caps(flow.metrics)
-    states = {"the forecast": flow}
-    for corner in corners:
-        states[f"the {corner.name} corner"] = solve_flow(case_at(case, corner), enforce_limits=False)
+    states = {"the forecast": case} | {corner.name: case_at(case, corner) for corner in corners}
+    faults = []
     for name, state in states.items():
-        found = [str(violation) for violation in state.violations] if state.converged else [state.message]
+        # A shortage says more than the many limits that units pass in trying to cover it.
+        flow = solve_flow(state)
+        flow = flow if flow.cause == "shortage" else solve_flow(state, enforce_limits=False)
+        found = [*map(str, flow.violations)] if flow.converged else [flow.message]
+        found += goals.broken_caps(flow.metrics) if state is case else []
         faults += [f"at {name}, {fault}" for fault in found]
     more = f"; and {len(faults) - 3} more" if len(faults) > 3 else ""
     return "; ".join(faults[:3]) + more if faults else "a limit is missed by round-off; raise the budget"

@@ -40,7 +40,7 @@ class Operation:
     def __init__(self, grid: Grid, *, screened: bool) -> None:
         self.grid, self.screened = grid, screened
         self.topology = topology_of(grid)
-        self.corners = corners_of(grid) if screened else ()
+        self.corners = corners_of(grid.case) if screened else ()
         self._island_of_unit = np.zeros(len(grid.case.generators), dtype=np.int64)
         for index, island in enumerate(self.topology.islands):
             self._island_of_unit[island.units] = index
@@ -115,7 +115,7 @@ class Operation:
         constraints = breaches(self.grid, flows)
         if self.corners:
             held = points._replace(p_gain=points.p_gain + p_rigid, q_gain=points.q_gain + q_rigid)
-            shifted = at_corners(self.grid, held, len(candidates), self.corners)
+            shifted = at_corners(held, len(candidates), self.corners)
             in_band = solve_batch(self.grid, self.topology, shifted, limited=False, detail="magnitudes")
             constraints = np.concatenate(
                 [constraints, breaches(self.grid, in_band).reshape(-1, len(candidates))]
