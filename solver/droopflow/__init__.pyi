@@ -20,6 +20,8 @@ from .model.limits import Limits as Limits
 from .model.network import Bus as Bus
 from .model.network import Line as Line
 from .model.network import LoadModel as LoadModel
+from .model.network import Shunt as Shunt
+from .model.network import Transformer as Transformer
 from .model.settings import DumpSetpoint as DumpSetpoint
 from .model.settings import Settings as Settings
 from .model.settings import apply_settings as apply_settings

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from droopflow.model.base import Frozen, Id, NonNegative, Positive
 from droopflow.model.devices import Capacitor, Droop, DumpLoad, Generator, Renewable
 from droopflow.model.limits import ErrorBand, Limits
-from droopflow.model.network import Bus, Line, LoadModel
+from droopflow.model.network import Bus, Line, LoadModel, Shunt, Transformer
 
 DEFAULT_FREQUENCY_BAND = 0.005
 
@@ -33,6 +33,8 @@ class Case(Frozen):
     dump_loads: tuple[DumpLoad, ...] = ()
     buses: tuple[Bus, ...] = Field(min_length=1)
     lines: tuple[Line, ...] = ()
+    transformers: tuple[Transformer, ...] = ()
+    shunts: tuple[Shunt, ...] = ()
 
     @property
     def frequency_range_hz(self) -> tuple[float, float]:
@@ -84,6 +86,8 @@ class Case(Frozen):
     def _ids_are_unique(self) -> Self:
         _require_unique("buses", (bus.id for bus in self.buses))
         _require_unique("lines", (line.id for line in self.lines))
+        _require_unique("transformers", (transformer.id for transformer in self.transformers))
+        _require_unique("shunts", (shunt.id for shunt in self.shunts))
         _require_unique("capacitors", (capacitor.id for capacitor in self.capacitors))
         # Forecasts and agents address these three kinds by id alone.
         _require_unique("generators, renewables and dump_loads", self.unit_ids)
@@ -92,18 +96,20 @@ class Case(Frozen):
     @model_validator(mode="after")
     def _buses_exist(self) -> Self:
         kv = {bus.id: bus.kv for bus in self.buses}
-        for table in ("generators", "renewables", "capacitors", "dump_loads"):
+        for table in ("generators", "renewables", "capacitors", "dump_loads", "shunts"):
             for device in getattr(self, table):
                 if device.bus not in kv:
                     raise ValueError(f"{table} {device.id!r}: bus {unknown_id(device.bus, 'bus', kv)}")
+        for table in ("lines", "transformers"):
+            for branch in getattr(self, table):
+                for field, bus in (("from_bus", branch.from_bus), ("to_bus", branch.to_bus)):
+                    if bus not in kv:
+                        raise ValueError(f"{table} {branch.id!r}: {field} {unknown_id(bus, 'bus', kv)}")
         for line in self.lines:
-            for field, bus in (("from_bus", line.from_bus), ("to_bus", line.to_bus)):
-                if bus not in kv:
-                    raise ValueError(f"lines {line.id!r}: {field} {unknown_id(bus, 'bus', kv)}")
             if abs(kv[line.from_bus] / kv[line.to_bus] - 1) > 1e-9:
                 raise ValueError(
                     f"lines {line.id!r} joins {kv[line.from_bus]:g} kV to {kv[line.to_bus]:g} kV; "
-                    f"give buses {line.from_bus!r} and {line.to_bus!r} the same kv"
+                    f"give buses {line.from_bus!r} and {line.to_bus!r} the same kv, or use a transformer"
                 )
         if self.voltage_signal_bus is not None and self.voltage_signal_bus not in kv:
             raise ValueError(f"voltage_signal_bus {unknown_id(self.voltage_signal_bus, 'bus', kv)}")

@@ -38,6 +38,7 @@ class Generator(Frozen):
     fuel_per_kwh: FuelRate = Field(0.0, description="a number, or a curve of [P/S, rate] points")
     output_r_pct: NonNegative = Field(0.0, description="output resistance on the unit's own rating")
     output_x_pct: NonNegative = Field(0.0, description="output reactance on the unit's own rating")
+    power_filter_rad_s: Positive = Field(31.41, description="corner of the filter on measured power")
     droop: Droop | None = Field(None, description="capacity-based if left out")
 
     @property

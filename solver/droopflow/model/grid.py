@@ -4,6 +4,7 @@ The power base is the sum of the generators' ratings, each bus's voltage base is
 frequency is a fraction of nominal.
 """
 
+import cmath
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,7 +27,10 @@ R, X, RATIO_REAL, RATIO_IMAG, INVERSE_LIMIT, END_G, END_B_C, END_B_L = range(8)
 
 
 class Network(NamedTuple):
-    """What every flow of a batch shares. Row 2k of `branches` runs along branch k, row 2k + 1 back."""
+    """What every flow of a batch shares.
+
+    The branches are the lines, then the transformers. Row 2k runs along branch k, and row 2k + 1 back.
+    """
 
     buses: Floats
     branches: Floats
@@ -101,19 +105,20 @@ def to_grid(case: Case) -> Grid:
     """Convert a case."""
     base_kva = sum(unit.s_max_kva for unit in case.generators) or 1000.0
     bus_index = {bus.id: index for index, bus in enumerate(case.buses)}
-    ends = [(bus_index[line.to_bus], bus_index[line.from_bus]) for line in case.lines]
+    branches = (*case.lines, *case.transformers)
+    ends = [(bus_index[line.to_bus], bus_index[line.from_bus]) for line in branches]
     impedances = [(unit.output_r_pct / 100, unit.output_x_pct / 100) for unit in case.generators]
     network = Network(
-        buses=_bus_table(case),
+        buses=_bus_table(case, base_kva, bus_index),
         branches=_branch_table(case, base_kva),
         far_bus=np.array(ends, dtype=np.int64).reshape(-1),
         output_impedance=np.array(impedances, dtype=np.float64).reshape(-1, 2),
     )
-    closed = np.array([line.closed for line in case.lines], dtype=np.bool_)
+    closed = np.array([branch.closed for branch in (*case.lines, *case.transformers)], dtype=np.bool_)
     return Grid(case, base_kva, bus_index, network, closed, _points(case, base_kva, bus_index))
 
 
-def _bus_table(case: Case) -> Floats:
+def _bus_table(case: Case, base_kva: float, bus_index: dict[str, int]) -> Floats:
     table = np.zeros((len(case.buses), BUS_B_L + 1))
     models = (bus.load_model or case.load_model for bus in case.buses)
     table[:, :BUS_G] = [
@@ -125,18 +130,49 @@ def _bus_table(case: Case) -> Floats:
         )
         for model in models
     ]
+    for shunt in case.shunts:
+        table[bus_index[shunt.bus], BUS_G:] += _shunt(shunt.p_kw / base_kva, -shunt.q_kvar / base_kva)
     return table
+
+
+def _shunt(g: float, b: float) -> tuple[float, float, float]:
+    return g, max(b, 0.0), max(-b, 0.0)
+
+
+def _branch_rows(z: complex, y: complex, ratio: complex, inverse_limit: float) -> list[tuple[float, ...]]:
+    """Both views of a pi section with total shunt y, behind an ideal ratio."""
+    gain, back = abs(ratio) ** 2, 1 / ratio
+    near_y, back_z = gain * y / 2, z / gain
+    return [
+        (z.real, z.imag, ratio.real, ratio.imag, inverse_limit, *_shunt(y.real / 2, y.imag / 2)),
+        (
+            back_z.real,
+            back_z.imag,
+            back.real,
+            back.imag,
+            inverse_limit * abs(back),
+            *_shunt(near_y.real, near_y.imag),
+        ),
+    ]
 
 
 def _branch_table(case: Case, base_kva: float) -> Floats:
     kv = {bus.id: bus.kv for bus in case.buses}
-    table = np.zeros((len(case.lines), 2, END_B_L + 1))
-    for rows, line in zip(table, case.lines, strict=True):
+    rows = []
+    for line in case.lines:
         base_ohm = 1000 * kv[line.to_bus] ** 2 / base_kva
         base_a = base_kva / (math.sqrt(3) * kv[line.to_bus])
-        inverse_limit = base_a / line.i_max_a if line.i_max_a else 0.0
-        rows[:, :END_G] = line.r_ohm / base_ohm, line.x_ohm / base_ohm, 1.0, 0.0, inverse_limit
-    return table.reshape(-1, END_B_L + 1)
+        z, y = complex(line.r_ohm, line.x_ohm) / base_ohm, complex(line.g_us, line.b_us) * 1e-6 * base_ohm
+        rows += _branch_rows(z, y, 1.0, base_a / line.i_max_a if line.i_max_a else 0.0)
+    for transformer in case.transformers:
+        per_rating, most_pct = base_kva / transformer.s_rated_kva, transformer.max_loading_pct
+        rows += _branch_rows(
+            complex(transformer.r_pct, transformer.x_pct) / 100 * per_rating,
+            complex(transformer.iron_loss_kw, -transformer.magnetizing_kvar) / base_kva,
+            cmath.rect(1 / transformer.tap_ratio, -math.radians(transformer.shift_deg)),
+            100 * per_rating / most_pct if most_pct else 0.0,
+        )
+    return np.array(rows, dtype=np.float64).reshape(-1, END_B_L + 1)
 
 
 def _points(case: Case, base_kva: float, bus_index: dict[str, int]) -> Points:

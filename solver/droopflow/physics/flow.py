@@ -124,6 +124,7 @@ def _line_results(grid: Grid, flows: Flows) -> tuple[LineResult, ...]:
     kv = np.array([bus.kv for bus in grid.case.buses])[to_bus]
     amperes = np.abs(current) * grid.base_kva / (math.sqrt(3) * kv)
     figures = np.column_stack([entering.real, entering.imag, amperes, loss.real, loss.imag]).tolist()
+    figures = figures[: len(grid.case.lines)]
     return tuple(
         LineResult(line.id, line.from_bus, line.to_bus, line.closed, *row)
         for line, row in zip(grid.case.lines, figures, strict=True)
