@@ -33,6 +33,13 @@ def test_a_failed_flow_leaves_its_neighbours_bit_for_bit():
     assert all(np.isfinite(array).all() for array in (mixed.summary, *mixed.raw))
 
 
+def test_threads_change_nothing():
+    points = GRID.points._replace(load_scale=np.linspace(0.1, 2.2, 3001)[:, None])
+    alone, shared = (solve_batch(GRID, TOPOLOGY, points, detail="phasors", threads=n) for n in (1, 3))
+    assert np.array_equal(alone.summary, shared.summary)
+    assert np.array_equal(alone.voltage, shared.voltage)
+
+
 def test_flows_may_differ_in_siting():
     rng = np.random.default_rng(1)
     sites = {"unit_bus": rng.integers(33, size=(11, 5)), "dump_bus": rng.integers(33, size=(11, 2))}

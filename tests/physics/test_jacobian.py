@@ -6,7 +6,7 @@ import pytest
 from droopflow.model.grid import to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.topology import topology_of
-from tests.support.equations import Equations
+from tests.support.equations import Equations, at_frequency
 from tests.support.random_cases import random_case
 
 
@@ -28,7 +28,7 @@ def newton_step(equations, state, root):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_step_from_a_disturbed_state_is_newtons(seed):
-    case = random_case(seed)
+    case = random_case(seed, loops=seed % 4)
     grid, equations, rng = to_grid(case), Equations(case), np.random.default_rng(seed)
     topology, root = topology_of(grid), grid.signal_bus or 0
     exact = solve_batch(grid, topology, grid.points, limited=False, detail="phasors").as_start()
@@ -47,7 +47,10 @@ def test_a_step_from_a_disturbed_state_is_newtons(seed):
     v, current = start.voltage[0].view(complex), start.current[0].view(complex) * grid.base_kva
     turn = np.exp(-1j * np.angle(v[root]))
     power = (start.unit_p[0] + 1j * start.unit_q[0]) * grid.base_kva
-    state = [turn * v, turn * current, turn * v[equations.site], 0 * power, power, start.frequency[0] + 0j]
+    e = turn * v[equations.site]
+    for _ in range(20):
+        e = turn * v[equations.site] + at_frequency(equations.unit_z, start.frequency[0]) * np.conj(power / e)
+    state = [turn * v, turn * current, e, np.conj(power / e), power, start.frequency[0] + 0j]
     v, current, e, _, power, f = newton_step(equations, state, root)
     turn = np.exp(-1j * np.angle(v[0]))
     assert np.abs(stepped.as_start().voltage - exact.voltage).max() > 1e-7, (

@@ -1,20 +1,26 @@
 """Many load flows on one network in one call, on per-unit arrays. Every study runs on this."""
 
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from droopflow.errors import InputError
-from droopflow.model.grid import Bools, Floats, Grid, Ints, Network, Points
+from droopflow.model.grid import Bools, Floats, Grid, Ints, Points
 from droopflow.physics.kernel import tables
 from droopflow.physics.kernel.blocks import solve_rows
+from droopflow.physics.kernel.lanes import WIDTH
 from droopflow.physics.kernel.newton import Rules
-from droopflow.physics.kernel.tables import Outputs, Start, allocate_work
+from droopflow.physics.kernel.tables import Island, Outputs, Start, Work, allocate_work
 from droopflow.physics.topology import Topology
 
 Detail = Literal["summary", "magnitudes", "phasors"]
+# About a third of a millisecond of work: far above the cost of a call, far below a whole batch.
+_NODES_PER_PIECE = 12_000
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 _FLAT = Start(*np.zeros((len(Start._fields), 0, 0)))
 
@@ -24,7 +30,7 @@ class Flows:
     """Per-unit results with a row for each flow. An island without equilibrium has zeros."""
 
     summary: Floats  # (islands, tables.SUMMARY_ROWS, flows)
-    live_buses: int
+    live: Bools  # the buses that have a generator in their island
     points: Points
     raw: Outputs
 
@@ -103,35 +109,77 @@ def solve_batch(
     start: Start | None = None,
     limited: bool = True,
     detail: Detail = "summary",
-    tolerance: float = 1e-10,
+    tolerance: float | None = 1e-10,
+    threads: int = 1,
 ) -> Flows:
     """Solve a flow for each row of `points`.
 
     `tree_of_row` picks each flow's tree from `radial_topologies`; runs of the same tree are fastest.
-    `start` comes from `Flows.as_start`.
+    `start` comes from `Flows.as_start`; with no `tolerance` it is taken as the solution.
     """
     trees = _NO_ROWS if tree_of_row is None else _plain(tree_of_row, np.int64)
     points, count = _checked(grid, points, None if tree_of_row is None else len(trees))
-    if not topology.islands or not all(len(island.units) for island in topology.islands):
-        raise InputError("the case has no generators")
-    network = Network(*(_plain(array, array.dtype) for array in grid.network))
+    network = _plain_tuple(grid.network)
     summary = np.empty((len(topology.islands), tables.SUMMARY_ROWS, count))
     out = _allocate_outputs(grid, count, detail)
     start = _FLAT if start is None else _checked_start(grid, topology, start, count)
-    for index, (island, shares_signal) in enumerate(zip(*topology, strict=True)):
-        island = island._replace(trees=_plain(island.trees, np.int64), units=_plain(island.units, np.int64))
+    for index, island in enumerate(map(_plain_tuple, topology.islands)):
         _require_indices("tree_of_row", trees, len(island.trees))
-        rules, island_out = Rules(tolerance, limited, shares_signal), out._replace(summary=summary[index])
+        if (
+            island.size < len(grid.bus_index)
+            and (topology.island_of_bus[points.unit_bus[:, island.units]] != index).any()
+        ):
+            raise ValueError("unit_bus must keep each unit in its own island")
+        rules = Rules(tolerance or 0.0, limited, topology.shares_signal[index], tolerance is not None)
         island_start = start._replace(frequency=_plain(start.frequency[:, index : index + 1], np.float64))
-        solve_rows(
-            network, island, trees, points, island_start, rules, 0, count, allocate_work(island), island_out
+        solve = partial(
+            solve_rows,
+            network,
+            island,
+            trees,
+            points,
+            island_start,
+            rules,
+            out._replace(summary=summary[index]),
         )
-    return Flows(summary, sum(island.size for island in topology.islands), points, out)
+        _share_out(solve, island, count, threads)
+    return Flows(summary, topology.island_of_bus >= 0, points, out)
+
+
+def _share_out(solve: Callable[[Work, int, int], None], island: Island, count: int, threads: int) -> None:
+    """Solve every row. Threads take pieces as they come free, since flows differ in cost."""
+    piece = WIDTH * max(_NODES_PER_PIECE // island.size // WIDTH, 1)
+    firsts = iter(range(0, count, piece))
+
+    def work_through() -> None:
+        work = allocate_work(island)
+        for first in firsts:
+            solve(work, first, min(first + piece, count))
+
+    threads = min(threads, count // piece)
+    if threads < 2:
+        solve(allocate_work(island), 0, count)
+        return
+    others = [_thread_pool().submit(work_through) for _ in range(threads - 1)]
+    work_through()
+    for other in others:
+        other.result()
+
+
+@cache
+def _thread_pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="droopflow")
 
 
 def _plain(array: NDArray[Any], dtype: Any) -> NDArray[Any]:
     # Any other layout, or a read-only array such as Ray hands out, would compile the kernel again.
     return array if array.flags.carray and array.dtype == dtype else np.array(array, dtype=dtype, order="C")
+
+
+def _plain_tuple(parts: Any) -> Any:
+    if isinstance(parts, tuple):
+        return type(parts)(*map(_plain_tuple, parts))
+    return _plain(parts, parts.dtype) if isinstance(parts, np.ndarray) else parts
 
 
 def _require_indices(name: str, indices: NDArray[Any], count: int) -> None:

@@ -4,7 +4,9 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 Cause = Literal["shortage", "surplus", "voltage_collapse"]
-ViolationKind = Literal["voltage_pu", "frequency_hz", "current_a", "p_kw", "q_kvar", "s_kva"]
+ViolationKind = Literal[
+    "voltage_pu", "frequency_hz", "current_a", "loading_pct", "unserved_kw", "p_kw", "q_kvar", "s_kva"
+]
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,17 @@ class BusResult:
     id: str
     v_pu: float
     angle_deg: float
+    island: int | None  # an index into `islands`; None for a dead bus
+
+
+@dataclass(frozen=True)
+class IslandResult:
+    """A connected part of the network that has a generator."""
+
+    first_bus: str
+    converged: bool
+    cause: Cause | None
+    frequency_hz: float | None
 
 
 @dataclass(frozen=True)
@@ -29,7 +42,7 @@ class GeneratorResult:
 
 @dataclass(frozen=True)
 class LineResult:
-    """The power that enters a line at `from_bus`, and what the line loses."""
+    """The power that enters at `from_bus`, the series current, and the losses without the charging."""
 
     id: str
     from_bus: str
@@ -38,6 +51,21 @@ class LineResult:
     p_kw: float
     q_kvar: float
     i_a: float
+    loss_kw: float
+    loss_kvar: float
+
+
+@dataclass(frozen=True)
+class TransformerResult:
+    """As for a line, with the current as a share of the rated one."""
+
+    id: str
+    from_bus: str
+    to_bus: str
+    closed: bool
+    p_kw: float
+    q_kvar: float
+    loading_pct: float
     loss_kw: float
     loss_kvar: float
 
@@ -58,16 +86,22 @@ class Violation:
 
 @dataclass(frozen=True, kw_only=True)
 class FlowResult:
-    """An operating point or, with `converged` false, the cause of there being none."""
+    """An operating point or, with `converged` false, the cause of there being none.
+
+    `frequency_hz` is that of the first island. Where only some islands have an equilibrium, theirs is
+    reported and the others' figures are zero.
+    """
 
     converged: bool
     cause: Cause | None = None
     message: str = ""
     iterations: int
     frequency_hz: float | None = None
+    islands: tuple[IslandResult, ...]
     buses: tuple[BusResult, ...] = ()
     generators: tuple[GeneratorResult, ...] = ()
     lines: tuple[LineResult, ...] = ()
+    transformers: tuple[TransformerResult, ...] = ()
     metrics: dict[str, float]
     violations: tuple[Violation, ...] = ()
 

@@ -6,38 +6,149 @@ import numpy as np
 
 from droopflow.errors import InputError
 from droopflow.model.grid import Bools, Grid, Ints
-from droopflow.physics.kernel.tables import TREE_COLUMNS, Island
+from droopflow.physics.kernel.tables import (
+    BRANCH_ROW,
+    BUS,
+    FACES_FIRST,
+    FAR,
+    NODE_OF_BUS,
+    PARENT,
+    TREE_COLUMNS,
+    Island,
+)
 from droopflow.physics.kernel.trees import grow_trees
+from droopflow.physics.ordering import order_core
+
+_ROOT_ALONE = order_core(1, {})
 
 
 class Topology(NamedTuple):
-    """The energised islands for one set of closed branches, or for many radial ones."""
+    """The islands that have a generator, in the order of their first buses."""
 
     islands: tuple[Island, ...]
-    shares_signal: tuple[bool, ...]
+    shares_signal: tuple[bool, ...]  # the island's units droop on its root's voltage
+    island_of_bus: Ints  # −1 for a dead bus
 
 
-def _spanning_trees(grid: Grid, closed: Bools, root: int, first_bus: int) -> tuple[Ints, Ints]:
-    far_bus, bus_count = grid.network.far_bus, len(grid.bus_index)
-    near_bus = far_bus.reshape(-1, 2)[:, ::-1].reshape(-1)
-    leaving = np.argsort(near_bus, kind="stable")
-    starts = np.searchsorted(near_bus[leaving], np.arange(bus_count + 1))
-    trees = np.zeros((len(closed), bus_count, TREE_COLUMNS), dtype=np.int64)
-    sizes = np.zeros(len(closed), dtype=np.int64)
-    grow_trees(starts, leaving, np.array(far_bus), np.array(closed, order="C"), root, first_bus, trees, sizes)
-    return trees, sizes
+class _Graph:
+    """The branches that leave each bus."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.far_bus = np.array(grid.network.far_bus)
+        self.near_bus = self.far_bus.reshape(-1, 2)[:, ::-1].reshape(-1)
+        self._leaving = np.argsort(self.near_bus, kind="stable")
+        self._starts = np.searchsorted(self.near_bus[self._leaving], np.arange(len(grid.bus_index) + 1))
+
+    def trees(self, closed: Bools, root: int, first_bus: int) -> tuple[Ints, Ints]:
+        """A spanning tree of the root's island, and its size, for each row of `closed`."""
+        trees = np.zeros((len(closed), len(self._starts) - 1, TREE_COLUMNS), dtype=np.int64)
+        sizes = np.zeros(len(closed), dtype=np.int64)
+        grow_trees(
+            self._starts,
+            self._leaving,
+            self.far_bus,
+            np.array(closed, order="C"),
+            root,
+            first_bus,
+            trees,
+            sizes,
+        )
+        return trees, sizes
 
 
 def radial_topologies(grid: Grid, closed: Bools) -> Topology:
     """One tree for each row of `closed`. Each must be radial and reach every bus."""
+    _require_generators(grid)
+    _require_one_isochronous(grid, np.arange(len(grid.case.generators)))
     bus_count = len(grid.bus_index)
-    trees, sizes = _spanning_trees(grid, closed, grid.signal_bus or 0, 0)
+    trees, sizes = _Graph(grid).trees(closed, grid.signal_bus or 0, 0)
     if (sizes != bus_count).any() or (closed.sum(axis=1) != bus_count - 1).any():
-        raise InputError("the closed lines must form a tree that reaches every bus")
-    island = Island(trees, bus_count, np.arange(len(grid.case.generators)), 0)
-    return Topology((island,), (grid.signal_bus is not None,))
+        raise InputError("the closed branches must form a tree that reaches every bus")
+    island = Island(trees, bus_count, 0, _ROOT_ALONE, np.arange(len(grid.case.generators)), 0)
+    return Topology((island,), (grid.signal_bus is not None,), np.zeros(bus_count, dtype=np.int64))
 
 
 def topology_of(grid: Grid) -> Topology:
     """The topology of the case's own closed branches."""
-    return radial_topologies(grid, grid.closed[np.newaxis])
+    _require_generators(grid)
+    graph, closed, sites = _Graph(grid), grid.closed[np.newaxis], grid.points.unit_bus[0]
+    reached = np.zeros(len(grid.bus_index), dtype=np.bool_)
+    islands = []
+    for site in sites.tolist():
+        if not reached[site]:
+            inside = graph.trees(closed, site, site)[0][0, :, NODE_OF_BUS] >= 0
+            reached |= inside
+            islands.append(_island(grid, graph, inside))
+    islands.sort(key=lambda island: island.first_bus)
+    island_of_bus = np.full(len(reached), -1)
+    for index, island in enumerate(islands):
+        island_of_bus[island.trees[0, : island.size, BUS]] = index
+    shares_signal = tuple(bool(island.trees[0, 0, BUS] == grid.signal_bus) for island in islands)
+    return Topology(tuple(islands), shares_signal, island_of_bus)
+
+
+def _require_generators(grid: Grid) -> None:
+    case = grid.case
+    if not case.generators:
+        rating_kva = max(float(f"{1.5 * case.load_kw:.2g}"), 10.0)
+        raise InputError(
+            f"{case.name} has no generators, and an island needs one to set its voltage and frequency. "
+            f"In a case file with this network, add for its {case.load_kw:,.0f} kW of load, say:\n"
+            f"generators:\n  - {{id: G1, bus: {case.buses[0].id!r}, s_max_kva: {rating_kva:.0f}}}"
+        )
+
+
+def _require_one_isochronous(grid: Grid, units: Ints) -> None:
+    names = [grid.case.generators[unit].id for unit in units[grid.points.p_gain[0, units] == 0]]
+    if len(names) > 1:
+        raise InputError(
+            f"generators {', '.join(map(repr, names))} are all isochronous (p_droop_pct is 0) in one "
+            "island, so nothing decides how they share the load; give all but one a p_droop_pct above 0"
+        )
+
+
+def _island(grid: Grid, graph: _Graph, inside: Bools) -> Island:
+    units = np.flatnonzero(inside[grid.points.unit_bus[0]])
+    _require_one_isochronous(grid, units)
+    first_bus, closed = int(inside.argmax()), grid.closed[np.newaxis]
+    root = grid.signal_bus if grid.signal_bus is not None and inside[grid.signal_bus] else first_bus
+    trees, sizes = graph.trees(closed, root, first_bus)
+    size = int(sizes[0])
+    is_chord = grid.closed & inside[graph.far_bus[0::2]]
+    is_chord[trees[0, 1:size, BRANCH_ROW] >> 1] = False
+    if not is_chord.any():
+        return Island(trees, size, 0, _ROOT_ALONE, units, first_bus)
+
+    chord_rows = 2 * np.flatnonzero(is_chord)
+    tree, core_size = _with_core_first(trees[0], size, chord_rows, graph)
+    # Breadth-first numbers from the first bus tell which end of a link is nearer to it.
+    distance = graph.trees(closed, first_bus, first_bus)[0][0, :, NODE_OF_BUS]
+    links = tree[1 : size + len(chord_rows)]
+    links[:, FACES_FIRST] = distance[tree[links[:, FAR], BUS]] < distance[tree[links[:, PARENT], BUS]]
+    in_core = [*range(1, core_size), *range(size, size + len(chord_rows))]
+    core = order_core(core_size, {link: (int(tree[link, PARENT]), int(tree[link, FAR])) for link in in_core})
+    return Island(tree[np.newaxis], size, len(chord_rows), core, units, first_bus)
+
+
+def _with_core_first(tree: Ints, size: int, chord_rows: Ints, graph: _Graph) -> tuple[Ints, int]:
+    """The tree renumbered with its core first and its chords added, and the size of the core.
+
+    The core is every node on a path from the root to the end of a chord.
+    """
+    near, far = (tree[buses[chord_rows], NODE_OF_BUS] for buses in (graph.near_bus, graph.far_bus))
+    in_core = np.zeros(size, dtype=np.bool_)
+    in_core[near] = in_core[far] = True
+    for node in range(size - 1, 0, -1):
+        in_core[tree[node, PARENT]] |= in_core[node]
+    order = np.argsort(~in_core, kind="stable")
+    renumbered = np.argsort(order)
+
+    result = np.zeros((max(len(tree), size + len(chord_rows)), TREE_COLUMNS), dtype=np.int64)
+    result[:size] = tree[order]
+    result[1:size, PARENT] = renumbered[result[1:size, PARENT]]
+    result[:size, FAR] = np.arange(size)
+    chords = result[size : size + len(chord_rows)]
+    chords[:, PARENT], chords[:, FAR], chords[:, BRANCH_ROW] = renumbered[near], renumbered[far], chord_rows
+    result[:, NODE_OF_BUS] = -1
+    result[result[:size, BUS], NODE_OF_BUS] = np.arange(size)
+    return result, int(in_core.sum())

@@ -20,12 +20,22 @@ def _outside(
 
 def find_violations(case: Case, flow: FlowResult) -> Iterator[Violation]:
     """Frequency, voltages, currents and, where the flow did not enforce them, the units' limits."""
-    if flow.frequency_hz is not None:
-        yield from _outside(
-            "frequency_hz", case.name, flow.frequency_hz, case.frequency_range_hz, case.frequency_hz
-        )
-    for bus in flow.buses:
-        yield from _outside("voltage_pu", bus.id, bus.v_pu, (case.limits.v_min_pu, case.limits.v_max_pu), 1.0)
+    for island in flow.islands:
+        if island.frequency_hz is not None:
+            name = case.name if len(flow.islands) == 1 else f"the island of bus {island.first_bus}"
+            yield from _outside(
+                "frequency_hz", name, island.frequency_hz, case.frequency_range_hz, case.frequency_hz
+            )
+    for bus, state in zip(case.buses, flow.buses, strict=True):
+        if state.island is None:
+            yield from _outside("unserved_kw", bus.id, max(case.load_scale * bus.p_kw, 0.0), (0.0, 0.0), 0.0)
+        else:
+            yield from _outside(
+                "voltage_pu", bus.id, state.v_pu, (case.limits.v_min_pu, case.limits.v_max_pu), 1.0
+            )
+    for transformer, load in zip(case.transformers, flow.transformers, strict=True):
+        if most_pct := transformer.max_loading_pct:
+            yield from _outside("loading_pct", transformer.id, load.loading_pct, (0.0, most_pct), most_pct)
     for line, carried in zip(case.lines, flow.lines, strict=True):
         if line.i_max_a is not None:
             yield from _outside("current_a", line.id, carried.i_a, (0.0, line.i_max_a), line.i_max_a)

@@ -18,7 +18,7 @@ def breaches(grid: Grid, flows: Flows) -> Floats:
     """
     case, points = grid.case, flows.points
     f_min, f_max = (hz / case.frequency_hz for hz in case.frequency_range_hz)
-    magnitude = flows.magnitude.T
+    magnitude = flows.magnitude.T if flows.live.all() else flows.magnitude.T[flows.live]
     p, q = flows.unit_p.T, flows.unit_q.T
     per_rating = 1 / np.maximum(points.rating.T, 1e-30)
     rows = [

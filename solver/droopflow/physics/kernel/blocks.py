@@ -7,7 +7,7 @@ from droopflow.physics.kernel.lanes import WIDTH
 from droopflow.physics.kernel.loads import read_loads
 from droopflow.physics.kernel.newton import Rules, iterate
 from droopflow.physics.kernel.results import write_results
-from droopflow.physics.kernel.starts import flat_start, start_units, warm_start
+from droopflow.physics.kernel.starts import flat_start, warm_start
 from droopflow.physics.kernel.tables import Island, Outputs, Start, Work
 from droopflow.physics.kernel.units import read_units
 
@@ -20,10 +20,10 @@ def solve_rows(
     points: Points,
     start: Start,
     rules: Rules,
+    out: Outputs,
+    work: Work,
     first: int,
     stop: int,
-    work: Work,
-    out: Outputs,
 ) -> None:
     """Solve the flows first … stop − 1. Without `tree_of_row`, all use the island's first tree."""
     while first < stop:
@@ -42,7 +42,6 @@ def solve_rows(
             f = warm_start(network, tree, island.units, start, rows, rules.limited, work)
         else:
             flat_start(network, tree, work)
-        start_units(work)
-        ending = iterate(network, tree, work, rules, f, yields_to_frequency, yields_to_voltage)
+        ending = iterate(network, tree, island.core, work, rules, f, yields_to_frequency, yields_to_voltage)
         write_results(network, island, tree, work, ending, lossless_excess, rows, out)
         first += count

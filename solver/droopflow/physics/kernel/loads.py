@@ -23,6 +23,7 @@ from droopflow.physics.kernel.response import Response
 from droopflow.physics.kernel.tables import (
     BRANCH_ROW,
     BUS,
+    FAR,
     FIXED_LOAD,
     IS_GENERAL,
     LOAD,
@@ -108,9 +109,9 @@ def read_loads(
         if buses[bus, BUS_G] != 0.0 or buses[bus, BUS_B_C] != 0.0 or buses[bus, BUS_B_L] != 0.0:
             add_shunt(work, node, buses[bus, BUS_G], buses[bus, BUS_B_C], buses[bus, BUS_B_L])
             yields_to_voltage = yields_to_voltage | (buses[bus, BUS_G] + buses[bus, BUS_B_L] > 0.0)
-        if node > 0:
-            _add_end_shunt(work, node, network.branches, tree[node, BRANCH_ROW])
-            _add_end_shunt(work, tree[node, PARENT], network.branches, tree[node, BRANCH_ROW] ^ 1)
+    for link in range(1, work.links.shape[0]):
+        _add_end_shunt(work, tree[link, FAR], network.branches, tree[link, BRANCH_ROW])
+        _add_end_shunt(work, tree[link, PARENT], network.branches, tree[link, BRANCH_ROW] ^ 1)
     _add_devices(work, tree, points.capacitor_bus, points.capacitor_q, 1.0, SHUNT_B_C, rows)
     _add_devices(work, tree, points.renewable_bus, points.renewable_p, -1.0, FIXED_LOAD, rows)
     _add_devices(work, tree, points.renewable_bus, points.renewable_q, -1.0, FIXED_LOAD + 1, rows)

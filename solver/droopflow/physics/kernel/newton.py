@@ -9,7 +9,8 @@ frequency f. The root's voltage is real, which frees one equation for f. With ra
 
 Linearised, a subtree draws a current that is affine in the step of its terminal voltage, of f, and of
 the shared voltage signal (`response.py`). Folding leaves into parents (`sweeps.py`) leaves two real
-equations at the root, for its voltage and f, so an iteration is O(buses). The tree is rooted at the
+equations at the root, for its voltage and f, so an iteration is O(buses). Where there are loops,
+the folding stops at a meshed core, which a sparse LU reduces (`loops.py`). The tree is rooted at the
 signal bus, whose voltage is then one of those two unknowns. Limits are handled by changing the set of
 clamped units between iterations (`saturation.py`).
 
@@ -22,10 +23,11 @@ from droopflow.model.grid import Ints, Network
 from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.droop import advance, limit_reactive_power, retreat_units
 from droopflow.physics.kernel.lanes import Lanes, Mask, anywhere, larger, phasor, splat, sqrt, where
-from droopflow.physics.kernel.memory import get, put
+from droopflow.physics.kernel.loops import eliminate_core, substitute_core
+from droopflow.physics.kernel.memory import put
 from droopflow.physics.kernel.saturation import pivot
-from droopflow.physics.kernel.sweeps import eliminate, node_response, retreat, solve_root, substitute
-from droopflow.physics.kernel.tables import P_AXIS, Q_AXIS, STEP, VOLTAGE, Work
+from droopflow.physics.kernel.sweeps import eliminate, retreat, solve_root, substitute
+from droopflow.physics.kernel.tables import P_AXIS, Q_AXIS, STEP, Core, Work
 from droopflow.physics.kernel.units import eliminate_units, substitute_units
 
 LONGEST_STEP = 0.3
@@ -44,6 +46,7 @@ class Rules(NamedTuple):
     tolerance: float
     limited: bool
     shares_signal: bool
+    iterates: bool  # false takes the start as the solution
 
 
 class Ending(NamedTuple):
@@ -59,24 +62,29 @@ class Ending(NamedTuple):
 
 @inlined
 def _newton_step(
-    network: Network, tree: Ints, work: Work, f: Lanes, active: Mask, shares_signal: bool
+    network: Network, tree: Ints, core: Core, work: Work, f: Lanes, active: Mask, shares_signal: bool
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Step the voltages. Gives Δf, the length of the step, and the orientation."""
-    sign = eliminate_units(work, f, shares_signal) * eliminate(network, tree, work, f, shares_signal)
-    v_step, f_step, determinant = solve_root(node_response(network, tree, work, 0, f, shares_signal))
+    core_size = core.rank.shape[0]
+    sign = eliminate_units(work, f, shares_signal) * eliminate(
+        network, tree, core_size, work, f, shares_signal
+    )
+    root, core_sign = eliminate_core(network, tree, core, work, f, shares_signal)
+    v_step, f_step, determinant = solve_root(root)
     put(work.nodes, 0, STEP, phasor(v_step, 0.0))
-    put(work.nodes, 0, VOLTAGE, get(work.nodes, 0, VOLTAGE) + where(active, v_step, 0.0))
-    squared = substitute(network, tree, work, f, f_step, active, shares_signal)
+    squared = substitute_core(network, tree, core, work, f, f_step, active)
+    squared = larger(squared, substitute(network, tree, core_size, work, f, f_step, active, shares_signal))
     substitute_units(work, f, f_step, active, shares_signal)
     # Adding 0·step keeps a NaN, which `larger` would drop.
     length = larger(abs(f_step), sqrt(squared)) + 0.0 * (f_step + v_step)
-    return f_step, length, where(determinant < 0.0, sign, -sign)
+    return f_step, length, core_sign * where(determinant < 0.0, sign, -sign)
 
 
 @step
 def iterate(
     network: Network,
     tree: Ints,
+    core: Core,
     work: Work,
     rules: Rules,
     f: Lanes,
@@ -88,8 +96,10 @@ def iterate(
     active, settled = splat(True), splat(False)
     clamp_all_p = clamp_all_q = splat(False)
     iterations = previous = setbacks = p_excess = q_excess = orientation = splat(0.0)
+    if not rules.iterates:
+        return Ending(active, iterations, f, p_excess, q_excess, splat(1.0))
     for iteration in range(60 + 4 * units.shape[0]):
-        f_step, length, sign = _newton_step(network, tree, work, f, active, rules.shares_signal)
+        f_step, length, sign = _newton_step(network, tree, core, work, f, active, rules.shares_signal)
         careful = splat(iteration >= PATIENCE)
         back = where(active & (length > LONGEST_STEP), 1.0 - LONGEST_STEP / length, 0.0)
         may_pivot = active & (~careful | (length < 1e-3) | (length > LONGEST_STEP))
@@ -111,7 +121,7 @@ def iterate(
 
         back = where(larger(p_breach, q_breach) > GROSS_BREACH, 1.0, back)
         if anywhere(back > 0.0):
-            retreat(work.nodes, back)
+            retreat(work.links, back)
             retreat(units, back)
             retreat_units(units, back)
             if rules.limited:

@@ -26,6 +26,7 @@ from droopflow.physics.kernel.tables import (
     BUS,
     CURRENT,
     FACES_FIRST,
+    FAR,
     HIGH,
     LOW,
     MODE,
@@ -94,18 +95,22 @@ def _write_branches(
 ) -> None:
     nodes, branches = work.nodes, network.branches
     loss_p = loss_q = loading = splat(0.0)
-    least_index = splat(UNBOUNDED)
-    for node in range(1, nodes.shape[0]):
-        row = tree[node, BRANCH_ROW]
-        far, parent = get_phasor(nodes, node, VOLTAGE), get_phasor(nodes, tree[node, PARENT], VOLTAGE)
-        near, current = referred(branches, row, parent), get_phasor(nodes, node, CURRENT)
+    # An island of one bus has no line, and counts as ideal.
+    least_index = splat(UNBOUNDED if work.links.shape[0] > 1 else 1.0)
+    for link in range(1, work.links.shape[0]):
+        row = tree[link, BRANCH_ROW]
+        far, parent = (
+            get_phasor(nodes, tree[link, FAR], VOLTAGE),
+            get_phasor(nodes, tree[link, PARENT], VOLTAGE),
+        )
+        near, current = referred(branches, row, parent), get_phasor(work.links, link, CURRENT)
         z, squared = phasor(branches[row, R], branches[row, X] * f), norm(current)
         loss_p += (
             z.real * squared + branches[row, END_G] * norm(far) + branches[row ^ 1, END_G] * norm(parent)
         )
         loss_q += z.imag * squared
         loading = larger(loading, branches[row, INVERSE_LIMIT] ** 2 * squared)
-        if tree[node, FACES_FIRST]:
+        if tree[link, FACES_FIRST]:
             least_index = smaller(least_index, _stability_index(far, near, -current, z))
         else:
             least_index = smaller(least_index, _stability_index(near, far, current, z))

@@ -48,10 +48,10 @@ def node_response(
 
 
 @step
-def eliminate(network: Network, tree: Ints, work: Work, f: Lanes, with_signal: bool) -> Lanes:
-    """Fold each node into its parent. Gives the sign of the product of the pivots."""
+def eliminate(network: Network, tree: Ints, core_size: int, work: Work, f: Lanes, with_signal: bool) -> Lanes:
+    """Fold each node outside the core into its parent. Gives the sign of the product of the pivots."""
     nodes, branches, sign = work.nodes, network.branches, splat(1.0)
-    for node in range(nodes.shape[0] - 1, 0, -1):
+    for node in range(nodes.shape[0] - 1, core_size - 1, -1):
         parent, row = tree[node, PARENT], tree[node, BRANCH_ROW]
         gap = referred(branches, row, get_phasor(nodes, parent, VOLTAGE)) - get_phasor(nodes, node, VOLTAGE)
         drift = reactance_drift(branches[row, X], get_phasor(nodes, node, CURRENT))
@@ -87,13 +87,20 @@ def solve_root(response: Response) -> tuple[Lanes, Lanes, Lanes]:
 
 @step
 def substitute(
-    network: Network, tree: Ints, work: Work, f: Lanes, f_step: Lanes, active: Mask, with_signal: bool
+    network: Network,
+    tree: Ints,
+    core_size: int,
+    work: Work,
+    f: Lanes,
+    f_step: Lanes,
+    active: Mask,
+    with_signal: bool,
 ) -> Lanes:
-    """Step each voltage and current, once the root has stepped. Gives the largest squared step."""
+    """Step each voltage and current, once the core has stepped. Gives the largest squared step."""
     nodes, branches = work.nodes, network.branches
     signal_step = get_phasor(nodes, 0, STEP).real
-    largest = signal_step * signal_step
-    for node in range(1, nodes.shape[0]):
+    largest = splat(0.0)
+    for node in range(core_size, nodes.shape[0]):
         row = tree[node, BRANCH_ROW]
         near_step = referred(branches, row, get_phasor(nodes, tree[node, PARENT], STEP))
         v, old_current = get_phasor(nodes, node, VOLTAGE), get_phasor(nodes, node, CURRENT)

@@ -7,10 +7,12 @@ import numpy as np
 from droopflow.model.grid import Floats, Ints
 from droopflow.physics.kernel.lanes import WIDTH
 
-# A tree has a row for each node, parents before children, with the root first. NODE_OF_BUS is the
-# inverse of BUS, −1 outside the island. FACES_FIRST marks a node nearer the first bus than its parent.
-BUS, PARENT, BRANCH_ROW, NODE_OF_BUS, FACES_FIRST = range(5)
-TREE_COLUMNS = 5
+# A tree has a row for each node, parents before children, with the root first. Row k also holds link k,
+# from node PARENT to node FAR = k. The chords, which close loops, follow as rows that are links only.
+# NODE_OF_BUS is the inverse of BUS, −1 outside the island. FACES_FIRST marks a link whose far end is
+# the one nearer the first bus.
+BUS, PARENT, FAR, BRANCH_ROW, NODE_OF_BUS, FACES_FIRST = range(6)
+TREE_COLUMNS = 6
 
 # Phasor fields of both nodes and units. The five after CURRENT hold a `Response`.
 VOLTAGE, STEP, CURRENT, ALPHA, BETA, CONSTANT, BY_FREQUENCY, BY_SIGNAL = range(0, 16, 2)
@@ -26,6 +28,9 @@ OFFSET, SETPOINT, GAIN, INVERSE_GAIN, SENSITIVITY, LOW, HIGH, POWER = range(8)
 # how far the law lies above POWER, DEMAND what it asks for after the step, and MOVE what POWER then did.
 MODE, SOLVED_MODE, PULL, DEMAND, MOVE = range(8, 13)
 
+# An entry of the core's matrix holds the blocks on both sides of the diagonal.
+UPPER, LOWER, ENTRY_FIELDS = 0, 4, 8
+
 # Scalar marks of a node: its response holds a sum so far; it has more than a constant-power load.
 HAS_SUM, IS_GENERAL = range(2)
 
@@ -37,11 +42,24 @@ STATUS, ITERATIONS, FREQUENCY, IMBALANCE, LOSS_P, LOSS_Q = range(6)
 LEAST_VSI, VOLTAGE_ERROR_SUM, V_MIN, V_MAX, V_FIRST, MOST_LOADING, SUMMARY_ROWS = range(6, 13)
 
 
+class Core(NamedTuple):
+    """The nodes that lie on loops or join them to the root. They come first in the tree."""
+
+    order: Ints  # of elimination, with the root last
+    rank: Ints  # the inverse of `order`
+    starts: Ints  # the entries of the node of rank r are starts[r] … starts[r + 1] − 1
+    neighbour: Ints  # each entry's other node, by rising rank
+    links: Ints
+    entry_of_link: Ints
+
+
 class Island(NamedTuple):
     """One connected part of the network, in each of the topologies of a batch."""
 
     trees: Ints  # (topologies, buses, TREE_COLUMNS)
     size: int
+    chords: int
+    core: Core
     units: Ints
     first_bus: int  # the angle reference
 
@@ -50,6 +68,8 @@ class Work(NamedTuple):
     """One thread's scratch space for a block of flows."""
 
     nodes: Floats
+    links: Floats  # the same memory, with the chords' rows too
+    entries: Floats
     units: Floats
     marks: Ints
     unit_node: Ints  # −1 where the flows of the block site the unit differently
@@ -82,8 +102,11 @@ class Outputs(NamedTuple):
 
 def allocate_work(island: Island) -> Work:
     """Scratch space for one island."""
+    links = _aligned_table(island.size + island.chords, NODE_FIELDS)
     return Work(
-        nodes=_aligned_table(island.size, NODE_FIELDS),
+        nodes=links[: island.size],
+        links=links,
+        entries=_aligned_table(len(island.core.neighbour), ENTRY_FIELDS),
         units=_aligned_table(len(island.units), UNIT_FIELDS),
         marks=np.zeros((island.size, 2), dtype=np.int64),
         unit_node=np.zeros(len(island.units), dtype=np.int64),

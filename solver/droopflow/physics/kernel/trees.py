@@ -2,7 +2,7 @@
 
 from droopflow.model.grid import Bools, Ints
 from droopflow.physics.kernel.compiler import entry
-from droopflow.physics.kernel.tables import BRANCH_ROW, BUS, FACES_FIRST, NODE_OF_BUS, PARENT
+from droopflow.physics.kernel.tables import BRANCH_ROW, BUS, FACES_FIRST, FAR, NODE_OF_BUS, PARENT
 
 
 @entry
@@ -26,6 +26,7 @@ def grow_trees(
         for bus in range(tree.shape[0]):
             tree[bus, NODE_OF_BUS] = -1
             tree[bus, FACES_FIRST] = 0
+            tree[bus, FAR] = bus
         tree[0, BUS], tree[0, PARENT], tree[root, NODE_OF_BUS] = root, -1, 0
         node, size = 0, 1
         while node < size:
