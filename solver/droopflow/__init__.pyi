@@ -7,6 +7,9 @@ from .io.case_file import parse_case as parse_case
 from .io.case_file import save_case as save_case
 from .io.forecast_file import TimedForecast as TimedForecast
 from .io.forecast_file import read_forecasts as read_forecasts
+from .io.importers.network import ImportResult as ImportResult
+from .io.importers.network import NetworkWarning as NetworkWarning
+from .io.importers.network import import_network as import_network
 from .model.case import Case as Case
 from .model.devices import Capacitor as Capacitor
 from .model.devices import Droop as Droop

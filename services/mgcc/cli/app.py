@@ -14,6 +14,7 @@ from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, print_json, say
 # Command name -> module in this package with a function `command`.
 COMMANDS = {
     "flow": "flow",
+    "import": "import_",
     "stability": "stability",
     "dispatch": "dispatch",
     "demo": "demo",

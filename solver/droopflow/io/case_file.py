@@ -2,13 +2,22 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from droopflow.errors import InputError
 from droopflow.io.builtin import builtin_cases, builtin_feeders
 from droopflow.io.documents import read_document, write_document
-from droopflow.io.network_tables import read_buses, read_lines
+from droopflow.io.importers.network import (
+    MATPOWER_SUFFIXES,
+    import_network,
+    note_other_frequency,
+    read_network,
+    warn_of,
+)
+from droopflow.io.importers.pandapower_tables import is_pandapower
+from droopflow.io.network_tables import TABLE_READERS
 from droopflow.io.validation import shown, suggest, validate
 from droopflow.model.case import Case
 
@@ -21,12 +30,21 @@ def builtin_case_names() -> list[str]:
 
 
 def load_case(source: str | os.PathLike[str]) -> Case:
-    """The case in a YAML or JSON file, or else the built-in case of that name."""
+    """The case in a YAML or JSON file, or else the built-in case of that name.
+
+    A MATPOWER or pandapower file gives its network, without generators. What an import leaves out comes
+    as a `NetworkWarning`.
+    """
     name = os.fspath(source)
     path = Path(os.path.expanduser(name))
     if not os.path.exists(path) or os.path.isdir(path):
         path = _builtin_case(name)
-    document = read_document(path)
+    is_network = path.suffix.lower() in (*MATPOWER_SUFFIXES, ".xlsx")
+    document = None if is_network else read_document(path)
+    if is_network or is_pandapower(document):
+        imported = import_network(path)
+        warn_of(imported.notes, path)
+        return imported.case
     if isinstance(document, dict):
         document.setdefault("name", path.stem[:200].strip() or "case")
     return _parse(document, path.parent, name)
@@ -68,21 +86,26 @@ def _parse(document: object, folder: Path, where: str) -> Case:
     # A heading with nothing under it, such as `capacitors:`, is the same as none.
     fields = {key: value for key, value in document.items() if value is not None}
     _check_format(fields.pop("format", FORMAT), where)
-    if "network" in fields:
-        fields = _with_feeder(fields, where)
+    network = fields.pop("network", None)
     for key in fields:
         if key not in Case.model_fields:
             remedy = suggest(str(key), [*Case.model_fields, "network"])
             raise InputError(f"{where}: unknown key {shown(key)}; {remedy}")
-    for table, read in (("buses", read_buses), ("lines", read_lines)):
+    for table, read in TABLE_READERS.items():
         if isinstance(fields.get(table), str | os.PathLike):
             fields[table] = read(_table_path(fields[table], folder, f"{where}: {table}"))
+    if network is not None:
+        fields = _with_network(fields, network, folder, where)
     return validate(Case, fields, where)
 
 
-def _table_path(name: str | os.PathLike[str], folder: Path, where: str) -> Path:
+def _beside(folder: Path, name: str | os.PathLike[str]) -> Path:
     # A case written on Windows must open elsewhere.
-    path = folder / os.path.expanduser(os.fspath(name).replace("\\", "/"))
+    return folder / os.path.expanduser(os.fspath(name).replace("\\", "/"))
+
+
+def _table_path(name: str | os.PathLike[str], folder: Path, where: str) -> Path:
+    path = _beside(folder, name)
     if not os.path.isfile(path):
         raise InputError(
             f"{where} is {shown(os.fspath(name))}, but there is no file {str(path)!r}; "
@@ -101,19 +124,35 @@ def _check_format(value: object, where: str) -> None:
         raise InputError(f"{where}: format is {shown(value)}; use {FORMAT}")
 
 
-def _with_feeder(fields: dict[str, Any], where: str) -> dict[str, Any]:
-    name, feeders = fields.pop("network"), builtin_feeders()
+def _with_network(fields: dict[str, Any], name: object, folder: Path, where: str) -> dict[str, Any]:
     for table in ("buses", "lines"):
         if table in fields:
             raise InputError(f"{where}: network and {table} both give the {table}; keep one of them")
-    if not isinstance(name, str) or name not in feeders:
+    feeders = builtin_feeders()
+    if isinstance(name, str) and name in feeders:
+        network: dict[str, Any] = read_document(feeders[name])
+    elif name and isinstance(name, str | os.PathLike) and os.path.exists(path := _beside(folder, name)):
+        network = _imported(path, fields)
+    else:
         raise InputError(
-            f"{where}: network is {shown(name)}, which is not a built-in feeder; "
-            f"use one of {', '.join(feeders)}, or give buses and lines"
+            f"{where}: network is {shown(name)}, which is neither a file nor a built-in feeder; "
+            f"use one of {', '.join(feeders)}, or a path from the case file's folder"
         )
-    feeder: dict[str, Any] = read_document(feeders[name])
-    # The credit for the feeder's data travels with it, into every saved case.
-    description = fields.get("description", "")
-    if isinstance(description, str | int):
-        description = f"{description} {feeder['description']}".strip()
-    return fields | feeder | {"description": description}
+    merged = network | fields
+    for key in network.keys() & fields.keys():
+        if key == "description" and isinstance(fields[key], str | int):
+            # The credit for the network's data travels with it, into every saved case.
+            merged[key] = f"{fields[key]} {network[key]}".strip()
+        elif isinstance(network[key], list) and isinstance(fields[key], list | tuple):
+            merged[key] = [*network[key], *fields[key]]
+    return merged
+
+
+def _imported(path: Path, fields: Mapping[str, Any]) -> dict[str, Any]:
+    draft = read_network(path)
+    draft.leave_out_sources(advise=not fields.get("generators"))
+    with suppress(KeyError, TypeError, ValueError):  # validation words what is wrong with it
+        note_other_frequency(draft, float(fields["frequency_hz"]))
+    warn_of(draft.notes, path)
+    frequency = {} if draft.frequency_hz is None else {"frequency_hz": draft.frequency_hz}
+    return {"description": draft.description, **frequency, **draft.lists}

@@ -1,14 +1,19 @@
-"""The buses and lines of a case, from tables."""
+"""The buses, lines, transformers and shunts of a case, from tables."""
 
 import math
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from droopflow.errors import InputError
 from droopflow.io.tables import Row, Table, read_table
 from droopflow.io.validation import validate
-from droopflow.model.network import Bus, Line, LoadModel
+from droopflow.model.network import Bus, Line, LoadModel, Shunt, Transformer
+
+Element = TypeVar("Element", Line, Transformer, Shunt)
+
+_TEXT_COLUMNS = ("id", "bus", "from_bus", "to_bus", "closed", "switchable")
 
 
 def read_buses(path: Path) -> list[Bus]:
@@ -29,17 +34,40 @@ def read_buses(path: Path) -> list[Bus]:
 
 def read_lines(path: Path) -> list[Line]:
     """One line a row."""
+    return _read_elements(path, Line, "line")
+
+
+def read_transformers(path: Path) -> list[Transformer]:
+    """One transformer a row."""
+    return _read_elements(path, Transformer, "transformer")
+
+
+def read_shunts(path: Path) -> list[Shunt]:
+    """One shunt a row."""
+    return _read_elements(path, Shunt, "shunt")
+
+
+# The lists of a case that a table may give.
+TABLE_READERS: dict[str, Callable[[Path], Sequence[object]]] = {
+    "buses": read_buses,
+    "lines": read_lines,
+    "transformers": read_transformers,
+    "shunts": read_shunts,
+}
+
+
+def _read_elements(path: Path, model_class: type[Element], kind: str) -> list[Element]:
     table = read_table(
         path,
-        name="lines",
-        texts=["id", "from_bus", "to_bus", "closed", "switchable"],
-        numbers=["r_ohm", "x_ohm", "i_max_a"],
+        name=f"{kind}s",
+        texts=[key for key in model_class.model_fields if key in _TEXT_COLUMNS],
+        numbers=[key for key in model_class.model_fields if key not in _TEXT_COLUMNS],
     )
-    _require_columns(table, Line)
-    return [validate(Line, {**row.texts, **row.numbers}, _where(row, "line")) for row in table.rows]
+    _require_columns(table, model_class)
+    return [validate(model_class, {**row.texts, **row.numbers}, _where(row, kind)) for row in table.rows]
 
 
-def _require_columns(table: Table, model_class: type[Bus | Line]) -> None:
+def _require_columns(table: Table, model_class: type[Bus | Line | Transformer | Shunt]) -> None:
     for name, field in model_class.model_fields.items():
         if field.is_required() and name not in table.columns:
             raise InputError(f"{table.where}: the column {name} is missing; add it")

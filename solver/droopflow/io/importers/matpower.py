@@ -1,0 +1,192 @@
+"""A MATPOWER case, from per unit and MW to engineering units."""
+
+import math
+import re
+from collections import namedtuple
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+from droopflow.errors import InputError
+from droopflow.io.importers.draft import Draft, Source
+from droopflow.io.importers.mat_file import read_variables
+from droopflow.io.importers.matlab import Matrix, evaluate
+from droopflow.io.text import decode, read_bytes
+
+# The leading columns of each matrix, under MATPOWER's names.
+_COLUMNS = {
+    "bus": "bus_i bus_type pd qd gs bs bus_area vm va base_kv zone vmax vmin",
+    "branch": "f_bus t_bus br_r br_x br_b rate_a rate_b rate_c tap shift br_status",
+    "gen": "gen_bus pg qg qmax qmin vg mbase gen_status pmax pmin",
+}
+_MAY_BE_INFINITE = {"rate_a", "rate_b", "rate_c", "qmax", "qmin", "pmax", "pmin", "vmax", "vmin", "mbase"}
+_SLACK, _ISOLATED = 3, 4
+
+Fields = dict[str, Matrix | None]
+
+
+def read_matpower(path: Path, *, per_phase: bool | None = None) -> Draft:
+    """The network in a .m or .mat file. `per_phase` is as for `import_network`."""
+    content, where, draft = read_bytes(path), str(path), Draft()
+    if path.suffix.lower() == ".mat":
+        variables = read_variables(content, where)
+    else:
+        text = _decode(content, where)
+        variables, draft.description = evaluate(text, where), _opening_comment(text)
+    fields = _case_fields(variables, where)
+    base = fields.get("baseMVA")
+    if base is None or base.size != 1 or not 1e-9 < base.item() < 1e9:
+        raise InputError(f"{where}: baseMVA is missing or not one positive number; set it")
+    buses, branches, generators = (_rows(fields, name, where) for name in _COLUMNS)
+    if per_phase is None:
+        per_phase = bool(buses) and all(_is_line_to_neutral(bus.base_kv) for bus in buses)
+    if per_phase:
+        draft.note("Read as one phase, line to neutral: powers are multiplied by 3 and voltages by √3")
+    kw_per_mw = 3000.0 if per_phase else 1000.0
+    _add_buses(draft, buses, kw_per_mw, math.sqrt(3) if per_phase else 1.0)
+    isolated = {bus.bus_i for bus in buses if bus.bus_type == _ISOLATED}
+    _add_branches(draft, branches, isolated, base.item(), kw_per_mw, where)
+    _add_sources(draft, generators, buses, kw_per_mw)
+    for name, value in fields.items():
+        if name not in (*_COLUMNS, "baseMVA", "version") and (value is None or value.size):
+            draft.note("Not imported", name)
+    draft.note("Not imported", "the buses' voltage limits (the case's `limits` hold for all)")
+    return draft
+
+
+def _decode(content: bytes, where: str) -> str:
+    try:
+        return decode(content, where)
+    except InputError:
+        # MATLAB on Windows writes a legacy code page. Only comments and names can show it.
+        return decode(content.decode("cp1252", "replace").encode(), where)
+
+
+def _opening_comment(text: str) -> str:
+    """The help text, which credits the data."""
+    lines = [line.strip() for line in text[:20_000].split("\n") if line.strip()]
+    lines = lines[1:] if lines and lines[0].startswith("function") else lines
+    comment = takewhile(lambda line: line.startswith("%") and not line.startswith("%%"), lines)
+    return re.sub(r"\s+", " ", " ".join(line[1:] for line in comment)).strip()
+
+
+def _case_fields(variables: Fields, where: str) -> Fields:
+    owners = [name.removesuffix("bus") for name in variables if name == "bus" or name.endswith(".bus")]
+    owners = [owner for owner in owners if f"{owner}branch" in variables]
+    if len(owners) != 1 and "mpc." not in owners:
+        found = f"several cases ({' '.join(owners)})" if owners else "no case"
+        raise InputError(f"{where}: holds {found}; a MATPOWER file sets mpc.baseMVA, mpc.bus and mpc.branch")
+    owner = "mpc." if "mpc." in owners else owners[0]
+    if not owner:  # version 1 has loose variables
+        known = (*_COLUMNS, "baseMVA", "gencost", "areas", "dcline")
+        return {name: value for name, value in variables.items() if name in known}
+    return {name.removeprefix(owner): value for name, value in variables.items() if name.startswith(owner)}
+
+
+def _rows(fields: Fields, name: str, where: str) -> list[Any]:
+    matrix, columns = fields.get(name), _COLUMNS[name].split()
+    if name not in fields or (matrix is not None and not matrix.size):
+        return []
+    if matrix is None or matrix.shape[1] < len(columns):
+        raise InputError(
+            f"{where}: {name} must be a real matrix of at least {len(columns)} columns; correct it"
+        )
+    rows = matrix[:, : len(columns)].tolist()
+    for number, row in enumerate(rows, start=1):
+        for column, value in zip(columns, row, strict=True):
+            if not abs(value) < 1e15 and column not in _MAY_BE_INFINITE:
+                raise InputError(f"{where}: {name} row {number}: {column.upper()} is {value}; give a number")
+    row_type: Any = namedtuple("Row", columns)  # type: ignore[misc]
+    return [row_type(*row) for row in rows]
+
+
+def _is_line_to_neutral(kv: float) -> bool:
+    """Whether a voltage is a round figure over √3, to the last digits, as no one types it."""
+    line_kv = kv * math.sqrt(3)
+    return kv > 0 and math.isclose(line_kv, float(f"{line_kv:.4g}"), rel_tol=1e-8)
+
+
+def _tidy(value: float) -> float:
+    """Without the rounding noise of a trip through per unit."""
+    return float(f"{value:.14g}")
+
+
+def _id(number: float) -> str:
+    return repr(number).removesuffix(".0")
+
+
+def _add_buses(draft: Draft, buses: list[Any], kw_per_mw: float, kv_factor: float) -> None:
+    for bus in buses:
+        name = _id(bus.bus_i)
+        if bus.base_kv == 0:
+            draft.note("No BASE_KV, so 1 kV is assumed; per-unit results hold, ohms and amperes do not", name)
+        p_kw, q_kvar = _tidy(bus.pd * kw_per_mw), _tidy(bus.qd * kw_per_mw)
+        draft.add("buses", id=name, kv=_tidy(bus.base_kv * kv_factor) or 1.0, p_kw=p_kw, q_kvar=q_kvar)
+        if bus.gs or bus.bs:
+            p_kw, q_kvar = _tidy(bus.gs * kw_per_mw), _tidy(-bus.bs * kw_per_mw)
+            draft.add("shunts", id=name, bus=name, p_kw=p_kw, q_kvar=q_kvar)
+        if bus.bus_type == _ISOLATED:
+            draft.note("Isolated buses, whose branches are open", name)
+
+
+def _add_branches(
+    draft: Draft, branches: list[Any], isolated: set[float], base_mva: float, kw_per_mw: float, where: str
+) -> None:
+    kv = {bus["id"]: bus["kv"] for bus in draft.lists["buses"]}
+    base_kva = base_mva * kw_per_mw
+    for number, branch in enumerate(branches, start=1):
+        start, end = _id(branch.f_bus), _id(branch.t_bus)
+        for bus in (start, end):
+            if bus not in kv:
+                raise InputError(f"{where}: branch {number} ends at bus {bus}, which is not in bus; add it")
+        closed = branch.br_status != 0 and not isolated & {branch.f_bus, branch.t_bus}
+        common = {"id": str(number), "from_bus": start, "to_bus": end, "closed": closed}
+        limit_kva = _tidy(branch.rate_a * kw_per_mw) if 0 < branch.rate_a < math.inf else None
+        if kv[start] == kv[end] and branch.tap in (0, 1) and not branch.shift:
+            base_ohm = 1000 * kv[end] ** 2 / base_kva or math.nan
+            draft.add(
+                "lines",
+                **common,
+                r_ohm=_tidy(branch.br_r * base_ohm),
+                x_ohm=_tidy(branch.br_x * base_ohm),
+                b_us=_tidy(1e6 * branch.br_b / base_ohm),
+                i_max_a=limit_kva and _tidy(limit_kva / (math.sqrt(3) * kv[end])),
+            )
+        else:
+            rating_kva = limit_kva or _tidy(base_kva)
+            draft.add(
+                "transformers",
+                **common,
+                s_rated_kva=rating_kva,
+                r_pct=_tidy(100 * branch.br_r * rating_kva / base_kva),
+                x_pct=_tidy(100 * branch.br_x * rating_kva / base_kva),
+                tap_ratio=branch.tap or 1.0,
+                shift_deg=branch.shift,
+                magnetizing_kvar=_tidy(-branch.br_b * base_kva),
+                max_loading_pct=limit_kva and 100.0,
+            )
+
+
+def _add_sources(draft: Draft, generators: list[Any], buses: list[Any], kw_per_mw: float) -> None:
+    slacks = {bus.bus_i: bus.vm for bus in buses if bus.bus_type == _SLACK}
+    for number, unit in enumerate(generators, start=1):
+        if unit.gen_status <= 0:
+            draft.note("Out of service, so left out", f"gen{number}")
+            continue
+        given = {
+            "p_min_kw": unit.pmin,
+            "p_max_kw": unit.pmax,
+            "q_min_kvar": unit.qmin,
+            "q_max_kvar": unit.qmax,
+        }
+        limits = {key: _tidy(value * kw_per_mw) for key, value in given.items() if math.isfinite(value)}
+        rating_mva = math.hypot(max(unit.pmax, -unit.pmin), max(unit.qmax, -unit.qmin))
+        rating_kva = _tidy(rating_mva * kw_per_mw) if math.isfinite(rating_mva) else None
+        bus, p_kw = _id(unit.gen_bus), _tidy(unit.pg * kw_per_mw)
+        draft.sources.append(
+            Source(f"gen{number}", bus, unit.gen_bus in slacks, unit.vg, p_kw, rating_kva, limits)
+        )
+    fed = {source.bus for source in draft.sources}
+    for number, v_pu in slacks.items():
+        if _id(number) not in fed:
+            draft.sources.append(Source(f"slack{_id(number)}", _id(number), True, v_pu))
