@@ -48,7 +48,7 @@ def _show(name: str, result: "StabilityResult") -> None:
     margins = {"all": result.gain_margin, "P alone": result.p_gain_margin, "Q alone": result.q_gain_margin}
     margin_rows = [(gains, margin(factor)) for gains, factor in margins.items()]
     screen, mode = console(), result.worst_mode
-    screen.print(table("Part in the worst mode", ("unit", "%"), share_rows), "")
+    screen.print(table("Worst mode", ("unit", "participation %"), share_rows), "")
     screen.print(table("Gain margins", ("gains", "stable up to a factor of"), margin_rows), "")
     swing = f" ± {mode.imag:.4g}j /s ({mode.frequency_hz:.3g} Hz, damping {100 * mode.damping:.1f} %)"
     verdict = "stable" if result.stable else "unstable"

@@ -9,7 +9,7 @@ from droopflow.errors import InfeasibleError
 from droopflow.model.case import Case
 from droopflow.model.grid import to_grid
 from droopflow.physics.batch import solve_batch
-from droopflow.physics.flow import adjusted, describe
+from droopflow.physics.flow import adjusted, solve_flow
 from droopflow.physics.stability.model import linearise
 from droopflow.physics.topology import topology_of
 
@@ -61,7 +61,7 @@ def assess_stability(
     topology = topology_of(grid)
     flows = solve_batch(grid, topology, grid.points, limited=enforce_limits, detail="phasors")
     if not flows.converged[0]:
-        raise InfeasibleError(describe(grid, flows).message)
+        raise InfeasibleError(solve_flow(grid.case, enforce_limits=enforce_limits).message)
     model = linearise(grid, topology, flows)
     p_gain, q_gain = grid.points.p_gain[0], grid.points.q_gain[0]
     worst, shares = model.worst_mode(p_gain, q_gain), model.participation(p_gain, q_gain)

@@ -16,7 +16,7 @@ from droopflow.physics.stability.circuit import Circuit, Complexes
 # The basis grows until what it leaves out is below TOLERANCE at |σ| = REACH. The error in a mode is about
 # the square of that.
 REACH = 5.0
-TOLERANCE = 1e-2
+TOLERANCE = 1e-3
 # A mode with a shorter time constant, in units of 1/ω_nom, follows its input at once.
 LEAST_TIME_CONSTANT = 1e-6
 
