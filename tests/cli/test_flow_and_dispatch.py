@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from droopflow import load_case, save_case
@@ -68,3 +71,17 @@ def test_an_infeasible_study_exits_with_3():
     ran = mgcc("dispatch", "operation33", "--max", "loss_kw=1", "--budget", 1000)
     assert ran.status == 3
     assert "above its cap of 1" in ran.err
+
+
+def test_a_cached_flow_imports_no_ray_or_nevergrad_and_compiles_nothing():
+    mgcc("flow", "island33")
+    script = (
+        "import atexit, sys; from mgcc.cli.app import main\n"
+        "def report():\n"
+        "    from droopflow.physics.kernel.blocks import solve_rows\n"
+        "    heavy = {'ray', 'nevergrad', 'grpc', 'pandas', 'scipy.optimize'} & set(sys.modules)\n"
+        "    print(sorted(heavy), sum(solve_rows.stats.cache_hits.values()), file=sys.stderr)\n"
+        "atexit.register(report); main(['flow', 'island33'])"
+    )
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert ran.stderr.strip() == "[] 1"

@@ -89,4 +89,5 @@ def solve_dense(case):
     v, _, power, f = system.unpack(x)
     if found is None or signs[0] != signs[-1] or not system.is_anchored(x):
         return None
+    v = v * np.sign(v[0].real)
     return (v, power, f[0]) if 0.5 < f[0] < 1.5 and 0.1 < np.abs(v).min() <= np.abs(v).max() < 2 else None

@@ -24,10 +24,12 @@ from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.droop import advance, limit_reactive_power, retreat_units
 from droopflow.physics.kernel.lanes import Lanes, Mask, anywhere, larger, phasor, splat, sqrt, where
 from droopflow.physics.kernel.loops import eliminate_core, substitute_core
-from droopflow.physics.kernel.memory import put
+from droopflow.physics.kernel.memory import get, put
+from droopflow.physics.kernel.response import Response
+from droopflow.physics.kernel.root import LONGEST_REACH, solve_root
 from droopflow.physics.kernel.saturation import pivot
-from droopflow.physics.kernel.sweeps import eliminate, retreat, solve_root, substitute
-from droopflow.physics.kernel.tables import P_AXIS, Q_AXIS, STEP, Core, Work
+from droopflow.physics.kernel.sweeps import eliminate, retreat, substitute
+from droopflow.physics.kernel.tables import P_AXIS, Q_AXIS, STEP, VOLTAGE, Core, Work
 from droopflow.physics.kernel.units import eliminate_units, substitute_units
 
 LONGEST_STEP = 0.3
@@ -36,7 +38,11 @@ GROSS_BREACH = 0.2
 # Powers count for less than voltages in the size of a step: stiff gains magnify their round-off.
 POWER_WEIGHT = 0.1
 # Iterations after which a flow is taken to be cycling between sets of clamped units.
-PATIENCE = 12
+PATIENCE, GUARDED_PATIENCE = 12, 70
+MOST_ITERATIONS = 100
+# A root outside these is no operating point.
+LEAST_FREQUENCY, MOST_FREQUENCY = 0.5, 1.5
+LEAST_VOLTAGE, MOST_VOLTAGE = 0.1, 2.0
 MOST_SETBACKS = 6
 
 
@@ -61,23 +67,65 @@ class Ending(NamedTuple):
 
 
 @inlined
-def _newton_step(
-    network: Network, tree: Ints, core: Core, work: Work, f: Lanes, active: Mask, shares_signal: bool
-) -> tuple[Lanes, Lanes, Lanes]:
-    """Step the voltages. Gives Δf, the length of the step, and the orientation."""
-    core_size = core.rank.shape[0]
-    sign = eliminate_units(work, f, shares_signal) * eliminate(
-        network, tree, core_size, work, f, shares_signal
-    )
-    root, core_sign = eliminate_core(network, tree, core, work, f, shares_signal)
-    v_step, f_step, determinant = solve_root(root)
+def _eliminate_all(
+    network: Network, tree: Ints, core: Core, work: Work, f: Lanes, rules: Rules
+) -> tuple[Response, Lanes]:
+    """The root's response, and the sign of the product of the pivots."""
+    sign = eliminate_units(work, f, rules.shares_signal)
+    sign = sign * eliminate(network, tree, core.rank.shape[0], work, f, rules.shares_signal)
+    root, core_sign = eliminate_core(network, tree, core, work, f, rules.shares_signal)
+    return root, sign * core_sign
+
+
+@inlined
+def _substitute_all(
+    network: Network,
+    tree: Ints,
+    core: Core,
+    work: Work,
+    f: Lanes,
+    steps: tuple[Lanes, Lanes],
+    active: Mask,
+    rules: Rules,
+) -> Lanes:
+    """Step every voltage, from the steps of the root's voltage and of f. Gives the length of the step."""
+    v_step, f_step = steps
     put(work.nodes, 0, STEP, phasor(v_step, 0.0))
-    squared = substitute_core(network, tree, core, work, f, f_step, active)
-    squared = larger(squared, substitute(network, tree, core_size, work, f, f_step, active, shares_signal))
-    substitute_units(work, f, f_step, active, shares_signal)
+    in_core = substitute_core(network, tree, core, work, f, f_step, active)
+    outside = substitute(network, tree, core.rank.shape[0], work, f, f_step, active, rules.shares_signal)
+    substitute_units(work, f, f_step, active, rules.shares_signal)
     # Adding 0·step keeps a NaN, which `larger` would drop.
-    length = larger(abs(f_step), sqrt(squared)) + 0.0 * (f_step + v_step)
-    return f_step, length, core_sign * where(determinant < 0.0, sign, -sign)
+    return larger(abs(f_step), sqrt(larger(in_core, outside))) + 0.0 * (f_step + v_step)
+
+
+@inlined
+def _follow_limits(
+    work: Work, rules: Rules, active: Mask, length: Lanes, careful: Mask, may_clamp_all: tuple[Mask, Mask]
+) -> tuple[Mask, Lanes, Lanes, Lanes, Lanes]:
+    """Clamp, release and move the units, and take back what was too long of the step.
+
+    Gives where a mode changed, the largest move, the fraction taken back, and the excess of P and of Q.
+    """
+    units = work.units
+    may_pivot = active & (~careful | (length < 1e-3) | (length > LONGEST_STEP))
+    p_changed, p_breach, p_excess = pivot(units, P_AXIS, may_pivot, may_clamp_all[0], careful)
+    p_move = advance(units, P_AXIS, active)
+    p_step = where(p_changed, 0.1, p_move)
+    if rules.limited:
+        limit_reactive_power(units, active, p_step)
+    may_pivot = may_pivot & (p_breach < GROSS_BREACH)
+    q_changed, q_breach, q_excess = pivot(units, Q_AXIS, may_pivot, may_clamp_all[1], careful)
+    q_move = advance(units, Q_AXIS, active)
+
+    back = where(active & (length > LONGEST_STEP), 1.0 - LONGEST_STEP / length, 0.0)
+    back = where(larger(p_breach, q_breach) > GROSS_BREACH, 1.0, back)
+    if anywhere(back > 0.0):
+        retreat(work.links, back)
+        retreat(units, back)
+        retreat_units(units, back)
+        if rules.limited:
+            limit_reactive_power(units, active, p_step)
+    return p_changed | q_changed, larger(p_move, q_move), back, p_excess, q_excess
 
 
 @step
@@ -92,59 +140,42 @@ def iterate(
     yields_to_voltage: Mask,
 ) -> Ending:
     """Iterate from the state in `work` until every lane has settled or failed."""
-    units = work.units
-    active, settled = splat(True), splat(False)
-    clamp_all_p = clamp_all_q = splat(False)
+    active, reach = splat(True), splat(-LONGEST_REACH)
+    settled = clamp_all_p = guarded = splat(False)
     iterations = previous = setbacks = p_excess = q_excess = orientation = splat(0.0)
     if not rules.iterates:
         return Ending(active, iterations, f, p_excess, q_excess, splat(1.0))
-    for iteration in range(60 + 4 * units.shape[0]):
-        f_step, length, sign = _newton_step(network, tree, core, work, f, active, rules.shares_signal)
-        careful = splat(iteration >= PATIENCE)
-        back = where(active & (length > LONGEST_STEP), 1.0 - LONGEST_STEP / length, 0.0)
-        may_pivot = active & (~careful | (length < 1e-3) | (length > LONGEST_STEP))
-
-        p_changed, p_breach, new_p_excess = pivot(
-            units, P_AXIS, may_pivot, clamp_all_p | (careful & yields_to_frequency), careful
+    for iteration in range(MOST_ITERATIONS + 4 * work.units.shape[0]):
+        if iteration == PATIENCE:
+            clamp_all_p, guarded = yields_to_frequency, yields_to_voltage
+        root, sign = _eliminate_all(network, tree, core, work, f, rules)
+        v_step, f_step, determinant, cut, reach = solve_root(root, guarded, reach)
+        length = _substitute_all(network, tree, core, work, f, (v_step, f_step), active, rules)
+        careful = (~guarded & (iteration >= PATIENCE)) | (iteration >= GUARDED_PATIENCE)
+        changed, move, back, new_p_excess, new_q_excess = _follow_limits(
+            work, rules, active, length, careful, (clamp_all_p, guarded)
         )
-        p_move = advance(units, P_AXIS, active)
-        if rules.limited:
-            limit_reactive_power(units, active, where(p_changed, 0.1, p_move))
-        q_changed, q_breach, new_q_excess = pivot(
-            units,
-            Q_AXIS,
-            may_pivot & (p_breach < GROSS_BREACH),
-            clamp_all_q | (careful & yields_to_voltage),
-            careful,
-        )
-        length = larger(POWER_WEIGHT * larger(p_move, advance(units, Q_AXIS, active)), length)
-
-        back = where(larger(p_breach, q_breach) > GROSS_BREACH, 1.0, back)
-        if anywhere(back > 0.0):
-            retreat(work.links, back)
-            retreat(units, back)
-            retreat_units(units, back)
-            if rules.limited:
-                limit_reactive_power(units, active, where(p_changed, 0.1, p_move))
         f = where(active, f + (1.0 - back) * f_step, f)
         iterations = where(active, iteration + 1, iterations)
-        orientation = where(active, sign, orientation)
+        orientation = where(active, where(determinant < 0.0, sign, -sign), orientation)
 
         # Once steps contract by θ, the error left after a step is about θ times its length.
-        steady = ~p_changed & ~q_changed
-        small = (length < rules.tolerance) | (length * length < rules.tolerance * previous)
+        length, steady = larger(POWER_WEIGHT * move, length), ~changed & ~cut
+        small = (length < rules.tolerance) | (~guarded & (length * length < rules.tolerance * previous))
         done = active & steady & small
-        setbacks = where(steady & (previous > 0.0) & (length > previous), setbacks + 1.0, setbacks)
+        setbacks = where(steady & ~guarded & (previous > 0.0) & (length > previous), setbacks + 1.0, setbacks)
         previous = where(steady, length, 0.0)
 
         # An excess is not final where load yields: go on with every unit at its limit.
         retry_p = done & (abs(new_p_excess) > 0.0) & yields_to_frequency
         retry_q = done & (abs(new_q_excess) > 0.0) & yields_to_voltage
-        clamp_all_p, clamp_all_q = clamp_all_p | retry_p, clamp_all_q | retry_q
+        clamp_all_p, guarded = clamp_all_p | retry_p, guarded | retry_q
         p_excess, q_excess = where(done, new_p_excess, p_excess), where(done, new_q_excess, q_excess)
         done = done & ~retry_p & ~retry_q
         settled = settled | done
-        active = active & ~done & (setbacks < MOST_SETBACKS) & (length < 1e30)
+        level = get(work.nodes, 0, VOLTAGE)
+        in_range = ~guarded | ((level > LEAST_VOLTAGE) & (level < MOST_VOLTAGE))
+        active = active & ~done & (setbacks < MOST_SETBACKS) & (length < 1e30) & in_range
         if not anywhere(active):
             break
     return Ending(settled, iterations, f, p_excess, q_excess, orientation)

@@ -18,7 +18,13 @@ from droopflow.physics.kernel.lanes import (
 )
 from droopflow.physics.kernel.loads import Rows
 from droopflow.physics.kernel.memory import get, get_phasor, write
-from droopflow.physics.kernel.newton import Ending
+from droopflow.physics.kernel.newton import (
+    LEAST_FREQUENCY,
+    LEAST_VOLTAGE,
+    MOST_FREQUENCY,
+    MOST_VOLTAGE,
+    Ending,
+)
 from droopflow.physics.kernel.saturation import UNBOUNDED, clamp
 from droopflow.physics.kernel.sweeps import ratio_of, referred
 from droopflow.physics.kernel.tables import (
@@ -41,9 +47,6 @@ from droopflow.physics.kernel.tables import (
     Work,
 )
 
-# A root outside these is no operating point.
-LEAST_FREQUENCY, MOST_FREQUENCY = 0.5, 1.5
-LEAST_VOLTAGE, MOST_VOLTAGE = 0.1, 2.0
 # Below this voltage, a root of negative orientation lies on the lower branch of the nose curve.
 SUSPECT_VOLTAGE = 0.8
 

@@ -74,17 +74,6 @@ def eliminate(network: Network, tree: Ints, core_size: int, work: Work, f: Lanes
     return sign
 
 
-@inlined
-def solve_root(response: Response) -> tuple[Lanes, Lanes, Lanes]:
-    """No current enters the root, whose voltage is real. Gives its step, Δf, and the determinant."""
-    alpha, beta, constant, by_frequency, by_signal = response
-    by_voltage = alpha + beta + by_signal
-    determinant = by_voltage.imag * by_frequency.real - by_voltage.real * by_frequency.imag
-    v_step = (constant.real * by_frequency.imag - constant.imag * by_frequency.real) / determinant
-    f_step = (constant.imag * by_voltage.real - constant.real * by_voltage.imag) / determinant
-    return v_step, f_step, determinant
-
-
 @step
 def substitute(
     network: Network,
