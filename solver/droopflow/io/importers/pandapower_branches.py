@@ -3,10 +3,12 @@
 import cmath
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from droopflow.io.importers.draft import Draft
 from droopflow.io.importers.pandapower_tables import Element
+from droopflow.io.importers.pandapower_windings import star_legs
 
 # The R/X that pandapower's load flow gives a switch with an impedance.
 _SWITCH_RX_RATIO = 2.0
@@ -35,6 +37,8 @@ class Branches:
                 self._add_coupler(switch)
         for trafo in self._tables.get("trafo", ()):
             self._add_trafo(trafo)
+        for trafo in self._tables.get("trafo3w", ()):
+            self._add_three_windings(trafo)
         for impedance in self._tables.get("impedance", ()):
             self._add_impedance(impedance)
 
@@ -91,6 +95,20 @@ class Branches:
             "lines", id=switch.id, **ends, r_ohm=_SWITCH_RX_RATIO * x_ohm, x_ohm=x_ohm, i_max_a=limit_a
         )
 
+    def _add_three_windings(self, trafo: Element) -> None:
+        star = f"trafo3w_{trafo.index}_star"
+        self._kv[star] = self._kv[self.bus(trafo, "hv_bus")]
+        self._draft.add("buses", id=star, kv=self._kv[star])
+        self._draft.note("Made three transformers round a star bus", trafo.id)
+        if trafo.cells.get("loss_side") == "star":
+            self._draft.note("No-load losses at the star point are left out", trafo.id)
+        for side, leg in star_legs(trafo).items():
+            bus = self.bus(trafo, f"{side}_bus")
+            if switch := self._open_ends.get(("t3", trafo.index, bus)):
+                self._open_ends["t", leg.index, bus] = switch
+            ends = {"hv_bus": bus, "lv_bus": star} if side == "hv" else {"hv_bus": star, "lv_bus": bus}
+            self._add_trafo(replace(leg, cells={**leg.cells, **ends}))
+
     def _add_trafo(self, trafo: Element) -> None:
         if trafo.cells.get("tap_dependency_table") or trafo.cells.get("tap_dependent_impedance"):
             self._draft.note(
@@ -137,9 +155,7 @@ class Branches:
             max_loading_pct=trafo.number("max_loading_percent", 100) * trafo.number("df", 1) or None,
         )
         if z.real < 0:
-            self._draft.note(
-                "A slightly negative resistance of the equivalent pi section is set to 0", trafo.id
-            )
+            self._draft.note("A negative resistance in the equivalent circuit is set to 0", trafo.id)
 
     def _add_impedance(self, impedance: Element) -> None:
         forward = [impedance.number(f"{name}_pu", 0) for name in ("rft", "xft", "gf", "bf")]

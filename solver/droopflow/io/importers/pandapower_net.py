@@ -11,7 +11,7 @@ from droopflow.io.importers.pandapower_tables import Element, read_net
 from droopflow.io.validation import shown
 
 _CONVERTED = {
-    *("bus", "line", "trafo", "impedance", "switch", "ext_grid", "gen", "sgen", "shunt"),
+    *("bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen", "sgen", "shunt"),
     *("load", "storage", "motor", "ward", "asymmetric_load", "asymmetric_sgen"),
 }
 _RENEWABLE_KINDS = {"pv": "solar", "solar": "solar", "wp": "wind", "wt": "wind", "wind": "wind"}

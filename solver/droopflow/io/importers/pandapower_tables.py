@@ -54,7 +54,8 @@ class Element:
 
     def reference(self, column: str) -> str:
         """The index of the element that a cell names."""
-        return str(int(self.number(column)))
+        value = self.cells.get(column)
+        return value if isinstance(value, str) else str(int(self.number(column)))
 
     def error(self, column: str, remedy: str) -> InputError:
         """A refusal of one cell."""
