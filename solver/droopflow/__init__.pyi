@@ -32,6 +32,8 @@ from .physics.flow import solve_flow as solve_flow
 from .physics.flow_result import FlowResult as FlowResult
 from .physics.loadability import Loadability as Loadability
 from .physics.loadability import find_loadability as find_loadability
+from .physics.series import SeriesResult as SeriesResult
+from .physics.series import solve_series as solve_series
 from .physics.stability.assessment import StabilityResult as StabilityResult
 from .physics.stability.assessment import assess_stability as assess_stability
 from .search.options import SearchOptions as SearchOptions

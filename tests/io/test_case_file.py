@@ -212,7 +212,7 @@ def test_an_error_names_file_element_field_value_and_remedy(old, new, message, w
         ("a.yaml", "name:\xa0a\nformat: 1", "no-break space"),
         ("a.yaml", "frequency_hz: 50\nnetwork: case34", "use one of case118zh, case33bw, case69"),
         ("a.yaml", "frequency_hz: 50\nbuses: b.csv", "buses is 'b.csv', but there is no file"),
-        ("a.yaml", SMALL.encode("cp1252"), "line 6: the byte 0xfc is not UTF-8"),
+        ("a.yaml", SMALL.replace("Süd", "Юг").encode("cp1251"), "line 6: the byte 0xde is not UTF-8"),
     ],
     ids=range(10),
 )

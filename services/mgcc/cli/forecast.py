@@ -14,6 +14,13 @@ from mgcc.cli.service_options import (
     require_seconds,
 )
 
+TimezoneOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ZONE", help="For times without an offset, such as Europe/Berlin. Default: this computer's."
+    ),
+]
+
 
 def command(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV or xlsx table, one interval a row.")],
@@ -23,16 +30,19 @@ def command(
     replay: Annotated[
         bool, typer.Option("--replay", help="Ignore the times; send each row once the last is rolled out.")
     ] = False,
+    timezone: TimezoneOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Send forecasts: the present one is planned at once, and later ones wait for their start."""
     from droopflow.io.forecast_file import TimedForecast, read_forecasts
+    from droopflow.io.timestamps import parse_timezone
     from mgcc.controller.client import ControllerClient, describe_interval, interval_to_dict, state_name
     from mgcc.controller.timetable import timetable
 
     require_seconds("--step", step, least_s=0.01)
+    zone = parse_timezone(timezone)
     with ControllerClient(controller, microgrid_id=microgrid) as client:
-        rows = read_forecasts(file, client.case())
+        rows = read_forecasts(file, client.case(), timezone=zone)
         if replay:
             to_send = [TimedForecast(None, row.forecast) for row in rows]
         else:

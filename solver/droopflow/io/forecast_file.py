@@ -7,14 +7,18 @@ from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from droopflow.errors import InputError
 from droopflow.io.tables import Row, Table, read_table
-from droopflow.io.timestamps import TimeReader
+from droopflow.io.timestamps import TimeReader, join_date_and_time
 from droopflow.io.validation import shown, validate
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, check_forecast
 
-_TIME_COLUMNS = ("time", "time_utc", "timestamp", "datetime")
+_TIME_COLUMNS = ("time", "time_utc", "timestamp", "datetime", "datetime_utc", "timestamp_utc")
+_DATE_COLUMN = "date"
+_LARGEST = 1e12
 _TOTAL_COLUMNS = ("load_kw", "load_scale")
 _BAND_COLUMNS = {"load_error_pct": "load_pct", "renewable_error_pct": "renewable_pct"}
 
@@ -33,14 +37,63 @@ def read_forecasts(
 
     Times without an offset are in `timezone`, or else in that of this computer.
     """
+    table, targets = _read(path, case)
+    return [
+        TimedForecast(start, _forecast(row, table.columns, targets, case))
+        for start, row in zip(_starts(table, timezone), table.rows, strict=True)
+    ]
+
+
+def read_forecast_series(
+    path: str | os.PathLike[str], case: Case, *, timezone: tzinfo | None = None
+) -> tuple[list[datetime | None], dict[str, Any]]:
+    """The same table by columns: each row's start, and the arrays that `solve_series` takes."""
+    table, targets = _read(path, case)
+    starts = _starts(table, timezone)
+    arrays: dict[str, Any] = {}
+    # Only rows in doubt are built one by one, which gives each error the words of `read_forecasts`.
+    doubtful = np.zeros(len(starts), dtype=np.bool_)
+    doubtful[0] = True
+    known = set(case.unit_ids)
+    listed = [row.texts.get("unavailable", "") for row in table.rows]
+    ids_in = {text: _unit_ids(text, case) for text in set(listed)}
+    doubtful |= [not known.issuperset(ids_in[text]) for text in listed]
+    out = known & {unit_id for ids in ids_in.values() for unit_id in ids}
+    available = {unit_id: np.array([unit_id not in ids_in[text] for text in listed]) for unit_id in out}
+    rated_kw = {source.id: source.rated_kw for source in case.renewables}
+    for name in table.columns:
+        field, element = targets.get(name, (name, ""))
+        if not element and name not in (*_TOTAL_COLUMNS, *_BAND_COLUMNS):
+            continue
+        gap = 0.0 if name in _BAND_COLUMNS else np.nan
+        values = np.array([row.numbers.get(name, gap) for row in table.rows])
+        low, high = -_LARGEST if field.startswith("bus_") else 0.0, 100 if name in _BAND_COLUMNS else _LARGEST
+        if field == "renewable_kw":
+            high = rated_kw[element]
+            if element in available:
+                values[np.isnan(values) & ~available[element]] = 0.0
+        doubtful |= ~((values >= low) & (values <= high))
+        if element:
+            arrays.setdefault(field, {})[element] = values
+        elif name in _TOTAL_COLUMNS:
+            arrays[name] = values
+    for index in np.flatnonzero(doubtful):
+        _forecast(table.rows[index], table.columns, targets, case)
+    if "load_kw" not in arrays:
+        arrays.setdefault("load_scale", np.full(len(starts), case.load_scale))
+    return starts, arrays | {"available": available}
+
+
+def _read(path: str | os.PathLike[str], case: Case) -> tuple[Table, dict[str, tuple[str, str]]]:
+    """The table, and the field and the id that each column of an element gives."""
     by_element = _element_columns(case)
     table = read_table(
         Path(os.path.expanduser(path)),
         name="forecast",
-        texts=[*_TIME_COLUMNS, "unavailable"],
+        texts=[*_TIME_COLUMNS, _DATE_COLUMN, "unavailable"],
         numbers=[*_TOTAL_COLUMNS, *_BAND_COLUMNS, *by_element],
     )
-    if set(table.columns) <= set(_TIME_COLUMNS):
+    if set(table.columns) <= {*_TIME_COLUMNS, _DATE_COLUMN}:
         raise InputError(f"{table.where}: the table has times only; add a column such as load_kw")
     present = {name: by_element[name] for name in table.columns if name in by_element}
     for name, meanings in present.items():
@@ -49,11 +102,7 @@ def read_forecasts(
                 f"{table.where}: the column {name} also fits the renewable {meanings[-1][1]!r}; "
                 "give that renewable another id"
             )
-    targets = {name: meanings[0] for name, meanings in present.items()}
-    return [
-        TimedForecast(start, _forecast(row, table.columns, targets, case))
-        for start, row in zip(_starts(table, timezone), table.rows, strict=True)
-    ]
+    return table, {name: meanings[0] for name, meanings in present.items()}
 
 
 def _element_columns(case: Case) -> dict[str, list[tuple[str, str]]]:
@@ -68,18 +117,28 @@ def _element_columns(case: Case) -> dict[str, list[tuple[str, str]]]:
 
 def _starts(table: Table, zone: tzinfo | None) -> list[datetime | None]:
     columns = [name for name in table.columns if name in _TIME_COLUMNS]
-    if not columns:
+    has_date = _DATE_COLUMN in table.columns
+    if not columns and not has_date:
         return [None] * len(table.rows)
     if len(columns) > 1:
         raise InputError(f"{table.where}: {' and '.join(columns)} each give the time; keep one")
-    texts = [row.texts.get(columns[0], "") for row in table.rows]
-    reader = TimeReader(texts, UTC if columns == ["time_utc"] else zone)
+    name = columns[0] if columns else _DATE_COLUMN
+    texts = [row.texts.get(name, "") for row in table.rows]
+    zone = UTC if name.endswith("_utc") else zone
+    if columns and has_date:
+        for index, row in enumerate(table.rows):
+            if not texts[index] or _DATE_COLUMN not in row.texts:
+                empty = _DATE_COLUMN if texts[index] else name
+                raise InputError(f"{row.where}: {empty} is empty; give it in every row")
+            texts[index] = join_date_and_time(row.texts[_DATE_COLUMN], texts[index])
+        name = f"{_DATE_COLUMN} with {name}"
+    reader = TimeReader(texts, zone)
     starts: list[datetime | None] = []
     for row, text in zip(table.rows, texts, strict=True):
         try:
             starts.append(reader.read(text))
         except ValueError as error:
-            raise InputError(f"{row.where}: {columns[0]} is {shown(text)}; {error}") from None
+            raise InputError(f"{row.where}: {name} is {shown(text)}; {error}") from None
     return starts
 
 

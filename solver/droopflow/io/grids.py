@@ -17,6 +17,7 @@ from droopflow.io.text import decode, read_bytes
 
 MAX_CELLS = 20_000_000
 MAX_UNPACKED_BYTES = 500 * 2**20
+_LAST_SHEET_ROW = 2**20
 
 # A tab comes first, so that a file with a single column keeps its decimal commas.
 _DELIMITERS = "\t,;|"
@@ -51,17 +52,17 @@ def read_grids(path: Path) -> list[Grid]:
 
 
 def _text_rows(text: str, delimiter: str, where: str) -> Iterator[NumberedCells]:
+    _within_limit(text.count(delimiter) + text.count("\n"), where)
     # A quote that is never closed swallows all rows below it. It shows by swallowing _END too.
     lines = chain(io.StringIO(text), [_END])
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    number, count = 1, 0
+    number = 1
     try:
         for row in reader:
             if row == [_END]:
                 return
             if row and row[-1].endswith(_END):
                 raise csv.Error("a cell runs to the end of the file")
-            count = _within_limit(count + len(row) + 1, where)
             cells: list[Cell] = [_trim(cell) for cell in row]
             if any(cells):
                 yield number, cells
@@ -79,6 +80,8 @@ def _sheets(content: bytes, path: Path) -> list[Grid]:
                 raise InputError(
                     f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MiB; split it"
                 )
+            for entry in archive.infolist():
+                _count_cells(archive, entry, str(path))
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which we do not read
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
@@ -96,6 +99,15 @@ def _sheets(content: bytes, path: Path) -> list[Grid]:
     return grids
 
 
+def _count_cells(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, where: str) -> None:
+    """Refuse a sheet with too many cells from its bytes, far sooner than by parsing it."""
+    if entry.file_size > MAX_CELLS * len(b"<c/>"):
+        count = 0
+        with archive.open(entry) as part:
+            while block := part.read(2**20):
+                count = _within_limit(count + sum(map(block.count, (b"<c ", b"<c>", b"<c/"))), where)
+
+
 def _sheet_rows(values: Any, formulas: Any, where: str) -> Iterator[NumberedCells]:
     # Some programs record a wrong size, which would cut the table short.
     values.reset_dimensions()
@@ -103,6 +115,8 @@ def _sheet_rows(values: Any, formulas: Any, where: str) -> Iterator[NumberedCell
     count = 0
     try:
         for number, (row, typed) in enumerate(zip(values.rows, formulas.rows, strict=True), start=1):
+            if number > _LAST_SHEET_ROW:
+                raise ValueError(f"it has a row past {_LAST_SHEET_ROW:,}")
             count = _within_limit(count + len(row) + 1, where)
             cells = [_sheet_cell(cell, source) for cell, source in zip(row, typed, strict=True)]
             if any(cell != "" for cell in cells):

@@ -8,6 +8,8 @@ _SPACED_THOUSANDS = re.compile(r"[-+]?[0-9]{1,3}([\s'’][0-9]{3})+([.,][0-9]*)?
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:([.,])[0-9]*)?|([.,])[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+# Most cells: digits, and a point that cannot mark thousands.
+_OBVIOUS = re.compile(r"-?[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -17,7 +19,12 @@ class NumberReader:
     def __init__(self, texts: Iterable[str], delimiter: str | None) -> None:
         decimal_marks: set[str] = set()
         self._thousands_marks: set[str] = set()
-        for text in map(_tidy, texts):
+        for text in texts:
+            if obvious := _OBVIOUS.fullmatch(text):
+                if obvious[1]:
+                    decimal_marks.add(".")
+                continue
+            text = _tidy(text)
             if _EITHER_WAY.fullmatch(text):
                 continue
             if plain := _PLAIN.fullmatch(text):
@@ -33,6 +40,8 @@ class NumberReader:
 
     def read(self, text: str, *, power_of_ten: int = 0) -> float:
         """The number times a power of ten, rounded once. A ValueError holds the remedy."""
+        if not power_of_ten and _OBVIOUS.fullmatch(text):
+            return float(text)
         text = _tidy(text)
         if either := _EITHER_WAY.fullmatch(text):
             text = self._settle(text, either[1])

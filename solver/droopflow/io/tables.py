@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, pairwise, zip_longest
 from pathlib import Path
 
 from droopflow.errors import InputError
@@ -17,6 +17,9 @@ MAX_TITLE_ROWS = 20
 _NOTE_COLUMNS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
 # A column's unit -> the units that a header may have instead, with their powers of ten.
 _OTHER_UNITS = {"kw": {"mw": 3}, "kvar": {"mvar": 3}, "ohm": {"ohms": 0, "ω": 0}, "pct": {"percent": 0}}
+# What a row of units under the header may hold, folded: units, and what stands under a time or a name.
+_UNIT = re.compile(r"[km]?(?:w|wh|var|va|v|a|ohms?|ω)|pct|percent|pu|hz|[uμ]s|deg|utc")
+_NO_UNIT = re.compile(r"|units?|text|local|(?:yy|mm|dd|hh|ss|t){2,}")
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,14 @@ def read_table(path: Path, *, name: str, texts: Collection[str], numbers: Collec
     """The table whose columns are among `texts` and `numbers`. In a workbook, a sheet called `name` wins."""
     names = _Names([*texts, *numbers])
     grid, header, body = _find_header(read_grids(path), names, name, str(path))
-    columns = _read_header(header, names, grid.where)
     rows = [(number, cells) for number, cells in body if cells != header[1]]
+    if rows and _is_units(units := rows[0][1]):
+        headings = _with_units(header[1], units, names)
+        # Under texts alone, such a row is data: a unit may well be called A.
+        if any(column.name not in texts for heading in headings for column in names.matches(heading)):
+            _require_same_units(headings, units, names, f"{grid.where}, row {rows[0][0]}")
+            header, rows = (header[0], headings), [row for row in rows if row[1] != units]
+    columns = _read_header(header, names, grid.where)
     if not rows:
         raise InputError(f"{grid.where}: no rows under the header; add at least one")
     numeric = {index for index, column in columns.items() if column and column.name not in texts}
@@ -92,6 +101,35 @@ def _fold(heading: str) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", spaced)
 
 
+def _is_units(cells: list[Cell]) -> bool:
+    folded = [_fold(str(cell)) for cell in cells]
+    units = [text for text in folded if not _NO_UNIT.fullmatch(text)]
+    return bool(units) and all(map(_UNIT.fullmatch, units))
+
+
+def _with_units(headings: list[Cell], units: list[Cell], names: _Names) -> list[Cell]:
+    """Each heading, joined to the unit below it where the two together name a column."""
+    return [
+        f"{heading} {unit}" if heading and unit and names.matches(f"{heading} {unit}") else heading
+        for heading, unit in zip_longest(headings, units, fillvalue="")
+    ]
+
+
+def _require_same_units(headings: list[Cell], units: list[Cell], names: _Names, where: str) -> None:
+    for heading, unit in zip(headings, units, strict=False):
+        folded = _fold(str(unit))
+        for column in names.matches(heading) if _UNIT.fullmatch(folded) else ():
+            own = column.name.rpartition("_")[2]
+            powers = {own: 0, **_OTHER_UNITS.get(own, {})}
+            if own == "scale":
+                powers = {"pu": 0}
+            if powers.get(folded) != column.power_of_ten:
+                raise InputError(
+                    f"{where}: the unit {shown(unit)} does not fit the heading {shown(heading)}; "
+                    "give the unit once, in the heading or under it"
+                )
+
+
 def _find_header(
     grids: list[Grid], names: _Names, name: str, where: str
 ) -> tuple[Grid, NumberedCells, Iterable[NumberedCells]]:
@@ -102,6 +140,9 @@ def _find_header(
         top = list(islice(grid.rows, MAX_TITLE_ROWS + 1))
         known = [sum(bool(names.matches(cell)) for cell in cells) for _, cells in top]
         if top:
+            for at, ((_, cells), (_, below)) in enumerate(pairwise(top)):
+                if _is_units(below):
+                    known[at] = sum(bool(names.matches(cell)) for cell in _with_units(cells, below, names))
             at = known.index(max(known))
             found.append(((known[at], len(top[at][1])), grid, top[at], chain(top[at + 1 :], grid.rows)))
     if not found:

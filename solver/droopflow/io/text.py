@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 import shutil
 from pathlib import Path
@@ -16,6 +17,14 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DECLARATION = re.compile(rb'^"?[#%][^\n]*?\b(?:en)?coding[:=] *([-\w.]+)', re.MULTILINE | re.IGNORECASE)
+# Signs and letters that the western, central European and Turkish Windows code pages share, each where
+# Latin text has it. Cyrillic, Greek and East Asian text has longer runs, away from ASCII letters.
+_LETTERS = "[ÁÂÄÇÉËÍÎÓÔÖÚÜßáâäçéëíîóôöúü]{1,2}"
+_PLAUSIBLE = re.compile(
+    rf"(?<![^\0-\x7f])(?:(?<=[A-Za-z]){_LETTERS}|{_LETTERS}(?=[A-Za-z])|[\xa0°µ§±]|[€–—](?![A-Za-z]))"
+    r"(?![^\0-\x7f])"
 )
 
 
@@ -34,16 +43,20 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(content: bytes, where: str) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16 or UTF-32. A legacy code page is never guessed."""
+    """Text with plain line ends, from Unicode, a declared code page, or unmistakable Windows-1252."""
     encoding = _encoding_of(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(
-            f"{where}, line {line}: the byte 0x{content[error.start]:02x} is not {encoding.upper()} text; "
-            "save the file with the encoding UTF-8"
-        ) from None
+        legacy = _legacy_text(content, where) if encoding == "utf-8" else None
+        if legacy is None:
+            line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise InputError(
+                f"{where}, line {line}: the byte 0x{content[error.start]:02x} is not {encoding.upper()} "
+                "text, and its code page is in doubt; save the file with the encoding UTF-8, or name the "
+                "code page in a first line such as `# encoding: windows-1252`"
+            ) from None
+        text = legacy
     if "\0" in text:
         raise InputError(f"{where}: not a text file; save it as text with the encoding UTF-8")
     # A trailing Ctrl-Z is the end mark that DOS tools append.
@@ -68,6 +81,24 @@ def write_text(path: Path, text: str) -> None:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another path") from None
+
+
+def _legacy_text(content: bytes, where: str) -> str | None:
+    """The text of a file that is not UTF-8; None where its code page would be a guess."""
+    if declared := _DECLARATION.search(b"\n".join(content[:1000].splitlines()[:2])):
+        name = declared[1].decode()
+        try:
+            return content.decode(name)
+        except (LookupError, ValueError):
+            raise InputError(
+                f"{where}: not text in the encoding {name!r} that it declares; "
+                "correct the name, such as windows-1250, or save the file with the encoding UTF-8"
+            ) from None
+    # UTF-8 with a damaged byte is no legacy file.
+    if not content.decode("utf-8", "ignore").isascii():
+        return None
+    text = content.decode("cp1252", "replace")
+    return text if _PLAUSIBLE.sub("", text).isascii() else None
 
 
 def _encoding_of(content: bytes) -> str:
