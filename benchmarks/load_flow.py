@@ -1,4 +1,4 @@
-"""Time per flow beside other tools, on one thread: python -m benchmarks.load_flow"""
+"""Microseconds per flow beside other tools: python -m benchmarks.load_flow"""
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from droopflow.physics.batch import Flows, solve_batch
 from droopflow.physics.topology import topology_of
 
 FLOWS = 10_000
+PANDAPOWER_FLOWS = 100
 CASES = ("island33", "cluster69", "dump118-bus73")
 
 
@@ -29,8 +30,8 @@ def compare(name: str) -> list[object]:
     topology = topology_of(grid)
     points = grid.points._replace(load_p=p_kw / grid.base_kva, load_q=q_kvar / grid.base_kva)
 
-    def ours(tolerance: float = peers.TOLERANCE) -> Flows:
-        return solve_batch(grid, topology, points, detail="magnitudes", tolerance=tolerance)
+    def ours(tolerance: float = peers.TOLERANCE, threads: int = 1) -> Flows:
+        return solve_batch(grid, topology, points, detail="magnitudes", tolerance=tolerance, threads=threads)
 
     flows = ours()
     error = np.abs(flows.magnitude - ours(1e-14).magnitude).max()
@@ -39,18 +40,37 @@ def compare(name: str) -> list[object]:
     methods = {
         m: peers.power_grid_model(case, p_kw, q_kvar, m) for m in ("iterative_current", "newton_raphson")
     }
-    seconds = best_seconds({"ours": ours, **methods}, rounds=7)
+    others = {
+        "lightsim2grid": peers.lightsim2grid(case, p_kw, q_kvar),
+        "pandapower": peers.pandapower(case, p_kw[:PANDAPOWER_FLOWS], q_kvar[:PANDAPOWER_FLOWS]),
+    }
+    seconds = best_seconds({"ours": ours, **methods, **others}, rounds=4)
+    threaded = best_seconds({"one": ours, "two": lambda: ours(threads=2)}, rounds=30)
+    peer_seconds = (
+        min(seconds[m] for m in methods),
+        seconds["lightsim2grid"],
+        seconds["pandapower"] * FLOWS / PANDAPOWER_FLOWS,
+    )
     return [
         name,
         f"{np.any(flows.unit_modes, axis=(0, 2)).mean():.0%}",
-        *(f"{1e6 * each / FLOWS:.2f}" for each in seconds.values()),
-        f"{min(seconds[method] for method in methods) / seconds['ours']:.1f}",
+        f"{1e6 * seconds['ours'] / FLOWS:.2f}",
+        *(f"{1e6 * each / FLOWS:,.1f} ({each / seconds['ours']:,.1f}×)" for each in peer_seconds),
+        f"{threaded['one'] / threaded['two']:.2f}×",
     ]
 
 
 if __name__ == "__main__":
-    print_machine("numba", "power-grid-model")
+    print_machine("numba", "power-grid-model", "lightsim2grid", "pandapower")
     print_table(
-        ("case", "flows with a unit at a limit", "mgcc µs", "iterative current µs", "Newton µs", "ratio"),
+        (
+            "case",
+            "flows at a limit",
+            "mgcc",
+            "power-grid-model",
+            "lightsim2grid",
+            "pandapower",
+            "two threads",
+        ),
         map(compare, CASES),
     )

@@ -85,3 +85,32 @@ def test_a_cached_flow_imports_no_ray_or_nevergrad_and_compiles_nothing():
     )
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert ran.stderr.strip() == "[] 1"
+
+
+@pytest.mark.parametrize("name", ["island33", "cluster69", "dump69-bus30"])
+def test_the_sweep_reports_what_newton_does(name):
+    newton, sweep = (mgcc("flow", name, "--json", "--method", method).json for method in ("newton", "sbfs"))
+    assert sweep["iterations"] > newton["iterations"]
+    assert sweep["metrics"] == pytest.approx(newton["metrics"], rel=1e-5)
+    for ours, theirs in zip(sweep["generators"], newton["generators"], strict=True):
+        assert (ours["v_pu"], ours["limited"]) == (pytest.approx(theirs["v_pu"]), theirs["limited"])
+
+
+def test_loadability_is_where_the_flow_stops_converging():
+    scale = mgcc("flow", "season33", "--json", "--loadability").json["loadability"]["load_scale"]
+    assert [mgcc("flow", "season33", "--load-scale", factor * scale).status for factor in (1, 1.001)] == [
+        0,
+        3,
+    ]
+
+
+def test_a_forecast_gives_a_row_of_csv_for_each_interval(tmp_path):
+    (tmp_path / "day.csv").write_text("load_scale\n1\n0.8\n")
+    ran = mgcc("flow", "island33", "--forecast", tmp_path / "day.csv")
+    assert (ran.status, len(ran.out.splitlines())) == (0, 3)
+
+
+def test_islands_and_dead_buses_are_shown():
+    ran = mgcc("flow", "island33", "--open", "18,32,33,34,35,36,37")
+    assert "island of bus 19: 50.1" in ran.out
+    assert "dead" in ran.out

@@ -1,9 +1,11 @@
 """`mgcc flow`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from droopflow.errors import InputError
 from mgcc.cli.output import (
     EXIT_INFEASIBLE,
     CaseArgument,
@@ -29,23 +31,53 @@ def command(
         typer.Option("--open", metavar="IDS", help="The open lines, such as 7,9,14. All others are closed."),
     ] = None,
     no_limits: Annotated[bool, typer.Option("--no-limits", help="Let units run past their limits.")] = False,
+    method: Annotated[
+        str, typer.Option(help="newton, or sbfs for the special backward/forward sweep.")
+    ] = "newton",
+    loadability: Annotated[
+        bool, typer.Option("--loadability", help="Also find the largest load scale.")
+    ] = False,
+    forecast: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Solve each row of this table, and print CSV.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="With --forecast: write the CSV here.")
+    ] = None,
+    timezone: Annotated[
+        str | None, typer.Option(metavar="ZONE", help="With --forecast: the zone of times without an offset.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Solve the load flow: every voltage, the frequency, and each unit's share."""
     from droopflow.io.case_file import load_case
-    from droopflow.physics.flow import solve_flow
+    from droopflow.physics.flow import adjusted, solve_flow
 
-    case = load_case(case_source)
-    result = solve_flow(
-        case,
-        load_scale=load_scale,
-        open_lines=None if open_lines is None else split_list(open_lines),
-        enforce_limits=not no_limits,
+    case = adjusted(
+        load_case(case_source), load_scale, None if open_lines is None else split_list(open_lines)
     )
+    if forecast is not None:
+        from mgcc.cli.flow_series import run_series
+
+        if loadability or method != "newton":
+            raise InputError("--forecast goes with neither --loadability nor --method; run them apart")
+        run_series(case, forecast, out=out, timezone=timezone, enforce_limits=not no_limits, as_json=as_json)
+        return
+    if out is not None or timezone is not None:
+        raise InputError("--out and --timezone belong to --forecast; add it, or redirect --json to a file")
+
+    result = solve_flow(case, enforce_limits=not no_limits, method=method)
+    most_load = None
+    if loadability:
+        from droopflow.physics.loadability import find_loadability
+
+        most_load = find_loadability(case, enforce_limits=not no_limits)
     if as_json:
-        print_json(result.to_dict())
-    elif result.converged:
-        show_flow(case.name, result)
+        print_json(result.to_dict() | ({"loadability": most_load.to_dict()} if most_load else {}))
+    else:
+        if result.buses:
+            show_flow(case.name, result)
+        if most_load:
+            say(str(most_load))
     if not result.converged:
         say(f"{case.name}: {result.message}", stderr=True)
         raise typer.Exit(EXIT_INFEASIBLE)
@@ -58,7 +90,10 @@ def show_flow(name: str, result: "FlowResult") -> None:
     if len(buses) > MOST_ROWS:
         buses = sorted(buses, key=lambda bus: -abs(1 - bus.v_pu))[:20]
         title = f"Buses: the 20 of {len(result.buses)} farthest from 1 pu"
-    bus_rows = [(bus.id, f"{bus.v_pu:.4f}", f"{bus.angle_deg:.3f}") for bus in buses]
+    bus_rows = [
+        (bus.id, "dead", "") if bus.island is None else (bus.id, f"{bus.v_pu:.4f}", f"{bus.angle_deg:.3f}")
+        for bus in buses
+    ]
     unit_rows = [
         (unit.id, f"{unit.p_kw:,.1f}", f"{unit.q_kvar:,.1f}", f"{unit.v_pu:.4f}", " ".join(unit.limited))
         for unit in result.generators
@@ -66,7 +101,13 @@ def show_flow(name: str, result: "FlowResult") -> None:
     metric_rows = [(metric, f"{value:.6g}") for metric, value in result.metrics.items()]
     screen.print(table(title, ("bus", "V pu", "angle °"), bus_rows), "")
     screen.print(table("Generators", ("unit", "P kW", "Q kvar", "V pu", "at limit"), unit_rows), "")
-    screen.print(table("Metrics", ("metric", "value"), metric_rows), "")
+    if metric_rows:
+        screen.print(table("Metrics", ("metric", "value"), metric_rows), "")
     for violation in result.violations[:MOST_ROWS]:
         say(f"violation: {violation}")
-    say(f"{name}: {result.frequency_hz:.4f} Hz, violations: {len(result.violations)}")
+    for island in result.islands:
+        if island.converged:
+            where = f", island of bus {island.first_bus}" if len(result.islands) > 1 else ""
+            say(f"{name}{where}: {island.frequency_hz:.4f} Hz")
+    if result.converged:
+        say(f"violations: {len(result.violations)}")

@@ -114,7 +114,9 @@ def to_grid(case: Case) -> Grid:
         far_bus=np.array(ends, dtype=np.int64).reshape(-1),
         output_impedance=np.array(impedances, dtype=np.float64).reshape(-1, 2),
     )
-    closed = np.array([branch.closed for branch in (*case.lines, *case.transformers)], dtype=np.bool_)
+    closed = np.array(
+        [line.closed for line in case.lines] + [each.closed for each in case.transformers], dtype=np.bool_
+    )
     return Grid(case, base_kva, bus_index, network, closed, _points(case, base_kva, bus_index))
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droopflow.model.grid import BUS_G, Bools, Floats, Grid, Ints, Points
+from droopflow.model.grid import Bools, Floats, Grid, Ints, Points
 from droopflow.physics.batch import Flows, solve_batch
-from droopflow.physics.kernel import results, tables
+from droopflow.physics.kernel import newton, tables
 from droopflow.physics.kernel.tables import Start
 from droopflow.physics.topology import Topology
 
@@ -28,7 +28,6 @@ PATIENCE, PATIENCE_WITHOUT_BRACKET = 3, 8
 NOSE_APPROACH = 0.98
 # A limit ends the curve if a free unit would reach it within this many tolerances.
 NEARNESS = 10
-CORNER_WIDTH = 0.003
 
 
 class Ends(NamedTuple):
@@ -79,8 +78,6 @@ class Continuation:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             self._enter()
             self._climb()
-            if self.grid.network.buses[:, :BUS_G].any() and self._step_over():
-                self._climb()
             return self._ends()
 
     def _enter(self) -> None:
@@ -120,16 +117,6 @@ class Continuation:
             # Newton may fail only because it started far away. Such a failure is tried again from nearby.
             self.is_certain[rows[~holds & (scale - low <= NEARNESS * self.tolerance * low)]] = True
             self.failed_at[rows[holds & closed]] = mark[rows[holds & closed]] = np.inf
-
-    def _step_over(self) -> bool:
-        """Look just past each end: Newton can fail where yielding load takes over from the units."""
-        rows = np.flatnonzero((self.failure != tables.CONVERGED) & (self.scales[:, 0] < LARGEST_SCALE))
-        if not len(rows):
-            return False
-        start = Start(*(array[rows] for array in self.start))
-        _, holds = self._solve(rows, (1 + CORNER_WIDTH) * self.failed_at[rows], start)
-        self.failed_at[rows[holds]], self.is_certain[rows[holds]] = np.inf, False
-        return bool(holds.any())
 
     def _next_scale(self, rows: Ints, low: Floats, high: Floats, stalled: Bools) -> Floats:
         x, y = self.margin_scales[:, rows], self.margins[:, rows]
@@ -224,7 +211,7 @@ class Continuation:
         distance = np.where(self.is_free, now / np.fmax(rate, self.points.rating[..., np.newaxis]), np.inf)
         nearest, reach = distance.min(axis=(1, 2)), NEARNESS * self.tolerance
         ran_out = np.isin(self.failure, (tables.SHORTAGE, tables.REACTIVE_SHORTAGE)) & np.isfinite(nearest)
-        at_edge = (v_min < 1.01 * results.LEAST_VOLTAGE) | (self.frequency < 1.01 * results.LEAST_FREQUENCY)
+        at_edge = (v_min < 1.01 * newton.LEAST_VOLTAGE) | (self.frequency < 1.01 * newton.LEAST_FREQUENCY)
         kind = np.select(
             [
                 np.isnan(scale),

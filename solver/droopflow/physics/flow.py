@@ -1,6 +1,7 @@
 """One load flow of a case."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from droopflow.errors import InputError
 from droopflow.model.case import Case, unknown_id
@@ -17,17 +18,28 @@ def solve_flow(
     load_scale: float | None = None,
     open_lines: Iterable[str] | None = None,
     enforce_limits: bool = True,
+    method: str = "newton",
 ) -> FlowResult:
     """Find the voltages and the frequency at which the units' droop laws meet the load.
 
     `load_scale` replaces the case's. `open_lines` names every line that is open; all others are closed.
     Without `enforce_limits`, units follow their droop past their limits, which shows as violations.
+    `method` "sbfs" is the special backward/forward sweep, which raises InfeasibleError if it fails.
     """
     grid = to_grid(adjusted(case, load_scale, open_lines))
     topology = topology_of(grid)
-    return describe(
-        grid, topology, solve_batch(grid, topology, grid.points, limited=enforce_limits, detail="phasors")
+    if method == "newton":
+        flows = solve_batch(grid, topology, grid.points, limited=enforce_limits, detail="phasors")
+        return describe(grid, topology, flows)
+    if method != "sbfs":
+        raise InputError(f"method is {method!r}; use newton or sbfs")
+    from droopflow.physics.sweep import solve_sweep
+
+    solution, sweeps = solve_sweep(grid, topology, limited=enforce_limits)
+    flows = solve_batch(
+        grid, topology, grid.points, start=solution, limited=enforce_limits, detail="phasors", tolerance=None
     )
+    return replace(describe(grid, topology, flows), iterations=sweeps)
 
 
 def adjusted(case: Case, load_scale: float | None, open_lines: Iterable[str] | None) -> Case:
