@@ -33,7 +33,7 @@ def case_schema() -> dict[str, Any]:
         {"required": ["network"], "properties": {"buses": {"type": "null"}, "lines": {"type": "null"}}},
     ]
     schema["dependentSchemas"] = {"network": schema["oneOf"][1]}
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | _with_standard_bounds(schema)
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_with_standard_bounds(schema)}
 
 
 def _allow(entry: dict[str, Any], alternative: dict[str, Any]) -> None:

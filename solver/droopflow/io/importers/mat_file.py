@@ -31,7 +31,7 @@ def read_variables(content: bytes, where: str) -> dict[str, Matrix | None]:
         raise InputError(
             f"{where}: not a readable .mat file ({error}); save it again with save('case.mat', 'mpc', '-v7')"
         ) from None
-    variables = {}
+    variables: dict[str, Matrix | None] = {}
     for name, value in stored.items():
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             variables |= {f"{name}.{key}": _matrix(value.flat[0][key]) for key in value.dtype.names}

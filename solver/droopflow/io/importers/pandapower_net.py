@@ -30,7 +30,9 @@ def read_pandapower(document: Any, where: str) -> Draft:
     try:
         frequency_hz = float(stored["_object"] if isinstance(stored, dict) else stored)
     except (KeyError, TypeError, ValueError):
-        raise InputError(f"{where}: f_hz is {shown(stored)}; give a number") from None
+        frequency_hz = math.nan
+    if not 0 < frequency_hz < math.inf:
+        raise InputError(f"{where}: f_hz is {shown(stored)}; give a number above 0")
     name = entries.get("name")
     draft = Draft(description=name if isinstance(name, str) else "", frequency_hz=frequency_hz)
     _Converter(draft, tables).add_all(frequency_hz)
