@@ -7,6 +7,7 @@ import pytest
 from droopflow import load_case, read_forecasts
 from droopflow.io import documents, grids, text
 from droopflow.io.forecast_file import read_forecast_series
+from droopflow.io.tables import read_table
 from droopflow.io.timestamps import parse_timezone
 
 CASE = load_case("island33")
@@ -121,3 +122,12 @@ def test_nesting_and_aliases_are_refused_before_the_rest_is_read(write, refusal)
     levels = [f"k{n}: &a{n} [{', '.join([f'*a{n - 1}' if n else 'x'] * 10)}]" for n in range(30)]
     bomb = write("a.yaml", "\n".join(levels) + broken_tail)
     assert "line 7: expands to more" in refusal(documents.read_document, bomb)
+
+
+def test_fences_and_bookkeeping_numbers(write):
+    def loads(content):
+        table = read_table(write("b.csv", content), name="buses", texts=["id"], numbers=["p_kw"])
+        return [row.numbers.get("p_kw") for row in table.rows]
+
+    assert loads("```csv\nid,p_kw\na,(1.5)\nb,2-\nc,\uff17\n```\n") == [-1.5, -2, 7]
+    assert loads("id,p_kw\nA,\nB,2") == [None, 2]

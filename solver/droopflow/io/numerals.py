@@ -10,6 +10,9 @@ _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:([.,])[0-9]*)?|([.,])[0-9]+)(?:[eE][-+]?[
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
 # Most cells: digits, and a point that cannot mark thousands.
 _OBVIOUS = re.compile(r"-?[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?")
+_BOOKKEEPING_NEGATIVE = re.compile(r"\(([0-9][0-9.,]*)\)|([0-9][0-9.,]*)-")
+# The minus sign, and the full-width forms of East Asian keyboards.
+_TO_ASCII = {ord("−"): ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -68,7 +71,9 @@ class NumberReader:
 
 
 def _tidy(text: str) -> str:
-    text = text.removesuffix("%").strip().replace("−", "-")
+    text = text.translate(_TO_ASCII).removesuffix("%").strip()
+    if negative := _BOOKKEEPING_NEGATIVE.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     if _SPACED_THOUSANDS.fullmatch(text):
         text = re.sub(r"[\s'’]", "", text)
     return text

@@ -72,7 +72,10 @@ def read_table(path: Path, *, name: str, texts: Collection[str], numbers: Collec
     if rows and _is_units(units := rows[0][1]):
         headings = _with_units(header[1], units, names)
         # Under texts alone, such a row is data: a unit may well be called A.
-        if any(column.name not in texts for heading in headings for column in names.matches(heading)):
+        filled = [heading for heading, unit in zip(headings, units, strict=False) if unit != ""]
+        is_numeric = any(column.name not in texts for heading in filled for column in names.matches(heading))
+        # A lone dash is a missing value.
+        if is_numeric and (len(filled) > 1 or any(_fold(str(unit)) for unit in units)):
             _require_same_units(headings, units, names, f"{grid.where}, row {rows[0][0]}")
             header, rows = (header[0], headings), [row for row in rows if row[1] != units]
     columns = _read_header(header, names, grid.where)
@@ -88,11 +91,10 @@ def read_table(path: Path, *, name: str, texts: Collection[str], numbers: Collec
         ),
         grid.delimiter,
     )
-    return Table(
-        grid.where,
-        tuple(column.name for column in columns.values() if column),
-        [_read_row(f"{grid.where}, row {number}", cells, columns, numeric, reader) for number, cells in rows],
-    )
+    read = [
+        _read_row(f"{grid.where}, row {number}", cells, columns, numeric, reader) for number, cells in rows
+    ]
+    return Table(grid.where, tuple(column.name for column in columns.values() if column), read)
 
 
 def _fold(heading: str) -> str:
@@ -103,8 +105,7 @@ def _fold(heading: str) -> str:
 
 def _is_units(cells: list[Cell]) -> bool:
     folded = [_fold(str(cell)) for cell in cells]
-    units = [text for text in folded if not _NO_UNIT.fullmatch(text)]
-    return bool(units) and all(map(_UNIT.fullmatch, units))
+    return all(_UNIT.fullmatch(text) or _NO_UNIT.fullmatch(text) for text in folded)
 
 
 def _with_units(headings: list[Cell], units: list[Cell], names: _Names) -> list[Cell]:

@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FENCED = re.compile(r"```\w*(\n.*\n)```", re.DOTALL)
 _DECLARATION = re.compile(rb'^"?[#%][^\n]*?\b(?:en)?coding[:=] *([-\w.]+)', re.MULTILINE | re.IGNORECASE)
 # Signs and letters that the western, central European and Turkish Windows code pages share, each where
 # Latin text has it. Cyrillic, Greek and East Asian text has longer runs, away from ASCII letters.
@@ -60,7 +61,10 @@ def decode(content: bytes, where: str) -> str:
     if "\0" in text:
         raise InputError(f"{where}: not a text file; save it as text with the encoding UTF-8")
     # A trailing Ctrl-Z is the end mark that DOS tools append.
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    # Text pasted with its Markdown fence. The line of the fence stays, so that line numbers hold.
+    fenced = _FENCED.fullmatch(text.rstrip()) if text.startswith("```") else None
+    return fenced[1] if fenced else text
 
 
 def write_text(path: Path, text: str) -> None:

@@ -151,7 +151,7 @@ def _broken_limits(grid: Grid, flows: Flows, enforce_limits: bool) -> dict[str, 
         "current": flows.most(tables.MOST_LOADING) > 1 + TOLERANCE,
     }
     if not flows.live.all():
-        broken["unserved"] = (points.load_scale * points.load_p[:, ~flows.live] > 0).any(axis=1)
+        broken["unserved"] = np.asarray((points.load_scale * points.load_p[:, ~flows.live] > 0).any(axis=1))
     # The kernel holds Q inside the rating's circle, but P only to its own range.
     p, q, rating = flows.unit_p, flows.unit_q, points.rating
     if not enforce_limits or (np.maximum(points.p_max, -points.p_min) > rating).any():
