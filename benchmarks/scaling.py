@@ -8,7 +8,8 @@ import numpy as np
 from benchmarks.common import best_seconds, print_machine, print_table
 from droopflow import Case, load_case, parse_case, solve_series
 from droopflow.model.grid import to_grid
-from droopflow.physics.batch import solve_batch
+from droopflow.physics.batch import Flows, solve_batch
+from droopflow.physics.kernel.tables import ITERATIONS
 from droopflow.physics.topology import topology_of
 
 FLOWS = 400
@@ -48,12 +49,15 @@ def per_bus(buses: int, *, meshed: bool) -> list[str]:
         grid.points._replace(load_scale=np.linspace(0.5, 1.1, FLOWS)[:, None]),
     )
 
-    def run() -> None:
-        if not solve_batch(grid, topology, points, tolerance=1e-8).converged.all():
-            raise SystemExit(f"a flow on {buses} buses did not converge")
+    def run() -> Flows:
+        return solve_batch(grid, topology, points, tolerance=1e-8)
 
+    flows = run()
+    if not flows.converged.all():
+        raise SystemExit(f"a flow on {buses} buses did not converge")
     seconds = best_seconds({"run": run}, rounds=5)["run"]
-    return [f"{1e9 * seconds / FLOWS / buses:.0f}", f"{peak_bytes(run) / buses:,.0f}"]
+    iterations = flows.total(ITERATIONS).mean()
+    return [f"{1e9 * seconds / FLOWS / buses:.0f}", f"{iterations:.1f}", f"{peak_bytes(run) / buses:,.0f}"]
 
 
 def series(count: int) -> list[str]:
@@ -75,8 +79,10 @@ if __name__ == "__main__":
         (
             "buses",
             "radial: ns per bus and flow",
+            "iterations",
             "bytes per bus",
             "meshed: ns per bus and flow",
+            "iterations",
             "bytes per bus",
         ),
         ([f"{n:,}", *per_bus(n, meshed=False), *per_bus(n, meshed=True)] for n in (100, 1000, 3000, 10_000)),

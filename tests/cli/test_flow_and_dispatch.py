@@ -112,5 +112,5 @@ def test_a_forecast_gives_a_row_of_csv_for_each_interval(tmp_path):
 
 def test_islands_and_dead_buses_are_shown():
     ran = mgcc("flow", "island33", "--open", "18,32,33,34,35,36,37")
-    assert "island of bus 19: 50.1" in ran.out
+    assert "island of bus 19: 50.0799 Hz" in ran.out
     assert "dead" in ran.out

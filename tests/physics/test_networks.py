@@ -185,5 +185,5 @@ def test_charging_grows_with_frequency_and_a_reactor_shrinks():
 
 
 def test_a_network_without_generators_says_what_to_add():
-    with pytest.raises(InputError, match=r"no generators(.|\n)*3,715 kW(.|\n)*bus: '1', s_max_kva: 5600"):
+    with pytest.raises(InputError, match=r"no generators(.|\n)*3,715 kW(.|\n)*bus: '1', s_max_kva: 7400"):
         solve_flow(ISLAND.replace(generators=()))

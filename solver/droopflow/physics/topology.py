@@ -90,7 +90,7 @@ def topology_of(grid: Grid) -> Topology:
 def _require_generators(grid: Grid) -> None:
     case = grid.case
     if not case.generators:
-        rating_kva = max(float(f"{1.5 * case.load_kw:.2g}"), 10.0)
+        rating_kva = max(float(f"{2 * case.load_kw:.2g}"), 10.0)
         raise InputError(
             f"{case.name} has no generators, and an island needs one to set its voltage and frequency. "
             f"In a case file with this network, add for its {case.load_kw:,.0f} kW of load, say:\n"
