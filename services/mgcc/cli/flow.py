@@ -10,6 +10,9 @@ from mgcc.cli.output import (
     EXIT_INFEASIBLE,
     CaseArgument,
     JsonOption,
+    LoadScaleOption,
+    NoLimitsOption,
+    OpenOption,
     console,
     print_json,
     say,
@@ -25,12 +28,9 @@ MOST_ROWS = 150
 
 def command(
     case_source: CaseArgument,
-    load_scale: Annotated[float | None, typer.Option(help="Replace the case's load_scale.")] = None,
-    open_lines: Annotated[
-        str | None,
-        typer.Option("--open", metavar="IDS", help="The open lines, such as 7,9,14. All others are closed."),
-    ] = None,
-    no_limits: Annotated[bool, typer.Option("--no-limits", help="Let units run past their limits.")] = False,
+    load_scale: LoadScaleOption = None,
+    open_lines: OpenOption = None,
+    no_limits: NoLimitsOption = False,
     method: Annotated[
         str, typer.Option(help="newton, or sbfs for the special backward/forward sweep.")
     ] = "newton",

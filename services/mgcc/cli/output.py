@@ -15,6 +15,12 @@ EXIT_INFEASIBLE = 3
 
 CaseArgument = Annotated[str, typer.Argument(metavar="CASE", help="A case file, or a built-in case's name.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+LoadScaleOption = Annotated[float | None, typer.Option("--load-scale", help="Replace the case's load_scale.")]
+OpenOption = Annotated[
+    str | None,
+    typer.Option("--open", metavar="IDS", help="The open lines, such as 7,9,14. All others are closed."),
+]
+NoLimitsOption = Annotated[bool, typer.Option("--no-limits", help="Let units run past their limits.")]
 
 
 def console(*, stderr: bool = False) -> Console:

@@ -1,10 +1,19 @@
 """`mgcc stability`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
-
-from mgcc.cli.output import CaseArgument, JsonOption, console, print_json, say, split_list, table
+from mgcc.cli.output import (
+    CaseArgument,
+    JsonOption,
+    LoadScaleOption,
+    NoLimitsOption,
+    OpenOption,
+    console,
+    print_json,
+    say,
+    split_list,
+    table,
+)
 
 if TYPE_CHECKING:
     from droopflow.physics.stability.assessment import StabilityResult
@@ -12,12 +21,9 @@ if TYPE_CHECKING:
 
 def command(
     case_source: CaseArgument,
-    load_scale: Annotated[float | None, typer.Option(help="Replace the case's load_scale.")] = None,
-    open_lines: Annotated[
-        str | None,
-        typer.Option("--open", metavar="IDS", help="The open lines, such as 7,9,14. All others are closed."),
-    ] = None,
-    no_limits: Annotated[bool, typer.Option("--no-limits", help="Let units run past their limits.")] = False,
+    load_scale: LoadScaleOption = None,
+    open_lines: OpenOption = None,
+    no_limits: NoLimitsOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Check small-signal stability: the worst mode, the units in it, and the gain margin."""

@@ -1,10 +1,8 @@
 """Many load flows on one network in one call, on per-unit arrays. Every study runs on this."""
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -13,14 +11,12 @@ from numpy.typing import NDArray
 from droopflow.model.grid import Bools, Floats, Grid, Ints, Points
 from droopflow.physics.kernel import tables
 from droopflow.physics.kernel.blocks import solve_rows
-from droopflow.physics.kernel.lanes import WIDTH
 from droopflow.physics.kernel.newton import Rules
-from droopflow.physics.kernel.tables import Island, Outputs, Start, Work, allocate_work
+from droopflow.physics.kernel.tables import Outputs, Start
+from droopflow.physics.threads import share_out
 from droopflow.physics.topology import Topology
 
 Detail = Literal["summary", "magnitudes", "phasors"]
-# About a third of a millisecond of work: far above the cost of a call, far below a whole batch.
-_NODES_PER_PIECE = 12_000
 _NO_ROWS = np.zeros(0, dtype=np.int64)
 _FLAT = Start(*np.zeros((len(Start._fields), 0, 0)))
 
@@ -120,8 +116,8 @@ def solve_batch(
     trees = _NO_ROWS if tree_of_row is None else _plain(tree_of_row, np.int64)
     points, count = _checked(grid, points, None if tree_of_row is None else len(trees))
     network = _plain_tuple(grid.network)
-    summary = np.empty((len(topology.islands), tables.SUMMARY_ROWS, count))
-    out = _allocate_outputs(grid, count, detail)
+    out = _allocate_outputs(grid, topology, count, detail)
+    summary = out.summary.reshape(len(topology.islands), tables.SUMMARY_ROWS, count)
     start = _FLAT if start is None else _checked_start(grid, topology, start, count)
     for index, island in enumerate(map(_plain_tuple, topology.islands)):
         _require_indices("tree_of_row", trees, len(island.trees))
@@ -142,33 +138,8 @@ def solve_batch(
             rules,
             out._replace(summary=summary[index]),
         )
-        _share_out(solve, island, count, threads)
+        share_out(solve, island, count, threads)
     return Flows(summary, topology.island_of_bus >= 0, points, out)
-
-
-def _share_out(solve: Callable[[Work, int, int], None], island: Island, count: int, threads: int) -> None:
-    """Solve every row. Threads take pieces as they come free, since flows differ in cost."""
-    piece = WIDTH * max(_NODES_PER_PIECE // island.size // WIDTH, 1)
-    firsts = iter(range(0, count, piece))
-
-    def work_through() -> None:
-        work = allocate_work(island)
-        for first in firsts:
-            solve(work, first, min(first + piece, count))
-
-    threads = min(threads, count // piece)
-    if threads < 2:
-        solve(allocate_work(island), 0, count)
-        return
-    others = [_thread_pool().submit(work_through) for _ in range(threads - 1)]
-    work_through()
-    for other in others:
-        other.result()
-
-
-@cache
-def _thread_pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="droopflow")
 
 
 def _plain(array: NDArray[Any], dtype: Any) -> NDArray[Any]:
@@ -211,15 +182,16 @@ def _checked_start(grid: Grid, topology: Topology, start: Start, count: int) -> 
     return Start(*(_plain(array, np.float64) for array in start))
 
 
-def _allocate_outputs(grid: Grid, count: int, detail: Detail) -> Outputs:
-    buses, units = len(grid.bus_index), len(grid.case.generators)
-    return Outputs(
-        summary=np.zeros((0, count)),
-        unit_p=np.zeros((units, count)),
-        unit_q=np.zeros((units, count)),
-        unit_v=np.zeros((units, count)),
-        unit_limit=np.zeros((units, count)),
-        magnitude=np.zeros((0 if detail == "summary" else buses, count)),
-        voltage=np.zeros((2 * buses if detail == "phasors" else 0, count)),
-        current=np.zeros((2 * len(grid.closed) if detail == "phasors" else 0, count)),
-    )
+def _allocate_outputs(grid: Grid, topology: Topology, count: int, detail: Detail) -> Outputs:
+    buses, units, phasors = len(grid.bus_index), len(grid.case.generators), detail == "phasors"
+    heights = [len(topology.islands) * tables.SUMMARY_ROWS, *[units] * 4]
+    heights += [0 if detail == "summary" else buses, 2 * buses * phasors, 2 * len(grid.closed) * phasors]
+    # One block costs far fewer page faults than eight.
+    block = np.empty((sum(heights), count))
+    out = Outputs(*(block[first:stop] for first, stop in pairwise(accumulate(heights, initial=0))))
+    # The kernel writes all but open branches and dead buses.
+    out.current.fill(0.0)
+    if topology.island_of_bus.min() < 0:
+        out.magnitude.fill(0.0)
+        out.voltage.fill(0.0)
+    return out

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from droopflow.errors import InfeasibleError, InputError
 from droopflow.model import grid as columns
 from droopflow.model.grid import Floats, Grid, Points
-from droopflow.physics.kernel import results, tables
+from droopflow.physics.kernel import newton, tables
 from droopflow.physics.kernel.tables import Island, Start
 from droopflow.physics.sweep_sharing import share
 from droopflow.physics.topology import Topology
@@ -176,8 +176,8 @@ def _iterate(grid: Grid, island: Island, limited: bool, shares_signal: bool) -> 
 
 def _is_operating_point(voltage: Phasors, f: float) -> bool:
     magnitude = np.abs(voltage)
-    in_range = (magnitude > results.LEAST_VOLTAGE) & (magnitude < results.MOST_VOLTAGE)
-    return bool(in_range.all()) and results.LEAST_FREQUENCY < f < results.MOST_FREQUENCY
+    in_range = (magnitude > newton.LEAST_VOLTAGE) & (magnitude < newton.MOST_VOLTAGE)
+    return bool(in_range.all()) and newton.LEAST_FREQUENCY < f < newton.MOST_FREQUENCY
 
 
 def _as_start(
