@@ -89,10 +89,21 @@ class Renewable(Frozen):
     bus: Id
     kind: Literal["wind", "solar", "constant"]
     rated_kw: Positive = Field(description="installed power")
-    p_kw: NonNegative = Field(description="present output")
+    p_kw: NonNegative = Field(description="present output, before any cap")
+    cap_kw: NonNegative | None = Field(None, description="curtails the output to this")
     power_factor: SignedFraction = Field(
         1.0, description="positive supplies reactive power, negative absorbs it"
     )
+
+    @property
+    def ceiling_kw(self) -> float:
+        """The most that it may give."""
+        return self.rated_kw if self.cap_kw is None else min(self.rated_kw, self.cap_kw)
+
+    @property
+    def output_kw(self) -> float:
+        """What it gives under its cap."""
+        return min(self.p_kw, self.ceiling_kw)
 
     @model_validator(mode="after")
     def _within_rating(self) -> Self:

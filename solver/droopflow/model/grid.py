@@ -190,8 +190,10 @@ def _points(case: Case, base_kva: float, bus_index: dict[str, int]) -> Points:
         load_scale=row([case.load_scale], 1.0),
         load_p=row([bus.p_kw for bus in case.buses]),
         load_q=row([bus.q_kvar for bus in case.buses]),
-        renewable_p=row([source.p_kw for source in case.renewables]),
-        renewable_q=row([source.p_kw * reactive_ratio(source.power_factor) for source in case.renewables]),
+        renewable_p=row([source.output_kw for source in case.renewables]),
+        renewable_q=row(
+            [source.output_kw * reactive_ratio(source.power_factor) for source in case.renewables]
+        ),
         renewable_bus=buses_of(case.renewables),
         dump_p=row([load.p_kw for load in case.dump_loads]),
         dump_q=row([load.q_kvar for load in case.dump_loads]),

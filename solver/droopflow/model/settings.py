@@ -1,4 +1,6 @@
-"""What a controller sets: each generator's droop and each dump load's power."""
+"""What a controller sets: each generator's droop, each dump load's power and each renewable's cap."""
+
+from collections.abc import Iterable
 
 from pydantic import Field
 
@@ -20,6 +22,25 @@ class Settings(Frozen):
 
     droop: dict[Id, Droop] = Field(default_factory=dict)
     dump_loads: dict[Id, DumpSetpoint] = Field(default_factory=dict)
+    renewable_caps_kw: dict[Id, NonNegative | None] = Field(
+        default_factory=dict, description="None lifts the cap"
+    )
+
+    @property
+    def unit_ids(self) -> list[str]:
+        """The units that these settings name."""
+        return [*self.droop, *self.dump_loads, *self.renewable_caps_kw]
+
+    def only(self, unit_ids: Iterable[str]) -> "Settings":
+        """The part for these units."""
+        kept = set(unit_ids)
+        return self.model_copy(
+            update={name: {k: v for k, v in by_unit.items() if k in kept} for name, by_unit in self}
+        )
+
+    def __or__(self, newer: "Settings") -> "Settings":
+        """These settings, with those of `newer` where it names a unit."""
+        return self.model_copy(update={name: by_unit | getattr(newer, name) for name, by_unit in self})
 
 
 def settings_of(case: Case) -> Settings:
@@ -27,6 +48,7 @@ def settings_of(case: Case) -> Settings:
     return Settings(
         droop={unit.id: case.droop_of(unit) for unit in case.generators},
         dump_loads={load.id: DumpSetpoint(p_kw=load.p_kw, q_kvar=load.q_kvar) for load in case.dump_loads},
+        renewable_caps_kw={source.id: source.cap_kw for source in case.renewables},
     )
 
 
@@ -35,6 +57,7 @@ def apply_settings(case: Case, settings: Settings) -> Case:
     for kind, named, known in (
         ("generator", settings.droop, [unit.id for unit in case.generators]),
         ("dump load", settings.dump_loads, [load.id for load in case.dump_loads]),
+        ("renewable", settings.renewable_caps_kw, [source.id for source in case.renewables]),
     ):
         for unit_id in named.keys() - set(known):
             raise InputError(f"settings: {unknown_id(unit_id, kind, known)}")
@@ -43,7 +66,15 @@ def apply_settings(case: Case, settings: Settings) -> Case:
         for unit in case.generators
     )
     dump_loads = tuple(_with_setpoint(load, settings.dump_loads.get(load.id)) for load in case.dump_loads)
-    return case.model_copy(update={"generators": generators, "dump_loads": dump_loads})
+    renewables = tuple(
+        source.model_copy(update={"cap_kw": settings.renewable_caps_kw[source.id]})
+        if source.id in settings.renewable_caps_kw
+        else source
+        for source in case.renewables
+    )
+    return case.model_copy(
+        update={"generators": generators, "dump_loads": dump_loads, "renewables": renewables}
+    )
 
 
 def _with_setpoint(load: DumpLoad, setpoint: DumpSetpoint | None) -> DumpLoad:
