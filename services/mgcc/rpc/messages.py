@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -22,7 +24,15 @@ if TYPE_CHECKING:
     from droopflow.physics.flow_result import FlowResult
 
 Model = TypeVar("Model", bound=Frozen)
-UnitSetting = Droop | DumpSetpoint
+
+
+class RenewableCap(Frozen):
+    """The most that a renewable may give; None lifts the cap."""
+
+    cap_kw: NonNegative | None = None
+
+
+UnitSetting = Droop | DumpSetpoint | RenewableCap
 
 
 class Measurement(Frozen):
@@ -32,6 +42,7 @@ class Measurement(Frozen):
     q_kvar: Number
     v_pu: NonNegative
     frequency_hz: NonNegative
+    available_kw: NonNegative | None = None
 
 
 def as_dict(message: Message) -> dict[str, Any]:
@@ -58,6 +69,8 @@ def setting_message(setting: UnitSetting) -> grid_pb2.Setting:
     """One unit's setting on the wire."""
     if isinstance(setting, Droop):
         return grid_pb2.Setting(droop=grid_pb2.Droop(**setting.model_dump()))
+    if isinstance(setting, RenewableCap):
+        return grid_pb2.Setting(cap=grid_pb2.RenewableCap(cap_kw=setting.cap_kw))
     return grid_pb2.Setting(dump=grid_pb2.DumpSetpoint(**setting.model_dump()))
 
 
@@ -67,12 +80,24 @@ def read_setting(message: grid_pb2.Setting) -> UnitSetting:
         return read_message(Droop, message.droop, "setting.droop")
     if message.HasField("dump"):
         return read_message(DumpSetpoint, message.dump, "setting.dump")
-    raise InputError("setting: it is empty or of an unknown kind; set droop or dump")
+    if message.HasField("cap"):
+        return read_message(RenewableCap, message.cap, "setting.cap")
+    raise InputError("setting: it is empty or of an unknown kind; set droop, dump or cap")
 
 
 def by_unit(settings: Settings) -> dict[str, UnitSetting]:
-    """Settings of both kinds in one mapping by unit id."""
-    return {**settings.droop, **settings.dump_loads}
+    """Settings of every kind in one mapping by unit id."""
+    caps = {unit_id: RenewableCap(cap_kw=cap_kw) for unit_id, cap_kw in settings.renewable_caps_kw.items()}
+    return {**settings.droop, **caps, **settings.dump_loads}
+
+
+def as_settings(units: Mapping[str, UnitSetting]) -> Settings:
+    """The reverse of `by_unit`."""
+    return Settings(
+        droop={unit: each for unit, each in units.items() if isinstance(each, Droop)},
+        dump_loads={unit: each for unit, each in units.items() if isinstance(each, DumpSetpoint)},
+        renewable_caps_kw={u: each.cap_kw for u, each in units.items() if isinstance(each, RenewableCap)},
+    )
 
 
 def timestamp_message(time: datetime | None) -> Timestamp | None:
@@ -99,6 +124,9 @@ def operating_point_message(case: Case, flow: FlowResult) -> grid_pb2.OperatingP
     bus_v_pu = {bus.id: bus.v_pu for bus in flow.buses}
     terminals = [(unit.id, unit.p_kw, unit.q_kvar, unit.v_pu) for unit in flow.generators]
     terminals += [(load.id, load.p_kw, load.q_kvar, bus_v_pu[load.bus]) for load in case.dump_loads]
+    for source in case.renewables:
+        q_kvar = source.output_kw * math.tan(math.acos(source.power_factor))
+        terminals.append((source.id, source.output_kw, q_kvar, bus_v_pu[source.bus]))
     return grid_pb2.OperatingPoint(
         converged=True,
         frequency_hz=flow.frequency_hz,

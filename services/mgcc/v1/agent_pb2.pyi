@@ -96,13 +96,19 @@ class Hello(_message.Message):
     MICROGRID_ID_FIELD_NUMBER: _builtins.int
     UNIT_ID_FIELD_NUMBER: _builtins.int
     RUNNING_FIELD_NUMBER: _builtins.int
+    FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
+    TRIPPED_FIELD_NUMBER: _builtins.int
     microgrid_id: _builtins.str
     """The microgrid; empty means the only one."""
     unit_id: _builtins.str
-    """Id of the generator or dump load."""
+    """Id of the generator, renewable or dump load."""
+    fallback_in_force: _builtins.bool
+    """That setting has expired, and the unit runs its fallback."""
+    tripped: _builtins.bool
+    """The unit is out of service."""
     @_builtins.property
     def running(self) -> Global___VersionedSetting:
-        """The last setting that the agent applied; unset if none."""
+        """The last setting that the agent applied, as it was sent; unset if the unit runs the case's own."""
 
     def __init__(
         self,
@@ -110,10 +116,12 @@ class Hello(_message.Message):
         microgrid_id: _builtins.str = ...,
         unit_id: _builtins.str = ...,
         running: Global___VersionedSetting | None = ...,
+        fallback_in_force: _builtins.bool = ...,
+        tripped: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["running", b"running"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "running", b"running", "unit_id", b"unit_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "microgrid_id", b"microgrid_id", "running", b"running", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -149,21 +157,31 @@ class VersionedSetting(_message.Message):
 
     VERSION_FIELD_NUMBER: _builtins.int
     SETTING_FIELD_NUMBER: _builtins.int
+    FALLBACK_FIELD_NUMBER: _builtins.int
+    LIFETIME_SECONDS_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """From 1 up to 2^53. It rises, with gaps; an agent never goes back to a lower one."""
+    lifetime_seconds: _builtins.float
+    """The setting expires this long after it is first applied, so no clocks need agree. 0 is never."""
     @_builtins.property
     def setting(self) -> _grid_pb2.Setting:
         """The setting."""
+
+    @_builtins.property
+    def fallback(self) -> _grid_pb2.Setting:
+        """What the unit reverts to when the setting expires. The version stays."""
 
     def __init__(
         self,
         *,
         version: _builtins.int = ...,
         setting: _grid_pb2.Setting | None = ...,
+        fallback: _grid_pb2.Setting | None = ...,
+        lifetime_seconds: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["setting", b"setting"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["fallback", b"fallback", "setting", b"setting"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["setting", b"setting", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback", b"fallback", "lifetime_seconds", b"lifetime_seconds", "setting", b"setting", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -178,22 +196,26 @@ class Acknowledgement(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     RUNNING_VERSION_FIELD_NUMBER: _builtins.int
     REFUSAL_FIELD_NUMBER: _builtins.int
+    FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """The version that is answered."""
     running_version: _builtins.int
     """The version that the unit runs now; 0 if none."""
     refusal: _builtins.str
     """Why the setting was not applied."""
+    fallback_in_force: _builtins.bool
+    """The running version has expired, and the unit runs its fallback."""
     def __init__(
         self,
         *,
         version: _builtins.int = ...,
         running_version: _builtins.int = ...,
         refusal: _builtins.str = ...,
+        fallback_in_force: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["refusal", b"refusal", "running_version", b"running_version", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "refusal", b"refusal", "running_version", b"running_version", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -201,11 +223,20 @@ Global___Acknowledgement: _TypeAlias = Acknowledgement  # noqa: Y015
 
 @_typing.final
 class Telemetry(_message.Message):
-    """Sent at a fixed period, and after each setting."""
+    """Sent at a fixed period, and after each setting or expiry."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     MEASUREMENT_FIELD_NUMBER: _builtins.int
+    RUNNING_VERSION_FIELD_NUMBER: _builtins.int
+    FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
+    TRIPPED_FIELD_NUMBER: _builtins.int
+    running_version: _builtins.int
+    """The version that the unit runs now; 0 if none."""
+    fallback_in_force: _builtins.bool
+    """That version has expired, and the unit runs its fallback."""
+    tripped: _builtins.bool
+    """The unit is out of service. A change of this starts a new plan at once."""
     @_builtins.property
     def measurement(self) -> _grid_pb2.Measurement:
         """Unset when the unit is out, is on a dead grid or cannot be read."""
@@ -214,10 +245,13 @@ class Telemetry(_message.Message):
         self,
         *,
         measurement: _grid_pb2.Measurement | None = ...,
+        running_version: _builtins.int = ...,
+        fallback_in_force: _builtins.bool = ...,
+        tripped: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "measurement", b"measurement", "running_version", b"running_version", "tripped", b"tripped"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -36,15 +36,19 @@ class _IntervalStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Interva
     INTERVAL_STATE_ROLLING_OUT: _IntervalState.ValueType  # 3
     """The settings are on their way."""
     INTERVAL_STATE_ACKNOWLEDGED: _IntervalState.ValueType  # 4
-    """Every unit in the plan runs it."""
+    """Every unit in service runs the plan."""
     INTERVAL_STATE_INCOMPLETE: _IntervalState.ValueType  # 5
-    """A unit refused its setting or did not answer in time."""
+    """A unit refused or was silent. The message says whether the others were planned around it."""
     INTERVAL_STATE_INFEASIBLE: _IntervalState.ValueType  # 6
-    """No plan that holds the limits was found. Nothing was sent."""
+    """No safe plan was found. No setting was changed."""
     INTERVAL_STATE_FAILED: _IntervalState.ValueType  # 7
-    """Planning missed its deadline or broke. Nothing was sent."""
+    """Planning missed its deadline or broke. The units keep their settings."""
     INTERVAL_STATE_SUPERSEDED: _IntervalState.ValueType  # 8
     """A newer forecast took its place before it was planned."""
+    INTERVAL_STATE_KEPT: _IntervalState.ValueType  # 9
+    """The settings in force are safe, and a change is not worth it. They were renewed."""
+    INTERVAL_STATE_ADVISED: _IntervalState.ValueType  # 10
+    """It was planned but not sent, because the loop is paused or advisory."""
 
 class IntervalState(_IntervalState, metaclass=_IntervalStateEnumTypeWrapper):
     """Where an interval stands. All but the first three states are final."""
@@ -58,15 +62,19 @@ INTERVAL_STATE_PLANNING: IntervalState.ValueType  # 2
 INTERVAL_STATE_ROLLING_OUT: IntervalState.ValueType  # 3
 """The settings are on their way."""
 INTERVAL_STATE_ACKNOWLEDGED: IntervalState.ValueType  # 4
-"""Every unit in the plan runs it."""
+"""Every unit in service runs the plan."""
 INTERVAL_STATE_INCOMPLETE: IntervalState.ValueType  # 5
-"""A unit refused its setting or did not answer in time."""
+"""A unit refused or was silent. The message says whether the others were planned around it."""
 INTERVAL_STATE_INFEASIBLE: IntervalState.ValueType  # 6
-"""No plan that holds the limits was found. Nothing was sent."""
+"""No safe plan was found. No setting was changed."""
 INTERVAL_STATE_FAILED: IntervalState.ValueType  # 7
-"""Planning missed its deadline or broke. Nothing was sent."""
+"""Planning missed its deadline or broke. The units keep their settings."""
 INTERVAL_STATE_SUPERSEDED: IntervalState.ValueType  # 8
 """A newer forecast took its place before it was planned."""
+INTERVAL_STATE_KEPT: IntervalState.ValueType  # 9
+"""The settings in force are safe, and a change is not worth it. They were renewed."""
+INTERVAL_STATE_ADVISED: IntervalState.ValueType  # 10
+"""It was planned but not sent, because the loop is paused or advisory."""
 Global___IntervalState: _TypeAlias = IntervalState  # noqa: Y015
 
 class _UnitKind:
@@ -81,6 +89,8 @@ class _UnitKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_UnitKind.Val
     """Takes a droop setting."""
     UNIT_KIND_DUMP_LOAD: _UnitKind.ValueType  # 2
     """Takes a power setpoint."""
+    UNIT_KIND_RENEWABLE: _UnitKind.ValueType  # 3
+    """Takes a cap."""
 
 class UnitKind(_UnitKind, metaclass=_UnitKindEnumTypeWrapper):
     """The kinds of unit that have an agent."""
@@ -91,6 +101,8 @@ UNIT_KIND_GENERATOR: UnitKind.ValueType  # 1
 """Takes a droop setting."""
 UNIT_KIND_DUMP_LOAD: UnitKind.ValueType  # 2
 """Takes a power setpoint."""
+UNIT_KIND_RENEWABLE: UnitKind.ValueType  # 3
+"""Takes a cap."""
 Global___UnitKind: _TypeAlias = UnitKind  # noqa: Y015
 
 @_typing.final
@@ -242,19 +254,30 @@ class GetStatusResponse(_message.Message):
     INTERVAL_FIELD_NUMBER: _builtins.int
     QUEUED_INTERVALS_FIELD_NUMBER: _builtins.int
     UNITS_FIELD_NUMBER: _builtins.int
+    PAUSED_FIELD_NUMBER: _builtins.int
+    ADVISORY_FIELD_NUMBER: _builtins.int
+    ALERTS_FIELD_NUMBER: _builtins.int
     microgrid_id: _builtins.str
     """The microgrid: its case's name."""
     plan_version: _builtins.int
     """Version of the latest plan; 0 if there is none."""
     queued_intervals: _builtins.int
     """Forecasts that wait for their start."""
+    paused: _builtins.bool
+    """An operator has paused the loop."""
+    advisory: _builtins.bool
+    """The service plans, but sends nothing."""
     @_builtins.property
     def interval(self) -> Global___Interval:
         """The latest interval that has started; unset if there is none."""
 
     @_builtins.property
     def units(self) -> _containers.RepeatedCompositeFieldContainer[Global___UnitStatus]:
-        """Generators and dump loads, in the case's order."""
+        """Generators, renewables and dump loads, in the case's order."""
+
+    @_builtins.property
+    def alerts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Alert]:
+        """What needs an operator now."""
 
     def __init__(
         self,
@@ -264,10 +287,13 @@ class GetStatusResponse(_message.Message):
         interval: Global___Interval | None = ...,
         queued_intervals: _builtins.int = ...,
         units: _abc.Iterable[Global___UnitStatus] | None = ...,
+        paused: _builtins.bool = ...,
+        advisory: _builtins.bool = ...,
+        alerts: _abc.Iterable[Global___Alert] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval", "microgrid_id", b"microgrid_id", "plan_version", b"plan_version", "queued_intervals", b"queued_intervals", "units", b"units"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "alerts", b"alerts", "interval", b"interval", "microgrid_id", b"microgrid_id", "paused", b"paused", "plan_version", b"plan_version", "queued_intervals", b"queued_intervals", "units", b"units"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -284,7 +310,7 @@ class GetPlanRequest(_message.Message):
     microgrid_id: _builtins.str
     """The microgrid; empty means the only one."""
     version: _builtins.int
-    """The plan's version; 0 means the latest."""
+    """The version of the plan or of one of its steps; 0 means the latest."""
     def __init__(
         self,
         *,
@@ -380,6 +406,8 @@ class Interval(_message.Message):
     PLAN_VERSION_FIELD_NUMBER: _builtins.int
     ACKNOWLEDGED_UNIT_IDS_FIELD_NUMBER: _builtins.int
     FORECAST_FIELD_NUMBER: _builtins.int
+    TRIGGER_FIELD_NUMBER: _builtins.int
+    SHED_KW_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Counts from 1, in the order of submission."""
     state: Global___IntervalState.ValueType
@@ -388,6 +416,10 @@ class Interval(_message.Message):
     """Why, for a final state other than ACKNOWLEDGED."""
     plan_version: _builtins.int
     """Version of its plan; 0 if it has none."""
+    trigger: _builtins.str
+    """What started it: "forecast", "telemetry", "trip", "agent", "renewal", "retry", "restart", "resume" or "rollback"."""
+    shed_kw: _builtins.float
+    """For INFEASIBLE: the load that must be shed for a safe plan to exist; 0 if that would not help."""
     @_builtins.property
     def start_time(self) -> _timestamp_pb2.Timestamp:
         """When it starts."""
@@ -410,10 +442,12 @@ class Interval(_message.Message):
         plan_version: _builtins.int = ...,
         acknowledged_unit_ids: _abc.Iterable[_builtins.str] | None = ...,
         forecast: _grid_pb2.Forecast | None = ...,
+        trigger: _builtins.str = ...,
+        shed_kw: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["forecast", b"forecast", "start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged_unit_ids", b"acknowledged_unit_ids", "forecast", b"forecast", "id", b"id", "message", b"message", "plan_version", b"plan_version", "start_time", b"start_time", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged_unit_ids", b"acknowledged_unit_ids", "forecast", b"forecast", "id", b"id", "message", b"message", "plan_version", b"plan_version", "shed_kw", b"shed_kw", "start_time", b"start_time", "state", b"state", "trigger", b"trigger"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -446,6 +480,88 @@ class Plan(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class FallbacksEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> _grid_pb2.Setting: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _grid_pb2.Setting | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class MarginsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class SavingsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class HeldEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___PossibleSettings: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___PossibleSettings | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     VERSION_FIELD_NUMBER: _builtins.int
     INTERVAL_ID_FIELD_NUMBER: _builtins.int
     CREATE_TIME_FIELD_NUMBER: _builtins.int
@@ -453,14 +569,27 @@ class Plan(_message.Message):
     EXPECTED_FIELD_NUMBER: _builtins.int
     EVALUATIONS_FIELD_NUMBER: _builtins.int
     SEARCH_SECONDS_FIELD_NUMBER: _builtins.int
+    FALLBACKS_FIELD_NUMBER: _builtins.int
+    FORECAST_FIELD_NUMBER: _builtins.int
+    MARGINS_FIELD_NUMBER: _builtins.int
+    BINDING_LIMITS_FIELD_NUMBER: _builtins.int
+    SAVINGS_FIELD_NUMBER: _builtins.int
+    CURTAILED_KW_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    STEPS_FIELD_NUMBER: _builtins.int
+    ADVISORY_FIELD_NUMBER: _builtins.int
     version: _builtins.int
-    """Rises from plan to plan, with gaps."""
+    """Rises from plan to plan, with gaps. It is the version of the plan's last step."""
     interval_id: _builtins.int
     """The interval that it was made for."""
     evaluations: _builtins.int
     """Candidates that the search tried."""
     search_seconds: _builtins.float
     """Time that the search took."""
+    curtailed_kw: _builtins.float
+    """Renewable output that the caps give up."""
+    advisory: _builtins.bool
+    """It was not meant to be sent."""
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp:
         """When it was made."""
@@ -473,6 +602,34 @@ class Plan(_message.Message):
     def expected(self) -> _grid_pb2.OperatingPoint:
         """The state of the grid if the forecast comes true."""
 
+    @_builtins.property
+    def fallbacks(self) -> _containers.MessageMap[_builtins.str, _grid_pb2.Setting]:
+        """What each unit reverts to at expiry, by unit id."""
+
+    @_builtins.property
+    def forecast(self) -> _grid_pb2.Forecast:
+        """The forecast that it was screened for, with the tripped units as unavailable."""
+
+    @_builtins.property
+    def margins(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The room left to each limit of the safety screen."""
+
+    @_builtins.property
+    def binding_limits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The limits that have next to no room left."""
+
+    @_builtins.property
+    def savings(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """By metric: the settings in force minus this plan. Empty if those have no equilibrium."""
+
+    @_builtins.property
+    def held(self) -> _containers.MessageMap[_builtins.str, Global___PossibleSettings]:
+        """The units that could not be moved, with the settings that each may hold."""
+
+    @_builtins.property
+    def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Step]:
+        """The steps that were released for sending, in order. Empty in the history, which lists them apart."""
+
     def __init__(
         self,
         *,
@@ -483,10 +640,19 @@ class Plan(_message.Message):
         expected: _grid_pb2.OperatingPoint | None = ...,
         evaluations: _builtins.int = ...,
         search_seconds: _builtins.float = ...,
+        fallbacks: _abc.Mapping[_builtins.str, _grid_pb2.Setting] | None = ...,
+        forecast: _grid_pb2.Forecast | None = ...,
+        margins: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        binding_limits: _abc.Iterable[_builtins.str] | None = ...,
+        savings: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        curtailed_kw: _builtins.float = ...,
+        held: _abc.Mapping[_builtins.str, Global___PossibleSettings] | None = ...,
+        steps: _abc.Iterable[Global___Step] | None = ...,
+        advisory: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expected", b"expected"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expected", b"expected", "forecast", b"forecast"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "evaluations", b"evaluations", "expected", b"expected", "interval_id", b"interval_id", "search_seconds", b"search_seconds", "settings", b"settings", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "evaluations", b"evaluations", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "margins", b"margins", "savings", b"savings", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -506,6 +672,9 @@ class UnitStatus(_message.Message):
     REFUSAL_FIELD_NUMBER: _builtins.int
     MEASUREMENT_FIELD_NUMBER: _builtins.int
     TELEMETRY_TIME_FIELD_NUMBER: _builtins.int
+    FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
+    TRIPPED_FIELD_NUMBER: _builtins.int
+    POSSIBLE_SETTINGS_FIELD_NUMBER: _builtins.int
     unit_id: _builtins.str
     """The unit's id in the case."""
     kind: Global___UnitKind.ValueType
@@ -513,11 +682,15 @@ class UnitStatus(_message.Message):
     connected: _builtins.bool
     """Whether its agent has a stream open."""
     desired_version: _builtins.int
-    """The version that it should run; 0 if the latest plan has no setting for it."""
+    """The latest version that was released for it; 0 if none."""
     running_version: _builtins.int
     """The version that it last said it runs; 0 if none."""
     refusal: _builtins.str
     """Why it refused the desired version; empty if it has not."""
+    fallback_in_force: _builtins.bool
+    """It said that its setting has expired, and that it runs the fallback."""
+    tripped: _builtins.bool
+    """It said that it is out of service."""
     @_builtins.property
     def measurement(self) -> _grid_pb2.Measurement:
         """Its latest measurement; unset if it has none or is not connected."""
@@ -525,6 +698,10 @@ class UnitStatus(_message.Message):
     @_builtins.property
     def telemetry_time(self) -> _timestamp_pb2.Timestamp:
         """When its latest telemetry arrived."""
+
+    @_builtins.property
+    def possible_settings(self) -> _containers.RepeatedCompositeFieldContainer[_grid_pb2.Setting]:
+        """The settings that it may hold now, likeliest first."""
 
     def __init__(
         self,
@@ -537,11 +714,573 @@ class UnitStatus(_message.Message):
         refusal: _builtins.str = ...,
         measurement: _grid_pb2.Measurement | None = ...,
         telemetry_time: _timestamp_pb2.Timestamp | None = ...,
+        fallback_in_force: _builtins.bool = ...,
+        tripped: _builtins.bool = ...,
+        possible_settings: _abc.Iterable[_grid_pb2.Setting] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "telemetry_time", b"telemetry_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "desired_version", b"desired_version", "kind", b"kind", "measurement", b"measurement", "refusal", b"refusal", "running_version", b"running_version", "telemetry_time", b"telemetry_time", "unit_id", b"unit_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "desired_version", b"desired_version", "fallback_in_force", b"fallback_in_force", "kind", b"kind", "measurement", b"measurement", "possible_settings", b"possible_settings", "refusal", b"refusal", "running_version", b"running_version", "telemetry_time", b"telemetry_time", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___UnitStatus: _TypeAlias = UnitStatus  # noqa: Y015
+
+@_typing.final
+class PossibleSettings(_message.Message):
+    """The settings that a unit may hold."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SETTINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def settings(self) -> _containers.RepeatedCompositeFieldContainer[_grid_pb2.Setting]:
+        """Likeliest first."""
+
+    def __init__(
+        self,
+        *,
+        settings: _abc.Iterable[_grid_pb2.Setting] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["settings", b"settings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PossibleSettings: _TypeAlias = PossibleSettings  # noqa: Y015
+
+@_typing.final
+class Step(_message.Message):
+    """One version. It is stored before it is sent, and any subset of its units may apply it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class SettingsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> _grid_pb2.Setting: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _grid_pb2.Setting | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class FallbacksEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> _grid_pb2.Setting: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _grid_pb2.Setting | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    PLAN_VERSION_FIELD_NUMBER: _builtins.int
+    SETTINGS_FIELD_NUMBER: _builtins.int
+    FALLBACKS_FIELD_NUMBER: _builtins.int
+    LIFETIME_SECONDS_FIELD_NUMBER: _builtins.int
+    FORECAST_FIELD_NUMBER: _builtins.int
+    version: _builtins.int
+    """Rises from step to step, with gaps."""
+    plan_version: _builtins.int
+    """The plan that it leads to."""
+    lifetime_seconds: _builtins.float
+    """Time to expiry; 0 is never."""
+    @_builtins.property
+    def settings(self) -> _containers.MessageMap[_builtins.str, _grid_pb2.Setting]:
+        """By unit id, for the units that it is sent to."""
+
+    @_builtins.property
+    def fallbacks(self) -> _containers.MessageMap[_builtins.str, _grid_pb2.Setting]:
+        """What each of them reverts to at expiry."""
+
+    @_builtins.property
+    def forecast(self) -> _grid_pb2.Forecast:
+        """The forecast that it was screened for."""
+
+    def __init__(
+        self,
+        *,
+        version: _builtins.int = ...,
+        plan_version: _builtins.int = ...,
+        settings: _abc.Mapping[_builtins.str, _grid_pb2.Setting] | None = ...,
+        fallbacks: _abc.Mapping[_builtins.str, _grid_pb2.Setting] | None = ...,
+        lifetime_seconds: _builtins.float = ...,
+        forecast: _grid_pb2.Forecast | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["forecast", b"forecast"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallbacks", b"fallbacks", "forecast", b"forecast", "lifetime_seconds", b"lifetime_seconds", "plan_version", b"plan_version", "settings", b"settings", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Step: _TypeAlias = Step  # noqa: Y015
+
+@_typing.final
+class Answer(_message.Message):
+    """What an agent said of the version that it runs."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UNIT_ID_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    RUNNING_VERSION_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
+    unit_id: _builtins.str
+    """The unit."""
+    version: _builtins.int
+    """The version that is answered; 0 for a hello or telemetry that told something new."""
+    running_version: _builtins.int
+    """The version that it runs."""
+    refusal: _builtins.str
+    """Why it refused; empty if it did not."""
+    fallback_in_force: _builtins.bool
+    """It runs that version's fallback."""
+    def __init__(
+        self,
+        *,
+        unit_id: _builtins.str = ...,
+        version: _builtins.int = ...,
+        running_version: _builtins.int = ...,
+        refusal: _builtins.str = ...,
+        fallback_in_force: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "refusal", b"refusal", "running_version", b"running_version", "unit_id", b"unit_id", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Answer: _TypeAlias = Answer  # noqa: Y015
+
+@_typing.final
+class Action(_message.Message):
+    """What an operator did."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    OPERATOR_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    PLAN_VERSION_FIELD_NUMBER: _builtins.int
+    INTERVAL_ID_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    """"pause", "resume" or "rollback"."""
+    operator: _builtins.str
+    """Who, as authenticated; empty without authentication."""
+    reason: _builtins.str
+    """The reason that was given."""
+    plan_version: _builtins.int
+    """For a roll-back: the plan that it goes back to."""
+    interval_id: _builtins.int
+    """The interval that it started; 0 if none."""
+    def __init__(
+        self,
+        *,
+        kind: _builtins.str = ...,
+        operator: _builtins.str = ...,
+        reason: _builtins.str = ...,
+        plan_version: _builtins.int = ...,
+        interval_id: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval_id", b"interval_id", "kind", b"kind", "operator", b"operator", "plan_version", b"plan_version", "reason", b"reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Action: _TypeAlias = Action  # noqa: Y015
+
+@_typing.final
+class Alert(_message.Message):
+    """A condition that needs an operator. It ends when its cause does."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    START_TIME_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    """"no_safe_plan", "load_shed", "planning_failed", "unit_held", "unit_tripped", "cluster_lost" or "store_failing"."""
+    message: _builtins.str
+    """The same in words."""
+    @_builtins.property
+    def start_time(self) -> _timestamp_pb2.Timestamp:
+        """When it was raised."""
+
+    def __init__(
+        self,
+        *,
+        kind: _builtins.str = ...,
+        message: _builtins.str = ...,
+        start_time: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "message", b"message", "start_time", b"start_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Alert: _TypeAlias = Alert  # noqa: Y015
+
+@_typing.final
+class ListMicrogridsRequest(_message.Message):
+    """Asks for the microgrids."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListMicrogridsRequest: _TypeAlias = ListMicrogridsRequest  # noqa: Y015
+
+@_typing.final
+class ListMicrogridsResponse(_message.Message):
+    """The microgrids of a service."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_IDS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def microgrid_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Their ids."""
+
+    def __init__(
+        self,
+        *,
+        microgrid_ids: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_ids", b"microgrid_ids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListMicrogridsResponse: _TypeAlias = ListMicrogridsResponse  # noqa: Y015
+
+@_typing.final
+class ListHistoryRequest(_message.Message):
+    """Names a page of history."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    AFTER_SEQUENCE_FIELD_NUMBER: _builtins.int
+    PAGE_SIZE_FIELD_NUMBER: _builtins.int
+    KINDS_FIELD_NUMBER: _builtins.int
+    LATEST_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    after_sequence: _builtins.int
+    """Only entries after this one; 0 starts at the oldest that is kept."""
+    page_size: _builtins.int
+    """Up to 1,000 entries; 0 means that many."""
+    latest: _builtins.bool
+    """Give the last page instead of the first."""
+    @_builtins.property
+    def kinds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Only entries of these kinds, named as in HistoryEntry; empty means all."""
+
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        after_sequence: _builtins.int = ...,
+        page_size: _builtins.int = ...,
+        kinds: _abc.Iterable[_builtins.str] | None = ...,
+        latest: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_sequence", b"after_sequence", "kinds", b"kinds", "latest", b"latest", "microgrid_id", b"microgrid_id", "page_size", b"page_size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListHistoryRequest: _TypeAlias = ListHistoryRequest  # noqa: Y015
+
+@_typing.final
+class ListHistoryResponse(_message.Message):
+    """A page of history."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENTRIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___HistoryEntry]:
+        """Oldest first. Empty at the end."""
+
+    def __init__(
+        self,
+        *,
+        entries: _abc.Iterable[Global___HistoryEntry] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListHistoryResponse: _TypeAlias = ListHistoryResponse  # noqa: Y015
+
+@_typing.final
+class HistoryEntry(_message.Message):
+    """One stored fact."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    INTERVAL_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    ANSWER_FIELD_NUMBER: _builtins.int
+    ACTION_FIELD_NUMBER: _builtins.int
+    ALERT_FIELD_NUMBER: _builtins.int
+    sequence: _builtins.int
+    """Rises from entry to entry, with gaps."""
+    @_builtins.property
+    def time(self) -> _timestamp_pb2.Timestamp:
+        """When it happened."""
+
+    @_builtins.property
+    def interval(self) -> Global___Interval:
+        """An interval was accepted, or has ended."""
+
+    @_builtins.property
+    def plan(self) -> Global___Plan:
+        """A plan was made."""
+
+    @_builtins.property
+    def step(self) -> Global___Step:
+        """A step was released for sending."""
+
+    @_builtins.property
+    def answer(self) -> Global___Answer:
+        """An agent answered."""
+
+    @_builtins.property
+    def action(self) -> Global___Action:
+        """An operator acted."""
+
+    @_builtins.property
+    def alert(self) -> Global___Alert:
+        """An alert was raised."""
+
+    def __init__(
+        self,
+        *,
+        sequence: _builtins.int = ...,
+        time: _timestamp_pb2.Timestamp | None = ...,
+        interval: Global___Interval | None = ...,
+        plan: Global___Plan | None = ...,
+        step: Global___Step | None = ...,
+        answer: Global___Answer | None = ...,
+        action: Global___Action | None = ...,
+        alert: Global___Alert | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "alert", b"alert", "answer", b"answer", "interval", b"interval", "kind", b"kind", "plan", b"plan", "step", b"step", "time", b"time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "alert", b"alert", "answer", b"answer", "interval", b"interval", "kind", b"kind", "plan", b"plan", "sequence", b"sequence", "step", b"step", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["interval", "plan", "step", "answer", "action", "alert"]  # noqa: Y015
+    _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
+
+Global___HistoryEntry: _TypeAlias = HistoryEntry  # noqa: Y015
+
+@_typing.final
+class PauseRequest(_message.Message):
+    """Asks for a pause."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Up to 200 characters. A repeat with the same id has no further effect. May be empty."""
+    reason: _builtins.str
+    """Why, for the history; up to 500 characters."""
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "reason", b"reason", "request_id", b"request_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PauseRequest: _TypeAlias = PauseRequest  # noqa: Y015
+
+@_typing.final
+class PauseResponse(_message.Message):
+    """The action is stored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def action(self) -> Global___Action:
+        """The action."""
+
+    def __init__(
+        self,
+        *,
+        action: Global___Action | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PauseResponse: _TypeAlias = PauseResponse  # noqa: Y015
+
+@_typing.final
+class ResumeRequest(_message.Message):
+    """Asks for the end of a pause."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Up to 200 characters. A repeat with the same id has no further effect. May be empty."""
+    reason: _builtins.str
+    """Why, for the history; up to 500 characters."""
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "reason", b"reason", "request_id", b"request_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResumeRequest: _TypeAlias = ResumeRequest  # noqa: Y015
+
+@_typing.final
+class ResumeResponse(_message.Message):
+    """The action is stored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def action(self) -> Global___Action:
+        """The action."""
+
+    def __init__(
+        self,
+        *,
+        action: Global___Action | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResumeResponse: _TypeAlias = ResumeResponse  # noqa: Y015
+
+@_typing.final
+class RollBackRequest(_message.Message):
+    """Names the plan to go back to."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Up to 200 characters. A repeat with the same id has no further effect. May be empty."""
+    reason: _builtins.str
+    """Why, for the history; up to 500 characters."""
+    version: _builtins.int
+    """Its version; 0 means the last acknowledged plan whose settings differ from the latest one's."""
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        reason: _builtins.str = ...,
+        version: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "reason", b"reason", "request_id", b"request_id", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RollBackRequest: _TypeAlias = RollBackRequest  # noqa: Y015
+
+@_typing.final
+class RollBackResponse(_message.Message):
+    """The action is stored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def action(self) -> Global___Action:
+        """The action."""
+
+    def __init__(
+        self,
+        *,
+        action: Global___Action | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RollBackResponse: _TypeAlias = RollBackResponse  # noqa: Y015

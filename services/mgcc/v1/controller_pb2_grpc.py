@@ -60,6 +60,31 @@ class ControllerServiceStub:
                 request_serializer=mgcc_dot_v1_dot_controller__pb2.GetCaseRequest.SerializeToString,
                 response_deserializer=mgcc_dot_v1_dot_controller__pb2.GetCaseResponse.FromString,
                 _registered_method=True)
+        self.ListMicrogrids = channel.unary_unary(
+                '/mgcc.v1.ControllerService/ListMicrogrids',
+                request_serializer=mgcc_dot_v1_dot_controller__pb2.ListMicrogridsRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_controller__pb2.ListMicrogridsResponse.FromString,
+                _registered_method=True)
+        self.ListHistory = channel.unary_unary(
+                '/mgcc.v1.ControllerService/ListHistory',
+                request_serializer=mgcc_dot_v1_dot_controller__pb2.ListHistoryRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_controller__pb2.ListHistoryResponse.FromString,
+                _registered_method=True)
+        self.Pause = channel.unary_unary(
+                '/mgcc.v1.ControllerService/Pause',
+                request_serializer=mgcc_dot_v1_dot_controller__pb2.PauseRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_controller__pb2.PauseResponse.FromString,
+                _registered_method=True)
+        self.Resume = channel.unary_unary(
+                '/mgcc.v1.ControllerService/Resume',
+                request_serializer=mgcc_dot_v1_dot_controller__pb2.ResumeRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_controller__pb2.ResumeResponse.FromString,
+                _registered_method=True)
+        self.RollBack = channel.unary_unary(
+                '/mgcc.v1.ControllerService/RollBack',
+                request_serializer=mgcc_dot_v1_dot_controller__pb2.RollBackRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_controller__pb2.RollBackResponse.FromString,
+                _registered_method=True)
 
 
 class ControllerServiceServicer:
@@ -101,6 +126,41 @@ class ControllerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListMicrogrids(self, request, context):
+        """Lists the microgrids of this service.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListHistory(self, request, context):
+        """Reads what is stored, oldest first, a page at a time.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Pause(self, request, context):
+        """Stops changing settings. Those in force are still renewed.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Resume(self, request, context):
+        """Ends a pause, and plans at once.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RollBack(self, request, context):
+        """Goes back to an earlier plan's settings, if they pass the screen now, and pauses.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ControllerServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -128,6 +188,31 @@ def add_ControllerServiceServicer_to_server(servicer, server):
                     servicer.GetCase,
                     request_deserializer=mgcc_dot_v1_dot_controller__pb2.GetCaseRequest.FromString,
                     response_serializer=mgcc_dot_v1_dot_controller__pb2.GetCaseResponse.SerializeToString,
+            ),
+            'ListMicrogrids': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListMicrogrids,
+                    request_deserializer=mgcc_dot_v1_dot_controller__pb2.ListMicrogridsRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_controller__pb2.ListMicrogridsResponse.SerializeToString,
+            ),
+            'ListHistory': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListHistory,
+                    request_deserializer=mgcc_dot_v1_dot_controller__pb2.ListHistoryRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_controller__pb2.ListHistoryResponse.SerializeToString,
+            ),
+            'Pause': grpc.unary_unary_rpc_method_handler(
+                    servicer.Pause,
+                    request_deserializer=mgcc_dot_v1_dot_controller__pb2.PauseRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_controller__pb2.PauseResponse.SerializeToString,
+            ),
+            'Resume': grpc.unary_unary_rpc_method_handler(
+                    servicer.Resume,
+                    request_deserializer=mgcc_dot_v1_dot_controller__pb2.ResumeRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_controller__pb2.ResumeResponse.SerializeToString,
+            ),
+            'RollBack': grpc.unary_unary_rpc_method_handler(
+                    servicer.RollBack,
+                    request_deserializer=mgcc_dot_v1_dot_controller__pb2.RollBackRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_controller__pb2.RollBackResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -266,6 +351,141 @@ class ControllerService:
             '/mgcc.v1.ControllerService/GetCase',
             mgcc_dot_v1_dot_controller__pb2.GetCaseRequest.SerializeToString,
             mgcc_dot_v1_dot_controller__pb2.GetCaseResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListMicrogrids(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.ControllerService/ListMicrogrids',
+            mgcc_dot_v1_dot_controller__pb2.ListMicrogridsRequest.SerializeToString,
+            mgcc_dot_v1_dot_controller__pb2.ListMicrogridsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListHistory(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.ControllerService/ListHistory',
+            mgcc_dot_v1_dot_controller__pb2.ListHistoryRequest.SerializeToString,
+            mgcc_dot_v1_dot_controller__pb2.ListHistoryResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Pause(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.ControllerService/Pause',
+            mgcc_dot_v1_dot_controller__pb2.PauseRequest.SerializeToString,
+            mgcc_dot_v1_dot_controller__pb2.PauseResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Resume(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.ControllerService/Resume',
+            mgcc_dot_v1_dot_controller__pb2.ResumeRequest.SerializeToString,
+            mgcc_dot_v1_dot_controller__pb2.ResumeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RollBack(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.ControllerService/RollBack',
+            mgcc_dot_v1_dot_controller__pb2.RollBackRequest.SerializeToString,
+            mgcc_dot_v1_dot_controller__pb2.RollBackResponse.FromString,
             options,
             channel_credentials,
             insecure,

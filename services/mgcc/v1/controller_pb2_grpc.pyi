@@ -43,6 +43,16 @@ class ControllerServiceStub:
     """Reads a plan."""
     GetCase: _grpc.UnaryUnaryMultiCallable[_controller_pb2.GetCaseRequest, _controller_pb2.GetCaseResponse]
     """Reads the case that the controller runs."""
+    ListMicrogrids: _grpc.UnaryUnaryMultiCallable[_controller_pb2.ListMicrogridsRequest, _controller_pb2.ListMicrogridsResponse]
+    """Lists the microgrids of this service."""
+    ListHistory: _grpc.UnaryUnaryMultiCallable[_controller_pb2.ListHistoryRequest, _controller_pb2.ListHistoryResponse]
+    """Reads what is stored, oldest first, a page at a time."""
+    Pause: _grpc.UnaryUnaryMultiCallable[_controller_pb2.PauseRequest, _controller_pb2.PauseResponse]
+    """Stops changing settings. Those in force are still renewed."""
+    Resume: _grpc.UnaryUnaryMultiCallable[_controller_pb2.ResumeRequest, _controller_pb2.ResumeResponse]
+    """Ends a pause, and plans at once."""
+    RollBack: _grpc.UnaryUnaryMultiCallable[_controller_pb2.RollBackRequest, _controller_pb2.RollBackResponse]
+    """Goes back to an earlier plan's settings, if they pass the screen now, and pauses."""
 
 @_typing.type_check_only
 class ControllerServiceAsyncStub(ControllerServiceStub):
@@ -59,6 +69,16 @@ class ControllerServiceAsyncStub(ControllerServiceStub):
     """Reads a plan."""
     GetCase: _aio.UnaryUnaryMultiCallable[_controller_pb2.GetCaseRequest, _controller_pb2.GetCaseResponse]  # type: ignore[assignment]
     """Reads the case that the controller runs."""
+    ListMicrogrids: _aio.UnaryUnaryMultiCallable[_controller_pb2.ListMicrogridsRequest, _controller_pb2.ListMicrogridsResponse]  # type: ignore[assignment]
+    """Lists the microgrids of this service."""
+    ListHistory: _aio.UnaryUnaryMultiCallable[_controller_pb2.ListHistoryRequest, _controller_pb2.ListHistoryResponse]  # type: ignore[assignment]
+    """Reads what is stored, oldest first, a page at a time."""
+    Pause: _aio.UnaryUnaryMultiCallable[_controller_pb2.PauseRequest, _controller_pb2.PauseResponse]  # type: ignore[assignment]
+    """Stops changing settings. Those in force are still renewed."""
+    Resume: _aio.UnaryUnaryMultiCallable[_controller_pb2.ResumeRequest, _controller_pb2.ResumeResponse]  # type: ignore[assignment]
+    """Ends a pause, and plans at once."""
+    RollBack: _aio.UnaryUnaryMultiCallable[_controller_pb2.RollBackRequest, _controller_pb2.RollBackResponse]  # type: ignore[assignment]
+    """Goes back to an earlier plan's settings, if they pass the screen now, and pauses."""
 
 class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
     """The microgrid central controller."""
@@ -102,5 +122,45 @@ class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_controller_pb2.GetCaseResponse, _abc.Awaitable[_controller_pb2.GetCaseResponse]]:
         """Reads the case that the controller runs."""
+
+    @_abc_1.abstractmethod
+    def ListMicrogrids(
+        self,
+        request: _controller_pb2.ListMicrogridsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_controller_pb2.ListMicrogridsResponse, _abc.Awaitable[_controller_pb2.ListMicrogridsResponse]]:
+        """Lists the microgrids of this service."""
+
+    @_abc_1.abstractmethod
+    def ListHistory(
+        self,
+        request: _controller_pb2.ListHistoryRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_controller_pb2.ListHistoryResponse, _abc.Awaitable[_controller_pb2.ListHistoryResponse]]:
+        """Reads what is stored, oldest first, a page at a time."""
+
+    @_abc_1.abstractmethod
+    def Pause(
+        self,
+        request: _controller_pb2.PauseRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_controller_pb2.PauseResponse, _abc.Awaitable[_controller_pb2.PauseResponse]]:
+        """Stops changing settings. Those in force are still renewed."""
+
+    @_abc_1.abstractmethod
+    def Resume(
+        self,
+        request: _controller_pb2.ResumeRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_controller_pb2.ResumeResponse, _abc.Awaitable[_controller_pb2.ResumeResponse]]:
+        """Ends a pause, and plans at once."""
+
+    @_abc_1.abstractmethod
+    def RollBack(
+        self,
+        request: _controller_pb2.RollBackRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_controller_pb2.RollBackResponse, _abc.Awaitable[_controller_pb2.RollBackResponse]]:
+        """Goes back to an earlier plan's settings, if they pass the screen now, and pauses."""
 
 def add_ControllerServiceServicer_to_server(servicer: ControllerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -89,6 +89,30 @@ class DumpSetpoint(_message.Message):
 Global___DumpSetpoint: _TypeAlias = DumpSetpoint  # noqa: Y015
 
 @_typing.final
+class RenewableCap(_message.Message):
+    """The most that a renewable may give."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CAP_KW_FIELD_NUMBER: _builtins.int
+    cap_kw: _builtins.float
+    """Unset lifts the cap."""
+    def __init__(
+        self,
+        *,
+        cap_kw: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_kw", b"_cap_kw", "cap_kw", b"cap_kw"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_kw", b"_cap_kw", "cap_kw", b"cap_kw"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__cap_kw: _TypeAlias = _typing.Literal["cap_kw"]  # noqa: Y015
+    _WhichOneofArgType__cap_kw: _TypeAlias = _typing.Literal["_cap_kw", b"_cap_kw"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cap_kw) -> _WhichOneofReturnType__cap_kw | None: ...
+
+Global___RenewableCap: _TypeAlias = RenewableCap  # noqa: Y015
+
+@_typing.final
 class Setting(_message.Message):
     """What one unit is set to."""
 
@@ -96,6 +120,7 @@ class Setting(_message.Message):
 
     DROOP_FIELD_NUMBER: _builtins.int
     DUMP_FIELD_NUMBER: _builtins.int
+    CAP_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def droop(self) -> Global___Droop:
         """For a generator."""
@@ -104,17 +129,22 @@ class Setting(_message.Message):
     def dump(self) -> Global___DumpSetpoint:
         """For a dump load."""
 
+    @_builtins.property
+    def cap(self) -> Global___RenewableCap:
+        """For a renewable."""
+
     def __init__(
         self,
         *,
         droop: Global___Droop | None = ...,
         dump: Global___DumpSetpoint | None = ...,
+        cap: Global___RenewableCap | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["droop", b"droop", "dump", b"dump", "kind", b"kind"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cap", b"cap", "droop", b"droop", "dump", b"dump", "kind", b"kind"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["droop", b"droop", "dump", b"dump", "kind", b"kind"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cap", b"cap", "droop", b"droop", "dump", b"dump", "kind", b"kind"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["droop", "dump"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["droop", "dump", "cap"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -286,14 +316,17 @@ class Measurement(_message.Message):
     Q_KVAR_FIELD_NUMBER: _builtins.int
     V_PU_FIELD_NUMBER: _builtins.int
     FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
+    AVAILABLE_KW_FIELD_NUMBER: _builtins.int
     p_kw: _builtins.float
-    """Active power: supplied by a generator, drawn by a dump load."""
+    """Active power: supplied by a generator or renewable, drawn by a dump load."""
     q_kvar: _builtins.float
     """Reactive power, with the same sign."""
     v_pu: _builtins.float
     """Voltage magnitude."""
     frequency_hz: _builtins.float
     """Frequency."""
+    available_kw: _builtins.float
+    """What a renewable could give without its cap, if it knows."""
     def __init__(
         self,
         *,
@@ -301,12 +334,15 @@ class Measurement(_message.Message):
         q_kvar: _builtins.float = ...,
         v_pu: _builtins.float = ...,
         frequency_hz: _builtins.float = ...,
+        available_kw: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "available_kw", b"available_kw"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["frequency_hz", b"frequency_hz", "p_kw", b"p_kw", "q_kvar", b"q_kvar", "v_pu", b"v_pu"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "available_kw", b"available_kw", "frequency_hz", b"frequency_hz", "p_kw", b"p_kw", "q_kvar", b"q_kvar", "v_pu", b"v_pu"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__available_kw: _TypeAlias = _typing.Literal["available_kw"]  # noqa: Y015
+    _WhichOneofArgType__available_kw: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__available_kw) -> _WhichOneofReturnType__available_kw | None: ...
 
 Global___Measurement: _TypeAlias = Measurement  # noqa: Y015
 
@@ -437,7 +473,7 @@ class OperatingPoint(_message.Message):
 
     @_builtins.property
     def units(self) -> _containers.MessageMap[_builtins.str, Global___Measurement]:
-        """Generators and dump loads in service, by id."""
+        """Generators, renewables and dump loads in service, by id."""
 
     @_builtins.property
     def metrics(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
