@@ -1,10 +1,15 @@
 """The options that the commands round the controller share."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from droopflow.errors import InputError
+
+if TYPE_CHECKING:
+    from mgcc.rpc.transport import ClientCredentials
+    from mgcc.security.server import ServerSecurity
 
 CONTROLLER_ADDRESS = "127.0.0.1:50051"
 PLANT_ADDRESS = "127.0.0.1:50052"
@@ -24,6 +29,46 @@ AnnounceOption = Annotated[bool, typer.Option("--json", help="Once ready, print 
 StopWithStdinOption = Annotated[
     bool, typer.Option("--stop-with-stdin", help="Stop when standard input ends, as when a parent dies.")
 ]
+CredentialsOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--credentials",
+        metavar="DIR",
+        envvar="MGCC_CREDENTIALS",
+        help="Call over TLS: a folder with ca.pem, and a token or a client certificate.",
+    ),
+]
+ServerCredentialsOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--credentials",
+        metavar="DIR",
+        envvar="MGCC_SERVER_CREDENTIALS",
+        help="Serve over TLS, to known callers only: a folder with certificate.pem, key.pem and access.yaml.",
+    ),
+]
+ClientCertificatesOption = Annotated[
+    bool, typer.Option("--client-certificates", help="Demand a certificate signed by the folder's ca.pem.")
+]
+InsecureOption = Annotated[
+    bool, typer.Option("--insecure", help="Listen beyond loopback with neither TLS nor authentication.")
+]
+
+
+def server_security(
+    credentials: Path | None, *, client_certificates: bool = False, insecure: bool = False
+) -> "ServerSecurity":
+    """What a server's three security options ask for."""
+    from mgcc.security.server import ServerSecurity
+
+    return ServerSecurity(credentials, client_certificates=client_certificates, insecure=insecure)
+
+
+def client_credentials(credentials: Path | None, *, unit_id: str | None = None) -> "ClientCredentials | None":
+    """What a client's --credentials holds; for an agent, what it holds for that unit."""
+    from mgcc.security.files import read_client_credentials
+
+    return read_client_credentials(credentials, unit_id=unit_id)
 
 
 def require_seconds(option: str, seconds: float, *, least_s: float) -> None:

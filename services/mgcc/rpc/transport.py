@@ -1,10 +1,11 @@
 """Addresses, channels and servers, with the options that every connection needs."""
 
 import ipaddress
-import logging
 import socket
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -36,7 +37,32 @@ _CHANNEL_OPTIONS = (
     ("grpc.max_receive_message_length", 64 * 2**20),
 )
 
-log = logging.getLogger(__name__)
+
+@dataclass(frozen=True, kw_only=True)
+class ClientCredentials:
+    """The authority that a client trusts, and its key pair (all PEM) or token. They always mean TLS."""
+
+    authority: bytes = field(repr=False)
+    key: bytes | None = field(default=None, repr=False)
+    certificate: bytes | None = field(default=None, repr=False)
+    token: str | None = field(default=None, repr=False)
+
+    def for_grpc(self) -> grpc.ChannelCredentials:
+        """The same, as gRPC takes them."""
+        tls = grpc.ssl_channel_credentials(self.authority, self.key, self.certificate)
+        if self.token is None:
+            return tls
+        return grpc.composite_channel_credentials(tls, grpc.access_token_call_credentials(self.token))
+
+
+class PortSecurity(Protocol):
+    """What a server needs of `mgcc.security.server.ServerSecurity`."""
+
+    def check_address(self, address: str) -> None: ...
+
+    def interceptors(self) -> list[Any]: ...
+
+    def add_port(self, server: grpc.aio.Server, address: str) -> int: ...
 
 
 def split_address(address: str) -> tuple[str, int]:
@@ -57,8 +83,26 @@ def cannot_listen(address: str, reason: str) -> InputError:
     return InputError(f"cannot listen on {address}: {reason}; give another address, or port 0 for a free one")
 
 
-def check_can_listen(address: str) -> None:
-    """Refuse an address that is taken or foreign, before a slow start is spent on it."""
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach a host. No name but localhost is trusted to mean that."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def require_loopback(address: str) -> None:
+    """Refuse an address that other machines could reach."""
+    if not is_loopback(split_address(address)[0]):
+        raise InputError(
+            f"{address} would be open to the network with neither TLS nor authentication; listen on "
+            "127.0.0.1, give --credentials (`mgcc credentials` makes some), or accept that with --insecure"
+        )
+
+
+def check_can_listen(address: str, security: PortSecurity | None = None) -> None:
+    """Refuse an address that is unprotected, taken or foreign, before a slow start is spent on it."""
+    (security.check_address if security else require_loopback)(address)
     host, port = split_address(address)
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -67,26 +111,39 @@ def check_can_listen(address: str) -> None:
         raise cannot_listen(address, str(error).partition(" (while")[0]) from None
 
 
-def open_channel(address: str) -> grpc.Channel:
+def open_channel(address: str, credentials: ClientCredentials | None = None) -> grpc.Channel:
     """A blocking channel."""
-    return grpc.insecure_channel(join_address(*split_address(address)), options=_CHANNEL_OPTIONS)
+    return _open(grpc, address, credentials)
 
 
-def open_async_channel(address: str) -> grpc.aio.Channel:
+def open_async_channel(address: str, credentials: ClientCredentials | None = None) -> grpc.aio.Channel:
     """An asyncio channel."""
-    return grpc.aio.insecure_channel(join_address(*split_address(address)), options=_CHANNEL_OPTIONS)
+    return _open(grpc.aio, address, credentials)
+
+
+def _open(api: Any, address: str, credentials: ClientCredentials | None) -> Any:
+    target = join_address(*split_address(address))
+    if credentials is None:
+        return api.insecure_channel(target, options=_CHANNEL_OPTIONS)
+    return api.secure_channel(target, credentials.for_grpc(), options=_CHANNEL_OPTIONS)
 
 
 @asynccontextmanager
 async def open_server(
-    address: str, services: Mapping[str, Callable[[grpc.aio.Server], None]]
+    address: str,
+    services: Mapping[str, Callable[[grpc.aio.Server], None]],
+    security: PortSecurity | None = None,
 ) -> AsyncIterator[str]:
     """Serve, with health and reflection, and yield the bound address.
 
     `services` maps each full service name to the function that adds it to a server.
+    Without `security`, it serves anyone, on loopback only.
     """
     host, port = split_address(address)
-    server = grpc.aio.server(options=_SERVER_OPTIONS)
+    (security.check_address if security else require_loopback)(address)
+    server = grpc.aio.server(
+        options=_SERVER_OPTIONS, interceptors=security.interceptors() if security else ()
+    )
     health_service = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(health_service, server)
     for name, add_to in services.items():
@@ -94,11 +151,10 @@ async def open_server(
         await health_service.set(name, health_pb2.HealthCheckResponse.SERVING)
     reflection.enable_server_reflection([*services, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
     try:
-        port = server.add_insecure_port(join_address(host, port))
+        target = join_address(host, port)
+        port = security.add_port(server, target) if security else server.add_insecure_port(target)
     except RuntimeError:
         raise cannot_listen(address, "it is in use, or not an address of this machine") from None
-    if not _is_loopback(host):
-        log.warning("%s is open to the network, with neither encryption nor authentication", address)
     await server.start()
     try:
         yield join_address(host, port)
@@ -106,10 +162,3 @@ async def open_server(
         await health_service.enter_graceful_shutdown()
         # Agent streams never end by themselves, so the grace period is always used up.
         await server.stop(grace=0.2)
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
