@@ -24,6 +24,7 @@ COMMANDS = {
     "plant": "plant",
     "forecast": "forecast",
     "status": "status",
+    "credentials": "credentials",
 }
 
 

@@ -29,7 +29,7 @@ class Caller(BaseModel):
     role: Role
     microgrid: str | None = Field(None, min_length=1)
     unit: str | None = Field(None, min_length=1)
-    token_sha256: str | None = Field(None, pattern="^[0-9a-fA-F]{64}$", repr=False)
+    token_sha256: str | None = Field(None, pattern="^[0-9a-f]{64}$", repr=False)
     common_name: str | None = Field(None, min_length=1)
 
     @model_validator(mode="after")
@@ -38,7 +38,7 @@ class Caller(BaseModel):
             raise ValueError("give it a token_sha256 or a common_name")
         if any((part is None) == (self.role is Role.AGENT) for part in (self.microgrid, self.unit)):
             raise ValueError("give an agent both a microgrid and a unit, and other roles neither")
-        if self.token_sha256 and self.token_sha256.lower() == hash_token(""):
+        if self.token_sha256 == hash_token(""):
             raise ValueError("token_sha256 is the hash of an empty token; hash the token itself")
         return self
 
@@ -73,7 +73,7 @@ class AccessList(BaseModel):
             places: dict[str, int] = {}
             for place, caller in enumerate(self.callers, start=1):
                 value = getattr(caller, field)
-                if value and (first := places.setdefault(value.lower(), place)) != place:
+                if value and (first := places.setdefault(value, place)) != place:
                     raise ValueError(f"callers {first} and {place} share a {field}; give each its own")
         return self
 
@@ -81,7 +81,7 @@ class AccessList(BaseModel):
         """The owner of a token or, if none was sent, of a verified certificate."""
         if token is not None:
             digest = hash_token(token)
-            known = [c for c in self.callers if hmac.compare_digest((c.token_sha256 or "").lower(), digest)]
+            known = [c for c in self.callers if hmac.compare_digest(c.token_sha256 or "", digest)]
             problem = "the token is not known; use one that the server's access file lists"
         elif common_name:
             known = [caller for caller in self.callers if caller.common_name == common_name]
