@@ -40,3 +40,5 @@ from .search.options import SearchOptions as SearchOptions
 from .studies.dispatch import dispatch as dispatch
 from .studies.result import Plan as Plan
 from .studies.result import StudyResult as StudyResult
+from .studies.screen import Screening as Screening
+from .studies.screen import screen_case as screen_case

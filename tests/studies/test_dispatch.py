@@ -89,7 +89,9 @@ def test_the_start_may_name_a_unit_that_is_gone():
 def test_an_infeasible_case_names_the_limit():
     with pytest.raises(InfeasibleError, match=r"at the forecast, no equilibrium: too little generation"):
         dispatch(OPERATION.replace(load_scale=2), options=QUICK)
-    with pytest.raises(InfeasibleError, match=r"voltage_pu is [\d.]+, (below|above) its limit of (0.99|1.01)"):
+    with pytest.raises(
+        InfeasibleError, match=r"voltage_pu is [\d.]+, (below|above) its limit of (0.99|1.01)"
+    ):
         dispatch(OPERATION.replace(limits={"v_min_pu": 0.99, "v_max_pu": 1.01}), options=QUICK)
 
 

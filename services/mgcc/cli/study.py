@@ -100,11 +100,15 @@ def _show(result: "StudyResult") -> None:
             (load.id, load.bus, f"{load.p_kw:,.1f}", f"{load.q_kvar:,.1f}") for load in plan.case.dump_loads
         ]
         screen.print(table("Dump loads", ("load", "bus", "P kW", "Q kvar"), loads), "")
-    screen.print(
-        table(
-            "Metrics", ("metric", "value"), [(name, f"{value:.6g}") for name, value in plan.metrics.items()]
-        ),
-        "",
-    )
+    saved = {name: f"{value:.6g}" for name, value in (plan.savings or {}).items()}
+    metrics = [(name, f"{value:.6g}", saved.get(name, "")) for name, value in plan.metrics.items()]
+    screen.print(table("Metrics", ("metric", "value", "saved"), metrics), "")
+    screening = plan.screening
+    margins = [(name, f"{value:.4g}") for name, value in screening.margins.items()]
+    screen.print(table("Least margins", ("limit", "margin"), margins), "")
+    for limit in screening.binding:
+        say(f"binding: {limit}")
+    for fault in screening.faults:
+        say(f"not safe to send: {fault}")
     effort = f"{result.evaluations:,} evaluations in {result.search_seconds:.2f} s"
     say(f"plans on the front: {len(result.front)}; {effort}{', interrupted' if result.interrupted else ''}")

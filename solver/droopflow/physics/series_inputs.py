@@ -50,6 +50,7 @@ class SeriesInputs:
             _fill(p, self.renewable_kw, rows, grid.base_kva)
             if in_service is not None:
                 p *= in_service
+            np.minimum(p, [source.ceiling_kw / grid.base_kva for source in case.renewables], out=p)
             ratios = [reactive_ratio(source.power_factor) for source in case.renewables]
             changes |= {"renewable_p": p, "renewable_q": p * ratios}
         if (in_service := self._in_service(case.dump_loads, rows)) is not None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from droopflow.search.blas import one_blas_thread
+from droopflow.blas import one_blas_thread
 from droopflow.search.population import Population, archive
 from droopflow.search.problem import Floats, Problem
 from droopflow.search.strategy import Strategy

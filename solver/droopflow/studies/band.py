@@ -23,6 +23,11 @@ class Corner(NamedTuple):
     renewables: tuple[float, ...]
 
 
+def forecast_corner(case: Case) -> Corner:
+    """The middle of the band."""
+    return Corner("the forecast", 1.0, (1.0,) * len(case.renewables))
+
+
 def corners_of(case: Case) -> tuple[Corner, ...]:
     """The distinct corners, the short and the long one first.
 
@@ -30,18 +35,18 @@ def corners_of(case: Case) -> tuple[Corner, ...]:
     wind farm gives more than forecast and another less.
     """
     band, sources = case.error_band, case.renewables
-    running = [k for k, source in enumerate(sources) if source.p_kw and band.renewable_pct]
+    running = [k for k, source in enumerate(sources) if source.output_kw and band.renewable_pct]
     if len(running) <= MOST_COMBINED:
         patterns = [dict(zip(running, signs, strict=True)) for signs in product((-1, 1), repeat=len(running))]
     else:
-        odd_ones = [None, *sorted(running, key=lambda k: -sources[k].p_kw)[:MOST_SINGLED_OUT]]
+        odd_ones = [None, *sorted(running, key=lambda k: -sources[k].output_kw)[:MOST_SINGLED_OUT]]
         patterns = [{k: -sign if k == odd else sign for k in running} for odd in odd_ones for sign in (-1, 1)]
 
     def corner(name: str, load_sign: int, signs: dict[int, int]) -> Corner:
         factors = [1 + signs.get(k, 0) * band.renewable_pct / 100 for k in range(len(sources))]
-        # No source exceeds its rating.
+        # No source exceeds its rating or its cap.
         factors = [
-            min(factor, s.rated_kw / (s.p_kw or s.rated_kw))
+            min(factor, s.ceiling_kw / s.output_kw if s.output_kw else 1.0)
             for factor, s in zip(factors, sources, strict=True)
         ]
         load = 1 + load_sign * band.load_pct / 100
@@ -77,7 +82,7 @@ def at_corners(points: Points, count: int, corners: tuple[Corner, ...]) -> Point
 def case_at(case: Case, corner: Corner) -> Case:
     """The case at one corner."""
     outputs = {
-        source.id: min(factor * source.p_kw, source.rated_kw)
+        source.id: min(factor * source.output_kw, source.rated_kw)
         for source, factor in zip(case.renewables, corner.renewables, strict=True)
     }
     return apply_forecast(case, Forecast(load_scale=corner.load * case.load_scale, renewable_kw=outputs))

@@ -23,12 +23,13 @@ class Goals:
     def metrics(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.objectives, *self.caps)))
 
-    def evaluation(self, metrics: Mapping[str, Floats], constraints: Floats) -> Evaluation:
-        """The objectives, and the constraints with the caps added."""
+    def evaluation(self, metrics: Mapping[str, Floats], constraints: Floats, surcharge: Floats) -> Evaluation:
+        """The objectives, each raised by the share `surcharge`, and the constraints with the caps added."""
         if self.caps:
             excesses = [(metrics[name] - cap) / (abs(cap) or 1.0) for name, cap in self.caps.items()]
             constraints = np.column_stack([constraints, *excesses])
-        return Evaluation(np.column_stack([metrics[name] for name in self.objectives]), constraints)
+        objectives = np.column_stack([metrics[name] for name in self.objectives])
+        return Evaluation(objectives + np.abs(objectives) * surcharge[:, np.newaxis], constraints)
 
     def broken_caps(self, metrics: Mapping[str, float]) -> list[str]:
         """A sentence for each cap that these metrics exceed."""

@@ -11,19 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from droopflow.model.case import Case
-from droopflow.model.devices import Droop
-from droopflow.model.grid import Floats, Grid, Points, to_grid
-from droopflow.model.settings import DumpSetpoint, Settings
+from droopflow.model.grid import Floats, Points, to_grid
 from droopflow.physics.batch import Flows, solve_batch
 from droopflow.physics.kernel import tables
 from droopflow.physics.topology import topology_of
 from droopflow.studies.band import at_corners, corners_of
-from droopflow.studies.breaches import breaches
+from droopflow.studies.breaches import breaches, pinned
+from droopflow.studies.conversion import island_of_unit
+from droopflow.studies.gains import Gains, gain_bounds
+from droopflow.studies.held import Held, held_cases
+from droopflow.studies.mixtures import mix
 
 # Room beyond a unit's limits, in ratings: its share of the imbalance must not keep it from a limit.
 _OVERHANG = 0.05
-# A gain so soft that the unit stays at its setpoint.
-_RIGID_GAIN = 1e9
+# The most that a screened plan gives up, as a share of an objective, for each of two comforts: gains in the
+# middle of their range, and voltages near 1 pu. This settles what the objective leaves open.
+_COMFORT = 1e-4
 
 
 class Operated(NamedTuple):
@@ -32,18 +35,24 @@ class Operated(NamedTuple):
     points: Points
     flows: Flows
     constraints: Floats
+    surcharge: Floats  # a small share to add to each objective
 
 
 class Operation:
-    """The variables of one operating point, and the limits on it."""
+    """The variables of one operating point, and the limits on it.
 
-    def __init__(self, grid: Grid, *, screened: bool) -> None:
-        self.grid, self.screened = grid, screened
-        self.topology = topology_of(grid)
-        self.corners = corners_of(grid.case) if screened else ()
-        self._island_of_unit = np.zeros(len(grid.case.generators), dtype=np.int64)
-        for index, island in enumerate(self.topology.islands):
-            self._island_of_unit[island.units] = index
+    With a `ceiling` on the gains it is screened: the gains are variables, and the limits hold over the
+    error band. Without one it keeps the case's gains and holds the limits at the forecast only.
+    """
+
+    def __init__(self, case: Case, ceiling: Gains | None, held: Held | None = None) -> None:
+        cases = held_cases(case, held)
+        self.grid, self.ceiling = to_grid(cases[0]), ceiling
+        self.topology = topology_of(self.grid)
+        self._variants = [(to_grid(each).points, corners_of(each) if ceiling else ()) for each in cases]
+        self.movable = [unit_id for unit_id in case.unit_ids if unit_id not in (held or ())]
+        self._is_held = np.array([[unit_id in (held or ()) for unit_id in case.unit_ids]])
+        self._island_of_unit = island_of_unit(self.topology)
         bounds = self._bounds()
         stops = np.cumsum([len(low) for low, _ in bounds.values()])
         self._columns = {
@@ -55,28 +64,19 @@ class Operation:
 
     def _bounds(self) -> dict[str, tuple[Floats, Floats]]:
         case, own = self.grid.case, self.grid.points
-        limits, levels = case.limits, np.ones(len(self.topology.islands))
+        units, levels = np.ones(len(case.generators)), np.ones(len(self.topology.islands))
         dump_max = np.array([(load.p_max_kw, load.q_max_kvar) for load in case.dump_loads]).reshape(-1, 2)
-        dump_p_max, dump_q_max = dump_max.T / self.grid.base_kva
-        whole_range = np.full(len(case.generators), _OVERHANG)
-        bounds = {
-            # As fractions of each unit's range.
-            "p": (-whole_range, 1 + whole_range),
-            "q": (-whole_range, 1 + whole_range),
-            "dump_p": (0 * dump_p_max, dump_p_max),
-            "dump_q": (0 * dump_q_max, dump_q_max),
-            "level": (limits.v_min_pu * levels, limits.v_max_pu * levels),
-        }
-        if self.screened:
-            # Without corners the gains change nothing, so they stay as near the case's as allowed.
-            for name, gains, low, high in (
-                ("log_p_gain", own.p_gain[0], limits.p_droop_min_pct / 100, limits.p_droop_max_pct / 100),
-                ("log_q_gain", own.q_gain[0], limits.q_droop_min_pct / 100, limits.q_droop_max_pct / 100),
+        # P and Q are fractions of each unit's range.
+        bounds = dict.fromkeys("pq", (-_OVERHANG * units, (1 + _OVERHANG) * units))
+        for name, most in zip(("dump_p", "dump_q"), dump_max.T / self.grid.base_kva, strict=True):
+            stuck, present = self._is_held[0, len(case.unit_ids) - len(most) :], getattr(own, name)[0]
+            bounds[name] = np.where(stuck, present, 0.0), np.where(stuck, present, most)
+        bounds["level"] = case.limits.v_min_pu * levels, case.limits.v_max_pu * levels
+        if self.ceiling:
+            for name, low, high in zip(
+                ("log_p_gain", "log_q_gain"), gain_bounds(case)[0], self.ceiling, strict=True
             ):
-                pair = (
-                    (0 * gains + low, 0 * gains + high) if self.corners else (np.clip(gains, low, high),) * 2
-                )
-                bounds[name] = np.log(pair[0]), np.log(pair[1])
+                bounds[name] = np.log(low) * units, np.log(max(high, low)) * units
         return bounds
 
     @property
@@ -87,66 +87,56 @@ class Operation:
 
     def operate(self, candidates: Floats, base: Points | None = None) -> Operated:
         """Turn candidates into settings and check them. `base` may vary the sites and sizes by candidate."""
-        base = base or self.grid.points
+        points, flows = self._lay_droop_lines(candidates, base or self.grid.points)
+        rows, some_held = [], self._is_held.any()
+        for own, corners in self._variants[::-1]:
+            # A held unit keeps its own line. Its variables then only tell the others what to expect.
+            variant = pinned(mix(points, own, self._is_held) if some_held else points)
+            if some_held:
+                # The likeliest variant comes last, and gives the metrics.
+                flows = solve_batch(self.grid, self.topology, variant, limited=False, detail="magnitudes")
+            rows.append(breaches(self.grid, flows))
+            if corners:
+                shifted = at_corners(variant, len(candidates), corners)
+                in_band = solve_batch(self.grid, self.topology, shifted, limited=False, detail="magnitudes")
+                rows.append(breaches(self.grid, in_band).reshape(-1, len(candidates)))
+        constraints = np.concatenate(rows) if len(rows) > 1 else rows[0]
+        return Operated(points, flows, constraints.T, self._surcharge(candidates, flows))
+
+    def _lay_droop_lines(self, candidates: Floats, base: Points) -> tuple[Points, Flows]:
         wanted = {name: candidates[:, columns] for name, columns in self._columns.items()}
-        p_rigid = np.where(base.p_max > base.p_min, 0.0, _RIGID_GAIN)
-        q_rigid = np.where(base.q_max > base.q_min, 0.0, _RIGID_GAIN)
+        stiff = np.zeros_like(self.grid.points.f0)
         balancing = base._replace(
             p0=base.p_min + wanted["p"] * (base.p_max - base.p_min),
             q0=base.q_min + wanted["q"] * (base.q_max - base.q_min),
             dump_p=wanted["dump_p"],
             dump_q=wanted["dump_q"],
-            f0=np.full_like(self.grid.points.f0, self._frequency),
+            f0=stiff + self._frequency,
             v0=wanted["level"][:, self._island_of_unit],
-            p_gain=p_rigid,
-            q_gain=q_rigid,
+            p_gain=stiff,
+            q_gain=stiff,
         )
         on_one_signal = self.topology._replace(shares_signal=(True,) * len(self.topology.islands))
-        flows = solve_batch(self.grid, on_one_signal, balancing, limited=False, detail="magnitudes")
+        flows = solve_batch(self.grid, on_one_signal, pinned(balancing), limited=False, detail="magnitudes")
         solved = flows.converged[:, None]
         on_own_voltage = ~np.array(self.topology.shares_signal)[self._island_of_unit]
         points = flows.points._replace(
             p0=np.where(solved, flows.unit_p, balancing.p0),
             q0=np.where(solved, flows.unit_q, balancing.q0),
             v0=np.where(solved & on_own_voltage, flows.unit_v, balancing.v0),
-            p_gain=np.exp(wanted["log_p_gain"]) if self.screened else base.p_gain,
-            q_gain=np.exp(wanted["log_q_gain"]) if self.screened else base.q_gain,
+            p_gain=np.exp(wanted["log_p_gain"]) if self.ceiling else base.p_gain,
+            q_gain=np.exp(wanted["log_q_gain"]) if self.ceiling else base.q_gain,
         )
-        constraints = breaches(self.grid, flows)
-        if self.corners:
-            held = points._replace(p_gain=points.p_gain + p_rigid, q_gain=points.q_gain + q_rigid)
-            shifted = at_corners(held, len(candidates), self.corners)
-            in_band = solve_batch(self.grid, self.topology, shifted, limited=False, detail="magnitudes")
-            constraints = np.concatenate(
-                [constraints, breaches(self.grid, in_band).reshape(-1, len(candidates))]
-            )
-        return Operated(points, flows, constraints.T)
+        return points, flows
 
-    def settings(self, points: Points, row: int) -> Settings:
-        """One row of operated points, in engineering units."""
-        case, base_kva = self.grid.case, self.grid.base_kva
-        at = Points(*(array[row if len(array) > 1 else 0].tolist() for array in points))
-        return Settings(
-            droop={
-                unit.id: Droop(
-                    p0_kw=at.p0[k] * base_kva,
-                    q0_kvar=at.q0[k] * base_kva,
-                    f0_hz=at.f0[k] * case.frequency_hz,
-                    v0_pu=at.v0[k],
-                    # Rounding undoes the round trip through a logarithm, which could leave the bounds.
-                    p_droop_pct=round(100 * at.p_gain[k], 12),
-                    q_droop_pct=round(100 * at.q_gain[k], 12),
-                )
-                for k, unit in enumerate(case.generators)
-            },
-            dump_loads={
-                load.id: DumpSetpoint(
-                    p_kw=min(at.dump_p[k] * base_kva, load.p_max_kw),
-                    q_kvar=min(at.dump_q[k] * base_kva, load.q_max_kvar),
-                )
-                for k, load in enumerate(case.dump_loads)
-            },
-        )
+    def _surcharge(self, candidates: Floats, flows: Flows) -> Floats:
+        if not self.ceiling:
+            return np.zeros(len(candidates))
+        gains, limits = slice(self._columns["log_p_gain"].start, None), self.grid.case.limits
+        low, high = self.lower[gains], self.upper[gains]
+        off_centre = (2 * candidates[:, gains] - low - high) / np.where(high > low, high - low, 1.0)
+        off_nominal = (flows.summary[0, tables.V_FIRST] - 1) * 2 / (limits.v_max_pu - limits.v_min_pu)
+        return np.asarray(_COMFORT * ((off_centre**2).mean(axis=1) + np.minimum(off_nominal**2, 1.0)))
 
     def candidate_for(self, case: Case) -> Floats:
         """The candidate nearest to where this case's settings put its units."""

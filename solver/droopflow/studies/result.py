@@ -6,15 +6,21 @@ from typing import Any
 from droopflow.model.case import Case
 from droopflow.model.settings import Settings, settings_of
 from droopflow.physics.flow_result import FlowResult
+from droopflow.studies.screen import Screening
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """A whole case on the proposed settings, with its load flow."""
+    """A whole case on the proposed settings, with its load flow and the screen's verdict.
+
+    `savings` has each metric of the settings in force less the plan's; None if those have no equilibrium.
+    """
 
     case: Case
     flow: FlowResult
     metrics: dict[str, float]
+    screening: Screening
+    savings: dict[str, float] | None
 
     @property
     def settings(self) -> Settings:
@@ -26,6 +32,8 @@ class Plan:
         outputs = {output.id: output for output in self.flow.generators}
         return {
             "metrics": self.metrics,
+            "savings": self.savings,
+            "screening": self.screening.to_dict(),
             "frequency_hz": self.flow.frequency_hz,
             "generators": [
                 {

@@ -8,15 +8,12 @@ The frame turns with one source, which removes the mode at zero: turning a whole
 """
 
 import math
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eig
-from threadpoolctl import ThreadpoolController
 
+from droopflow.blas import one_blas_thread
 from droopflow.errors import InfeasibleError
 from droopflow.model.grid import Bools, Floats, Grid, Ints
 from droopflow.physics.batch import Flows
@@ -29,17 +26,6 @@ from droopflow.physics.topology import Topology
 LEAST_DECAY_PER_S = 1e-7
 # Stands for a gain of zero where gains are combined as conductances in parallel.
 _TINY_GAIN = 1e-100
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
-def _one_thread() -> AbstractContextManager[Any]:
-    # At these sizes BLAS threads only wait for each other.
-    limit: AbstractContextManager[Any] = _thread_pools().limit(limits=1, user_api="blas")
-    return limit
 
 
 class IslandModel:
@@ -120,7 +106,7 @@ class LinearModel:
 
     def modes(self, p_gain: Floats, q_gain: Floats) -> Complexes:
         """The eigenvalues of all islands, in 1/s."""
-        with _one_thread():
+        with one_blas_thread():
             return np.concatenate([island.modes(p_gain, q_gain) for island in self.islands])
 
     def worst_mode(self, p_gain: Floats, q_gain: Floats) -> complex:
@@ -136,7 +122,7 @@ class LinearModel:
     def participation(self, p_gain: Floats, q_gain: Floats) -> Floats:
         """Each unit's share in the worst mode; 0 outside that mode's island."""
         shares = np.zeros(len(p_gain))
-        with _one_thread():
+        with one_blas_thread():
             island = max(self.islands, key=lambda island: island.modes(p_gain, q_gain).real.max())
             shares[island.units] = island.participation(p_gain, q_gain)
         return shares
@@ -165,7 +151,7 @@ def linearise(
     rating, omega = point.points.rating[0], math.tau * grid.case.frequency_hz
     corner = np.array([unit.power_filter_rad_s for unit in grid.case.generators])
     islands = []
-    with _one_thread():
+    with one_blas_thread():
         for island, frequency in zip(topology.islands, flows.frequency[row], strict=True):
             buses = np.unique(island.trees[0, : island.size, tables.BUS])
             units = island.units[rating[island.units] > 0]

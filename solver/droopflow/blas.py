@@ -1,4 +1,4 @@
-"""One BLAS thread while a search computes: the rounding of a threaded sum depends on the thread count."""
+"""One BLAS thread: threads change the rounding of a sum, and our matrices are small."""
 
 import threading
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from functools import cache
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
-# The limit is process-wide, so the first search in sets it and the last one out lifts it.
+# The limit is process-wide, so the first user in sets it and the last one out lifts it.
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0

@@ -1,0 +1,53 @@
+"""From per-unit points back to settings."""
+
+import numpy as np
+
+from droopflow.model.devices import Droop
+from droopflow.model.grid import Grid, Ints, Points
+from droopflow.model.settings import DumpSetpoint, Settings
+from droopflow.physics.batch import Flows
+from droopflow.physics.kernel import tables
+from droopflow.physics.topology import Topology
+
+
+def island_of_unit(topology: Topology) -> Ints:
+    """The index of each generator's island."""
+    result = np.zeros(sum(len(island.units) for island in topology.islands), dtype=np.int64)
+    for index, island in enumerate(topology.islands):
+        result[island.units] = index
+    return result
+
+
+def anchored(topology: Topology, flows: Flows) -> Points:
+    """The same droop lines, with their setpoints at the operating point. Needs the magnitudes."""
+    islands = island_of_unit(topology)
+    roots = np.array([island.trees[0, 0, tables.BUS] for island in topology.islands])[islands]
+    signal = np.where(np.array(topology.shares_signal)[islands], flows.magnitude[:, roots], flows.unit_v)
+    return flows.points._replace(p0=flows.unit_p, q0=flows.unit_q, f0=flows.frequency[:, islands], v0=signal)
+
+
+def settings_at(grid: Grid, points: Points, row: int = 0) -> Settings:
+    """The droop settings and dump-load setpoints of one row, in engineering units."""
+    case, base_kva = grid.case, grid.base_kva
+    at = Points(*(array[row if len(array) > 1 else 0].tolist() for array in points))
+    return Settings(
+        droop={
+            unit.id: Droop(
+                p0_kw=at.p0[k] * base_kva,
+                q0_kvar=at.q0[k] * base_kva,
+                f0_hz=at.f0[k] * case.frequency_hz,
+                v0_pu=at.v0[k],
+                # Rounding undoes the round trip through a logarithm, which could leave the bounds.
+                p_droop_pct=round(100 * at.p_gain[k], 12),
+                q_droop_pct=round(100 * at.q_gain[k], 12),
+            )
+            for k, unit in enumerate(case.generators)
+        },
+        dump_loads={
+            load.id: DumpSetpoint(
+                p_kw=min(at.dump_p[k] * base_kva, load.p_max_kw),
+                q_kvar=min(at.dump_q[k] * base_kva, load.q_max_kvar),
+            )
+            for k, load in enumerate(case.dump_loads)
+        },
+    )

@@ -1,0 +1,31 @@
+"""Units that cannot be moved, and the settings that they may hold."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from itertools import product
+from operator import or_
+
+from droopflow.errors import InfeasibleError
+from droopflow.model.case import Case
+from droopflow.model.settings import Settings, apply_settings
+
+# For each such unit, its possible settings, the likeliest first.
+Held = Mapping[str, Sequence[Settings]]
+
+MOST_COMBINATIONS = 32
+
+
+def held_cases(case: Case, held: Held | None) -> list[Case]:
+    """The case on each combination of the held settings, the likeliest first."""
+    choices = []
+    for unit_id in case.unit_ids:
+        own = [settings.only([unit_id]) for settings in (held or {}).get(unit_id, ())]
+        if own:
+            choices.append([settings for k, settings in enumerate(own) if settings not in own[:k]])
+    if math.prod(map(len, choices)) > MOST_COMBINATIONS:
+        raise InfeasibleError(
+            f"the settings of {', '.join(held or ())} are unknown, in more than {MOST_COMBINATIONS} "
+            "combinations; restore the connection to some of them"
+        )
+    return [apply_settings(case, reduce(or_, parts)) if parts else case for parts in product(*choices)]

@@ -1,0 +1,113 @@
+"""What every study does: search, screen the front, and choose a plan."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from droopflow.errors import InfeasibleError
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats
+from droopflow.physics.flow import solve_flow
+from droopflow.search.executor import Executor
+from droopflow.search.options import SearchOptions
+from droopflow.search.problem import Problem
+from droopflow.search.run import Progress, search
+from droopflow.studies.band import forecast_corner
+from droopflow.studies.gains import Gains, gain_bounds, gain_ceiling
+from droopflow.studies.goals import Goals
+from droopflow.studies.held import Held
+from droopflow.studies.result import Plan, StudyResult
+from droopflow.studies.screen import faults_at, screen_case, summarise
+
+# Where no plan of a front is stable, the ceiling on the gains falls to these shares of its height.
+_LOWER_CEILINGS = (0.7, 0.0)
+
+
+class StudyProblem(Problem, Protocol):
+    """A problem whose candidates stand for whole cases."""
+
+    def cases(self, candidates: Floats) -> list[Case]:
+        """Each candidate as a whole case."""
+
+    def seeds(self) -> Floats:
+        """Candidates worth starting from."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """A study's statement."""
+
+    problem_under: Callable[[Gains | None], StudyProblem]  # for a ceiling on the gains; None is unscreened
+    goals: Goals
+    in_force: Case  # what the savings are measured against
+    screened: bool
+    held: Held | None = None
+
+
+def time_left(options: SearchOptions, began: float) -> SearchOptions:
+    """The options for a further search within the same time limit."""
+    if options.time_limit_s is None:
+        return options
+    return replace(options, time_limit_s=max(options.time_limit_s - (time.monotonic() - began), 1e-3))
+
+
+def run_study(
+    study: Study,
+    options: SearchOptions,
+    executor: Executor | None,
+    progress: Callable[[Progress], None] | None,
+) -> StudyResult:
+    """The front of plans that hold the limits and, if the study is screened, pass the screen."""
+    began, floor = time.monotonic(), gain_bounds(study.in_force)[0]
+    ceiling = gain_ceiling(study.in_force) if study.screened else None
+    before = solve_flow(study.in_force).metrics
+    start, evaluations, seconds = None, 0, 0.0
+    for share in (*_LOWER_CEILINGS, None):
+        problem = study.problem_under(ceiling)
+        start = problem.seeds() if start is None else start
+        found = search(problem, time_left(options, began), executor=executor, start=start, progress=progress)
+        evaluations, seconds = evaluations + found.evaluations, seconds + found.seconds
+        plans = [_plan(case, study.held, before) for case in problem.cases(found.candidates)]
+        if found.violation[0] > 0:
+            break
+        kept = [k for k, plan in enumerate(plans) if plan.screening.safe or not study.screened]
+        if kept:
+            front = tuple(plans[k] for k in kept)
+            return StudyResult(
+                objectives=study.goals.objectives,
+                chosen=front[_compromise(found.objectives[kept])],
+                front=front,
+                evaluations=evaluations,
+                search_seconds=seconds,
+                interrupted=found.interrupted,
+            )
+        if share is None or ceiling is None or ceiling == floor:
+            break
+        start, ceiling = found.candidates, floor.toward(ceiling, share, share)
+    raise InfeasibleError(f"no feasible plan; in the nearest one, {_why_not(plans[0], study)}")
+
+
+def _plan(case: Case, held: Held | None, before: dict[str, float]) -> Plan:
+    flow = solve_flow(case)
+    savings = {name: before[name] - value for name, value in flow.metrics.items()} if before else None
+    return Plan(
+        case=case, flow=flow, metrics=flow.metrics, screening=screen_case(case, held=held), savings=savings
+    )
+
+
+def _compromise(objectives: Floats) -> int:
+    spread = np.ptp(objectives, axis=0)
+    return int(
+        ((objectives - objectives.min(axis=0)) / np.where(spread > 0, spread, 1.0)).sum(axis=1).argmin()
+    )
+
+
+def _why_not(plan: Plan, study: Study) -> str:
+    faults = [*plan.screening.faults] if study.screened else faults_at(plan.case, forecast_corner(plan.case))
+    faults = study.goals.broken_caps(plan.metrics) + faults
+    if study.screened and any(fault.startswith("unstable") for fault in faults):
+        return f"{summarise(faults)}; lower the bounds on the gains, or give these units an output_x_pct"
+    return summarise(faults) or "a limit is missed by round-off; raise the budget"
