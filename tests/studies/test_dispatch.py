@@ -55,7 +55,9 @@ def test_a_surplus_is_dumped():
 
 
 def test_a_shared_voltage_signal_is_kept():
-    plan = dispatch(load_case("dump69-bus30"), objectives=["loss_kw"], options=QUICK).chosen
+    case = load_case("dump69-bus30")
+    case = case.replace(generators=[unit.replace(output_r_pct=2, output_x_pct=5) for unit in case.generators])
+    plan = dispatch(case, objectives=["loss_kw"], options=QUICK).chosen
     assert plan.metrics["loss_kw"] < 30.8
     assert_holds_over_the_band(plan.case)
 

@@ -87,7 +87,7 @@ class _Path:
         probed = self.rule.excess(mix(self.state, self.at(np.array([_PROBE_SHARE])), agents))
         harm = np.maximum(probed - now, 0) / _PROBE_SHARE
         total_harm = harm.sum(axis=1, keepdims=True) + 1e-12
-        share = min(float((-now / total_harm).min()), 0.9)
+        share = predicted = min(float((-now / total_harm).min()), 0.9)
         while share > _LEAST_SHARE and not self.is_safe(groups, share):
             share *= 0.6
 
@@ -98,7 +98,7 @@ class _Path:
             after.max(axis=0) > 0, -1.0, np.minimum((-after / np.maximum(harm_left, 1e-12)).min(axis=0), 1)
         )
         best = int(promise.argmax())
-        if promise[best] > max(2 * share, _LEAST_SHARE):
+        if promise[best] > max(2 * predicted, _LEAST_SHARE):
             return [(alone[best], float(shares[best]))]
         if share > _LEAST_SHARE:
             return [(group, share) for group in groups]
