@@ -1,1 +1,20 @@
-"""The agents of generators and dump loads, and the simulated plant behind them."""
+"""The agents of generators, renewables and dump loads, and the simulated plant behind them.
+
+The names here are what the author of a device class needs; see docs/agents.md.
+"""
+
+from mgcc.agents.device import Device, DeviceError, Reading
+from mgcc.agents.orders import Order
+from mgcc.agents.ratings import DumpLoadRatings, GeneratorRatings, RenewableRatings
+from mgcc.rpc.messages import Measurement
+
+__all__ = [
+    "Device",
+    "DeviceError",
+    "DumpLoadRatings",
+    "GeneratorRatings",
+    "Measurement",
+    "Order",
+    "Reading",
+    "RenewableRatings",
+]

@@ -1,59 +1,46 @@
-"""What an agent needs of its unit, and the device that the simulated plant provides."""
+"""What an agent needs of its unit."""
 
-from typing import Protocol
-from uuid import uuid4
-
-import grpc
+import asyncio
+from abc import ABC, abstractmethod
 
 from droopflow.errors import DroopflowError
-from mgcc.rpc.messages import Measurement, UnitSetting, read_message, setting_message
-from mgcc.v1 import plant_pb2, plant_pb2_grpc
+from droopflow.model.base import Frozen
+from mgcc.agents.orders import Order
+from mgcc.agents.ratings import Ratings
+from mgcc.rpc.messages import Measurement
 
 CALL_TIMEOUT_S = 10.0
+_TRIP_POLL_S = 0.1
 
 
 class DeviceError(DroopflowError):
-    """The unit refused a setting or cannot be reached. The controller is told the message."""
+    """The unit refused an order or cannot be reached. The controller is told the message."""
 
 
-class Device(Protocol):
-    """One generator or dump load."""
+class Reading(Frozen):
+    """The state of a unit. It has no order until the first, and no measurement while it is out."""
 
-    async def apply(self, setting: UnitSetting) -> None:
-        """Return once the unit runs the setting, or raise DeviceError."""
-
-    async def measure(self) -> Measurement | None:
-        """Read the meters; None if the unit is out or the grid is dead. May raise DeviceError."""
+    order: Order | None = None
+    measurement: Measurement | None = None
+    tripped: bool = False
 
 
-class SimulatedDevice:
-    """A unit of the plant that `mgcc plant` simulates."""
+class Device(ABC):
+    """One generator, renewable or dump load. An agent keeps no state: the device holds its order."""
 
-    def __init__(self, channel: grpc.aio.Channel, unit_id: str, *, microgrid_id: str = "") -> None:
-        self._plant = plant_pb2_grpc.PlantServiceStub(channel)
-        self._unit_id = unit_id
-        self._microgrid_id = microgrid_id
+    @abstractmethod
+    async def ratings(self) -> Ratings:
+        """What the unit can do. The agent refuses a setting that does not fit."""
 
-    async def apply(self, setting: UnitSetting) -> None:
-        """Set the unit. A plant that is still starting is waited for."""
-        request = plant_pb2.ApplySettingRequest(
-            microgrid_id=self._microgrid_id,
-            request_id=uuid4().hex,
-            unit_id=self._unit_id,
-            setting=setting_message(setting),
-        )
-        try:
-            await self._plant.ApplySetting(request, timeout=CALL_TIMEOUT_S, wait_for_ready=True)
-        except grpc.RpcError as error:
-            raise DeviceError(f"plant: {error.details()}") from None
+    @abstractmethod
+    async def apply(self, order: Order) -> None:
+        """Run `order.in_force` and store the order, both or neither. Raise DeviceError to refuse."""
 
-    async def measure(self) -> Measurement | None:
-        """Read the unit's part of the plant's load flow."""
-        request = plant_pb2.MeasureRequest(microgrid_id=self._microgrid_id, unit_id=self._unit_id)
-        try:
-            response = await self._plant.Measure(request, timeout=CALL_TIMEOUT_S)
-        except grpc.RpcError as error:
-            raise DeviceError(f"plant: {error.details()}") from None
-        if not response.HasField("measurement"):
-            return None
-        return read_message(Measurement, response.measurement, "measurement")
+    @abstractmethod
+    async def read(self) -> Reading:
+        """The stored order, the meters and the breaker."""
+
+    async def wait_for_breaker(self, tripped: bool) -> None:
+        """Return once the unit's `tripped` has this value. Override it if the unit can signal that."""
+        while (await self.read()).tripped != tripped:
+            await asyncio.sleep(_TRIP_POLL_S)

@@ -1,57 +1,76 @@
 """The simulated plant: a load flow on the settings that agents applied and the actual conditions."""
 
 import asyncio
+import json
 import logging
 from collections.abc import Iterable
-from contextlib import AbstractAsyncContextManager
 from datetime import UTC, datetime
-from functools import partial
-from typing import Any
+from typing import BinaryIO
 
-import grpc
-
-from droopflow.model.case import Case, unknown_id
-from droopflow.model.devices import Droop
+from droopflow.errors import InputError
+from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, apply_forecast, check_forecast
-from droopflow.model.settings import Settings, apply_settings, settings_of
+from droopflow.model.settings import apply_settings, settings_of
 from droopflow.physics.flow import solve_flow
-from mgcc.rpc.messages import (
-    UnitSetting,
-    by_unit,
-    operating_point_message,
-    read_message,
-    read_setting,
-    setting_message,
-)
-from mgcc.rpc.refusals import RefusalError, find_microgrid, refusing
-from mgcc.rpc.transport import open_server
-from mgcc.v1 import grid_pb2, plant_pb2, plant_pb2_grpc
+from mgcc.agents.orders import Order
+from mgcc.agents.ratings import ratings_of
+from mgcc.rpc.messages import as_settings, by_unit, operating_point_message
+from mgcc.v1 import grid_pb2
+
+RECORD_FORMAT = 1
 
 log = logging.getLogger(__name__)
 
 
 class Plant:
-    """One microgrid. It knows nothing of forecasts, plans or versions."""
+    """One microgrid. It knows nothing of forecasts or plans. `record` gets a JSON line for each state."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, *, record: BinaryIO | None = None) -> None:
         self.case = case
+        self.ratings = ratings_of(case)
+        self.orders: dict[str, Order] = {}
         self._actual = Forecast()
+        self._tripped: set[str] = set()
+        self._record = record
         self._solved: grid_pb2.OperatingPoint | None = None
+        self._breaker_moved = asyncio.Event()
+        self._changed("start")
         # The first flow loads the kernel, which no caller should wait for.
         self.operating_point()
 
-    def apply(self, unit_id: str, setting: UnitSetting) -> None:
+    @property
+    def out_of_service(self) -> set[str]:
+        """The units that were tripped, or that the conditions have as unavailable."""
+        return self._tripped | set(self._actual.unavailable)
+
+    def version_of(self, unit_id: str) -> int:
+        """The version that a unit runs; 0 for the case's own setting."""
+        return self.orders[unit_id].version if unit_id in self.orders else 0
+
+    def apply(self, unit_id: str, order: Order) -> None:
         """Set one unit, or raise InputError and change nothing."""
-        if isinstance(setting, Droop):
-            change = Settings(droop={unit_id: setting})
-        else:
-            change = Settings(dump_loads={unit_id: setting})
-        self.case, self._solved = apply_settings(self.case, change), None
+        # The write of an agent that was killed may arrive after one of its successor's.
+        if unit_id in self.orders and order.precedes(self.orders[unit_id]):
+            raise InputError(f"version {order.version} is older than the order that {unit_id} holds")
+        self.case = apply_settings(self.case, as_settings({unit_id: order.in_force}))
+        self.orders[unit_id] = order
+        self._changed("expiry" if order.fallback_in_force else "setting", unit_id)
+
+    def set_tripped(self, unit_id: str, tripped: bool) -> None:
+        """Take a unit out of service, or put it back on the setting that it holds."""
+        self._tripped = self._tripped | {unit_id} if tripped else self._tripped - {unit_id}
+        self._changed("breaker", unit_id)
 
     def set_conditions(self, actual: Forecast) -> None:
         """Set the load, the renewable output and the outages."""
         check_forecast(self.case, actual)
-        self._actual, self._solved = actual, None
+        self._actual = actual
+        self._changed("conditions")
+
+    async def wait_for_breaker(self, unit_id: str, tripped: bool) -> None:
+        """Return once the unit is out of service, or in it."""
+        while (unit_id in self.out_of_service) != tripped:
+            await self._breaker_moved.wait()
 
     async def follow(self, course: Iterable[tuple[datetime | None, Forecast]]) -> None:
         """Take on each set of conditions at its time, or at once if it has none."""
@@ -63,58 +82,39 @@ class Plant:
     def operating_point(self) -> grid_pb2.OperatingPoint:
         """The steady state, solved once after each change."""
         if self._solved is None:
-            case = apply_forecast(self.case, self._actual)
-            self._solved = operating_point_message(case, solve_flow(case))
+            case = apply_forecast(self.case, self._conditions())
+            if case.generators:
+                self._solved = operating_point_message(case, solve_flow(case))
+                for source in case.renewables if self._solved.converged else ():
+                    self._solved.units[source.id].available_kw = source.p_kw
+            else:
+                self._solved = grid_pb2.OperatingPoint(cause="shortage", message="every generator is out")
         return self._solved
 
+    def _conditions(self) -> Forecast:
+        return self._actual.model_copy(update={"unavailable": tuple(sorted(self.out_of_service))})
 
-class _PlantService:
-    def __init__(self, plant: Plant) -> None:
-        self._plants = {plant.case.name: plant}
-
-    def _plant_of(self, microgrid_id: str, unit_id: str) -> Plant:
-        plant = find_microgrid(self._plants, microgrid_id)
-        known = [unit.id for unit in plant.case.generators] + [load.id for load in plant.case.dump_loads]
-        if unit_id not in known:
-            message = f"unit_id: {unknown_id(unit_id[:200], 'generator or dump load', known)}"
-            raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
-        return plant
-
-    @refusing
-    async def ApplySetting(
-        self, request: plant_pb2.ApplySettingRequest, _: Any
-    ) -> plant_pb2.ApplySettingResponse:
-        plant = self._plant_of(request.microgrid_id, request.unit_id)
-        plant.apply(request.unit_id, read_setting(request.setting))
-        log.info("%s was set, by request %.200r", request.unit_id, request.request_id)
-        return plant_pb2.ApplySettingResponse()
-
-    @refusing
-    async def Measure(self, request: plant_pb2.MeasureRequest, _: Any) -> plant_pb2.MeasureResponse:
-        units = self._plant_of(request.microgrid_id, request.unit_id).operating_point().units
-        return plant_pb2.MeasureResponse(measurement=units.get(request.unit_id))
-
-    @refusing
-    async def SetConditions(
-        self, request: plant_pb2.SetConditionsRequest, _: Any
-    ) -> plant_pb2.SetConditionsResponse:
-        plant = find_microgrid(self._plants, request.microgrid_id)
-        plant.set_conditions(read_message(Forecast, request.actual, "actual"))
-        log.info("the conditions were set, by request %.200r", request.request_id)
-        return plant_pb2.SetConditionsResponse(operating_point=plant.operating_point())
-
-    @refusing
-    async def GetState(self, request: plant_pb2.GetStateRequest, _: Any) -> plant_pb2.GetStateResponse:
-        plant = find_microgrid(self._plants, request.microgrid_id)
-        settings = by_unit(settings_of(plant.case))
-        return plant_pb2.GetStateResponse(
-            operating_point=plant.operating_point(),
-            settings={unit_id: setting_message(setting) for unit_id, setting in settings.items()},
-        )
-
-
-def open_plant(plant: Plant, address: str) -> AbstractAsyncContextManager[str]:
-    """Serve a plant for as long as the context lasts. It yields the bound address."""
-    service: Any = _PlantService(plant)
-    add_to = partial(plant_pb2_grpc.add_PlantServiceServicer_to_server, service)
-    return open_server(address, {"mgcc.v1.PlantService": add_to})
+    def _changed(self, cause: str, unit_id: str | None = None) -> None:
+        self._solved = None
+        if cause in ("breaker", "conditions"):
+            self._breaker_moved.set()
+            self._breaker_moved = asyncio.Event()
+        if self._record is None:
+            return
+        settings = settings_of(self.case)
+        state = {
+            "format": RECORD_FORMAT,
+            "time": datetime.now(UTC).isoformat(),
+            "cause": cause,
+            "unit": unit_id,
+            "versions": {each: self.version_of(each) for each in by_unit(settings)},
+            "expired": sorted(each for each, order in self.orders.items() if order.fallback_in_force),
+            "settings": settings.model_dump(),
+            "actual": self._conditions().model_dump(exclude_defaults=True),
+        }
+        try:
+            self._record.write(json.dumps(state).encode() + b"\n")
+        except OSError as error:
+            # Going on later would leave a record that looks whole and is not.
+            log.error("the record ends here, because it cannot be written: %s", error)
+            self._record = None

@@ -1,15 +1,19 @@
-"""`mgcc agent`: the agents of generators and dump loads."""
+"""`mgcc agent`: the agents of generators, renewables and dump loads."""
 
+from contextlib import AsyncExitStack
 from typing import Annotated
 
 import typer
 
+from droopflow.errors import InputError
 from mgcc.cli.service_options import (
     CONTROLLER_ADDRESS,
     PLANT_ADDRESS,
     ControllerOption,
+    CredentialsOption,
     MicrogridOption,
     StopWithStdinOption,
+    client_credentials,
     require_seconds,
 )
 
@@ -21,24 +25,47 @@ def command(
     ] = None,
     controller: ControllerOption = CONTROLLER_ADDRESS,
     plant: Annotated[str, typer.Option(metavar="HOST:PORT", help="The plant's address.")] = PLANT_ADDRESS,
+    device: Annotated[
+        str | None,
+        typer.Option(metavar="FILE.py:CLASS", help="Your device class (or MODULE:CLASS), not the plant."),
+    ] = None,
+    device_option: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=VALUE", help="An argument of that class; repeatable.")
+    ] = None,
     microgrid: MicrogridOption = "",
+    credentials: CredentialsOption = None,
     telemetry_period: Annotated[float, typer.Option(metavar="SECONDS", help="Time between reports.")] = 1.0,
     stop_with_stdin: StopWithStdinOption = False,
 ) -> None:
-    """Run an agent for each unit: apply the controller's settings to the plant, and report back."""
+    """Run an agent for each unit: apply the controller's settings to its device, and report back."""
     from mgcc.rpc.lifetime import Lifetime, log_to_stderr
 
     with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime:
-        from mgcc.agents.agent import run_simulated_agents
+        from mgcc.agents.agent import Agent
+        from mgcc.agents.loading import own_devices, simulated_devices
+        from mgcc.rpc.refusals import explained
+        from mgcc.rpc.tasks import until_first_ends
+        from mgcc.rpc.transport import open_async_channel
 
         require_seconds("--telemetry-period", telemetry_period, least_s=0.01)
+        if device_option and device is None:
+            raise InputError("--device-option has no class to go to; add --device")
         log_to_stderr()
-        lifetime.run(
-            run_simulated_agents(
-                units or [],
-                controller=controller,
-                plant=plant,
-                microgrid_id=microgrid,
-                telemetry_period_s=telemetry_period,
-            )
-        )
+
+        async def run() -> None:
+            async with AsyncExitStack() as channels:
+                if device is None:
+                    to_plant = await channels.enter_async_context(open_async_channel(plant))
+                    devices = await simulated_devices(to_plant, plant, units or [], microgrid)
+                else:
+                    devices = own_devices(device, units or [], device_option or [])
+                # A channel each, because a unit's credentials speak for that unit alone.
+                links = []
+                for unit_id, each in devices.items():
+                    channel = open_async_channel(controller, client_credentials(credentials, unit_id=unit_id))
+                    agent = Agent(unit_id, each, microgrid_id=microgrid, telemetry_period_s=telemetry_period)
+                    links.append((agent, await channels.enter_async_context(channel)))
+                with explained("controller", controller):
+                    await until_first_ends(*(agent.run(channel) for agent, channel in links))
+
+        lifetime.run(run())

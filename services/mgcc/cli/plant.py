@@ -2,19 +2,24 @@
 
 import asyncio
 import sys
+from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, BinaryIO
 
 import typer
 
+from droopflow.errors import InputError
 from mgcc.cli.output import CaseArgument, print_json, say
 from mgcc.cli.service_options import (
     PLANT_ADDRESS,
     AnnounceOption,
+    InsecureOption,
     ListenOption,
     StepOption,
     StopWithStdinOption,
     require_seconds,
+    server_security,
 )
 
 
@@ -25,28 +30,35 @@ def command(
         str | None, typer.Option(metavar="FILE", help="A forecast table of the load and wind that do happen.")
     ] = None,
     step: StepOption = 900.0,
+    record: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Add a JSON line to it for every state of the plant.")
+    ] = None,
+    insecure: InsecureOption = False,
     as_json: AnnounceOption = False,
     stop_with_stdin: StopWithStdinOption = False,
 ) -> None:
     """Simulate a microgrid for agents to act on."""
     from mgcc.rpc.lifetime import Lifetime, log_to_stderr
 
-    with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime:
+    with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime, ExitStack() as files:
         from droopflow.io.case_file import load_case
         from droopflow.io.forecast_file import read_forecasts
-        from mgcc.agents.plant import Plant, open_plant
+        from mgcc.agents.plant import Plant
+        from mgcc.agents.plant_service import open_plant
         from mgcc.controller.timetable import timetable
         from mgcc.rpc.transport import check_can_listen
 
         case = load_case(source)
         require_seconds("--step", step, least_s=0.01)
         rows = [] if actuals is None else read_forecasts(actuals, case)
-        check_can_listen(listen)
+        security = server_security(None, insecure=insecure)
+        check_can_listen(listen, security)
+        states = None if record is None else files.enter_context(_open_record(record))
         log_to_stderr()
 
         async def serve(plant: Plant) -> None:
             course = timetable(rows, now=datetime.now(UTC), step=timedelta(seconds=step))
-            async with open_plant(plant, listen) as address:
+            async with open_plant(plant, listen, security) as address:
                 if as_json:
                     print_json({"address": address, "microgrid_id": case.name})
                 else:
@@ -55,4 +67,12 @@ def command(
                 await plant.follow(course)
                 await asyncio.Future()
 
-        lifetime.run(serve(Plant(case)))
+        lifetime.run(serve(Plant(case, record=states)))
+
+
+def _open_record(path: Path) -> BinaryIO:
+    try:
+        # Unbuffered, so that a state is in the file before its agent hears of it.
+        return path.open("ab", buffering=0)
+    except OSError as error:
+        raise InputError(f"--record: cannot write {path}: {error.strerror}; name another file") from None

@@ -22,10 +22,12 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
+from mgcc.v1 import agent_pb2 as mgcc_dot_v1_dot_agent__pb2
 from mgcc.v1 import grid_pb2 as mgcc_dot_v1_dot_grid__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13mgcc/v1/plant.proto\x12\x07mgcc.v1\x1a\x12mgcc/v1/grid.proto\"s\n\x13\x41pplySettingRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0f\n\x07unit_id\x18\x03 \x01(\t\x12!\n\x07setting\x18\x04 \x01(\x0b\x32\x10.mgcc.v1.Setting\"\x16\n\x14\x41pplySettingResponse\"7\n\x0eMeasureRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x0f\n\x07unit_id\x18\x02 \x01(\t\"<\n\x0fMeasureResponse\x12)\n\x0bmeasurement\x18\x01 \x01(\x0b\x32\x14.mgcc.v1.Measurement\"c\n\x14SetConditionsRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12!\n\x06\x61\x63tual\x18\x03 \x01(\x0b\x32\x11.mgcc.v1.Forecast\"I\n\x15SetConditionsResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\"\'\n\x0fGetStateRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\"\xc2\x01\n\x10GetStateResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\x12\x39\n\x08settings\x18\x02 \x03(\x0b\x32\'.mgcc.v1.GetStateResponse.SettingsEntry\x1a\x41\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x1f\n\x05value\x18\x02 \x01(\x0b\x32\x10.mgcc.v1.Setting:\x02\x38\x01\x32\xaa\x02\n\x0cPlantService\x12K\n\x0c\x41pplySetting\x12\x1c.mgcc.v1.ApplySettingRequest\x1a\x1d.mgcc.v1.ApplySettingResponse\x12<\n\x07Measure\x12\x17.mgcc.v1.MeasureRequest\x1a\x18.mgcc.v1.MeasureResponse\x12N\n\rSetConditions\x12\x1d.mgcc.v1.SetConditionsRequest\x1a\x1e.mgcc.v1.SetConditionsResponse\x12?\n\x08GetState\x12\x18.mgcc.v1.GetStateRequest\x1a\x19.mgcc.v1.GetStateResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13mgcc/v1/plant.proto\x12\x07mgcc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13mgcc/v1/agent.proto\x1a\x12mgcc/v1/grid.proto\"{\n\x05Order\x12\'\n\x04sent\x18\x01 \x01(\x0b\x32\x19.mgcc.v1.VersionedSetting\x12.\n\napply_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x19\n\x11\x66\x61llback_in_force\x18\x03 \x01(\x08\"m\n\x11\x41pplyOrderRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0f\n\x07unit_id\x18\x03 \x01(\t\x12\x1d\n\x05order\x18\x04 \x01(\x0b\x32\x0e.mgcc.v1.Order\"\x14\n\x12\x41pplyOrderResponse\"l\n\x0fReadUnitRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x0f\n\x07unit_id\x18\x02 \x01(\t\x12\x1d\n\x10wait_for_tripped\x18\x03 \x01(\x08H\x00\x88\x01\x01\x42\x13\n\x11_wait_for_tripped\"m\n\x10ReadUnitResponse\x12)\n\x0bmeasurement\x18\x01 \x01(\x0b\x32\x14.mgcc.v1.Measurement\x12\x1d\n\x05order\x18\x02 \x01(\x0b\x32\x0e.mgcc.v1.Order\x12\x0f\n\x07tripped\x18\x03 \x01(\x08\":\n\x11GetRatingsRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x0f\n\x07unit_id\x18\x02 \x01(\t\"*\n\x12GetRatingsResponse\x12\x14\n\x0cratings_json\x18\x01 \x01(\t\"_\n\x11SetTrippedRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0f\n\x07unit_id\x18\x03 \x01(\t\x12\x0f\n\x07tripped\x18\x04 \x01(\x08\"F\n\x12SetTrippedResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\"c\n\x14SetConditionsRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12!\n\x06\x61\x63tual\x18\x03 \x01(\x0b\x32\x11.mgcc.v1.Forecast\"I\n\x15SetConditionsResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\"\'\n\x0fGetStateRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\"\xae\x02\n\x10GetStateResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\x12\x39\n\x08settings\x18\x02 \x03(\x0b\x32\'.mgcc.v1.GetStateResponse.SettingsEntry\x12\x39\n\x08versions\x18\x03 \x03(\x0b\x32\'.mgcc.v1.GetStateResponse.VersionsEntry\x1a\x41\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x1f\n\x05value\x18\x02 \x01(\x0b\x32\x10.mgcc.v1.Setting:\x02\x38\x01\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x32\xb5\x03\n\x0cPlantService\x12\x45\n\nApplyOrder\x12\x1a.mgcc.v1.ApplyOrderRequest\x1a\x1b.mgcc.v1.ApplyOrderResponse\x12?\n\x08ReadUnit\x12\x18.mgcc.v1.ReadUnitRequest\x1a\x19.mgcc.v1.ReadUnitResponse\x12\x45\n\nGetRatings\x12\x1a.mgcc.v1.GetRatingsRequest\x1a\x1b.mgcc.v1.GetRatingsResponse\x12\x45\n\nSetTripped\x12\x1a.mgcc.v1.SetTrippedRequest\x1a\x1b.mgcc.v1.SetTrippedResponse\x12N\n\rSetConditions\x12\x1d.mgcc.v1.SetConditionsRequest\x1a\x1e.mgcc.v1.SetConditionsResponse\x12?\n\x08GetState\x12\x18.mgcc.v1.GetStateRequest\x1a\x19.mgcc.v1.GetStateResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,24 +36,38 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_GETSTATERESPONSE_SETTINGSENTRY']._loaded_options = None
   _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_options = b'8\001'
-  _globals['_APPLYSETTINGREQUEST']._serialized_start=52
-  _globals['_APPLYSETTINGREQUEST']._serialized_end=167
-  _globals['_APPLYSETTINGRESPONSE']._serialized_start=169
-  _globals['_APPLYSETTINGRESPONSE']._serialized_end=191
-  _globals['_MEASUREREQUEST']._serialized_start=193
-  _globals['_MEASUREREQUEST']._serialized_end=248
-  _globals['_MEASURERESPONSE']._serialized_start=250
-  _globals['_MEASURERESPONSE']._serialized_end=310
-  _globals['_SETCONDITIONSREQUEST']._serialized_start=312
-  _globals['_SETCONDITIONSREQUEST']._serialized_end=411
-  _globals['_SETCONDITIONSRESPONSE']._serialized_start=413
-  _globals['_SETCONDITIONSRESPONSE']._serialized_end=486
-  _globals['_GETSTATEREQUEST']._serialized_start=488
-  _globals['_GETSTATEREQUEST']._serialized_end=527
-  _globals['_GETSTATERESPONSE']._serialized_start=530
-  _globals['_GETSTATERESPONSE']._serialized_end=724
-  _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_start=659
-  _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_end=724
-  _globals['_PLANTSERVICE']._serialized_start=727
-  _globals['_PLANTSERVICE']._serialized_end=1025
+  _globals['_GETSTATERESPONSE_VERSIONSENTRY']._loaded_options = None
+  _globals['_GETSTATERESPONSE_VERSIONSENTRY']._serialized_options = b'8\001'
+  _globals['_ORDER']._serialized_start=106
+  _globals['_ORDER']._serialized_end=229
+  _globals['_APPLYORDERREQUEST']._serialized_start=231
+  _globals['_APPLYORDERREQUEST']._serialized_end=340
+  _globals['_APPLYORDERRESPONSE']._serialized_start=342
+  _globals['_APPLYORDERRESPONSE']._serialized_end=362
+  _globals['_READUNITREQUEST']._serialized_start=364
+  _globals['_READUNITREQUEST']._serialized_end=472
+  _globals['_READUNITRESPONSE']._serialized_start=474
+  _globals['_READUNITRESPONSE']._serialized_end=583
+  _globals['_GETRATINGSREQUEST']._serialized_start=585
+  _globals['_GETRATINGSREQUEST']._serialized_end=643
+  _globals['_GETRATINGSRESPONSE']._serialized_start=645
+  _globals['_GETRATINGSRESPONSE']._serialized_end=687
+  _globals['_SETTRIPPEDREQUEST']._serialized_start=689
+  _globals['_SETTRIPPEDREQUEST']._serialized_end=784
+  _globals['_SETTRIPPEDRESPONSE']._serialized_start=786
+  _globals['_SETTRIPPEDRESPONSE']._serialized_end=856
+  _globals['_SETCONDITIONSREQUEST']._serialized_start=858
+  _globals['_SETCONDITIONSREQUEST']._serialized_end=957
+  _globals['_SETCONDITIONSRESPONSE']._serialized_start=959
+  _globals['_SETCONDITIONSRESPONSE']._serialized_end=1032
+  _globals['_GETSTATEREQUEST']._serialized_start=1034
+  _globals['_GETSTATEREQUEST']._serialized_end=1073
+  _globals['_GETSTATERESPONSE']._serialized_start=1076
+  _globals['_GETSTATERESPONSE']._serialized_end=1378
+  _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_start=1264
+  _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_end=1329
+  _globals['_GETSTATERESPONSE_VERSIONSENTRY']._serialized_start=1331
+  _globals['_GETSTATERESPONSE_VERSIONSENTRY']._serialized_end=1378
+  _globals['_PLANTSERVICE']._serialized_start=1381
+  _globals['_PLANTSERVICE']._serialized_end=1818
 # @@protoc_insertion_point(module_scope)

@@ -6,7 +6,9 @@ The simulator that stands in for real devices. The controller never calls it."""
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
+from mgcc.v1 import agent_pb2 as _agent_pb2
 from mgcc.v1 import grid_pb2 as _grid_pb2
 import builtins as _builtins
 import sys
@@ -20,24 +22,58 @@ else:
 DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
-class ApplySettingRequest(_message.Message):
-    """A unit and its new setting."""
+class Order(_message.Message):
+    """What a unit holds for its agent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SENT_FIELD_NUMBER: _builtins.int
+    APPLY_TIME_FIELD_NUMBER: _builtins.int
+    FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
+    fallback_in_force: _builtins.bool
+    """It has expired, and the unit runs its fallback."""
+    @_builtins.property
+    def sent(self) -> _agent_pb2.VersionedSetting:
+        """The setting, as the controller sent it."""
+
+    @_builtins.property
+    def apply_time(self) -> _timestamp_pb2.Timestamp:
+        """When it was first applied, by the agent's clock."""
+
+    def __init__(
+        self,
+        *,
+        sent: _agent_pb2.VersionedSetting | None = ...,
+        apply_time: _timestamp_pb2.Timestamp | None = ...,
+        fallback_in_force: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["apply_time", b"apply_time", "sent", b"sent"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply_time", b"apply_time", "fallback_in_force", b"fallback_in_force", "sent", b"sent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Order: _TypeAlias = Order  # noqa: Y015
+
+@_typing.final
+class ApplyOrderRequest(_message.Message):
+    """A unit and its new order."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     MICROGRID_ID_FIELD_NUMBER: _builtins.int
     REQUEST_ID_FIELD_NUMBER: _builtins.int
     UNIT_ID_FIELD_NUMBER: _builtins.int
-    SETTING_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
     microgrid_id: _builtins.str
     """The microgrid; empty means the only one."""
     request_id: _builtins.str
     """Names the call in the plant's log. May be empty."""
     unit_id: _builtins.str
-    """Id of the generator or dump load."""
+    """Id of the generator, renewable or dump load."""
     @_builtins.property
-    def setting(self) -> _grid_pb2.Setting:
-        """The setting."""
+    def order(self) -> Global___Order:
+        """The order."""
 
     def __init__(
         self,
@@ -45,19 +81,19 @@ class ApplySettingRequest(_message.Message):
         microgrid_id: _builtins.str = ...,
         request_id: _builtins.str = ...,
         unit_id: _builtins.str = ...,
-        setting: _grid_pb2.Setting | None = ...,
+        order: Global___Order | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["setting", b"setting"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "request_id", b"request_id", "setting", b"setting", "unit_id", b"unit_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "order", b"order", "request_id", b"request_id", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ApplySettingRequest: _TypeAlias = ApplySettingRequest  # noqa: Y015
+Global___ApplyOrderRequest: _TypeAlias = ApplyOrderRequest  # noqa: Y015
 
 @_typing.final
-class ApplySettingResponse(_message.Message):
-    """The unit runs the setting."""
+class ApplyOrderResponse(_message.Message):
+    """The unit runs the order."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -70,10 +106,76 @@ class ApplySettingResponse(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___ApplySettingResponse: _TypeAlias = ApplySettingResponse  # noqa: Y015
+Global___ApplyOrderResponse: _TypeAlias = ApplyOrderResponse  # noqa: Y015
 
 @_typing.final
-class MeasureRequest(_message.Message):
+class ReadUnitRequest(_message.Message):
+    """Names a unit."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    UNIT_ID_FIELD_NUMBER: _builtins.int
+    WAIT_FOR_TRIPPED_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    unit_id: _builtins.str
+    """Id of the generator, renewable or dump load."""
+    wait_for_tripped: _builtins.bool
+    """If set, answer only once `tripped` has this value."""
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        unit_id: _builtins.str = ...,
+        wait_for_tripped: _builtins.bool | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_wait_for_tripped", b"_wait_for_tripped", "wait_for_tripped", b"wait_for_tripped"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_wait_for_tripped", b"_wait_for_tripped", "microgrid_id", b"microgrid_id", "unit_id", b"unit_id", "wait_for_tripped", b"wait_for_tripped"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__wait_for_tripped: _TypeAlias = _typing.Literal["wait_for_tripped"]  # noqa: Y015
+    _WhichOneofArgType__wait_for_tripped: _TypeAlias = _typing.Literal["_wait_for_tripped", b"_wait_for_tripped"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__wait_for_tripped) -> _WhichOneofReturnType__wait_for_tripped | None: ...
+
+Global___ReadUnitRequest: _TypeAlias = ReadUnitRequest  # noqa: Y015
+
+@_typing.final
+class ReadUnitResponse(_message.Message):
+    """The state of a unit."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MEASUREMENT_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
+    TRIPPED_FIELD_NUMBER: _builtins.int
+    tripped: _builtins.bool
+    """It is out of service."""
+    @_builtins.property
+    def measurement(self) -> _grid_pb2.Measurement:
+        """Unset when the unit is out or the grid has no equilibrium."""
+
+    @_builtins.property
+    def order(self) -> Global___Order:
+        """Unset if it runs the case's own setting."""
+
+    def __init__(
+        self,
+        *,
+        measurement: _grid_pb2.Measurement | None = ...,
+        order: Global___Order | None = ...,
+        tripped: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "order", b"order"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "order", b"order", "tripped", b"tripped"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReadUnitResponse: _TypeAlias = ReadUnitResponse  # noqa: Y015
+
+@_typing.final
+class GetRatingsRequest(_message.Message):
     """Names a unit."""
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -83,7 +185,7 @@ class MeasureRequest(_message.Message):
     microgrid_id: _builtins.str
     """The microgrid; empty means the only one."""
     unit_id: _builtins.str
-    """Id of the generator or dump load."""
+    """Id of the generator, renewable or dump load."""
     def __init__(
         self,
         *,
@@ -96,31 +198,87 @@ class MeasureRequest(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___MeasureRequest: _TypeAlias = MeasureRequest  # noqa: Y015
+Global___GetRatingsRequest: _TypeAlias = GetRatingsRequest  # noqa: Y015
 
 @_typing.final
-class MeasureResponse(_message.Message):
-    """What the unit's meters show."""
+class GetRatingsResponse(_message.Message):
+    """What a unit can do."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    MEASUREMENT_FIELD_NUMBER: _builtins.int
+    RATINGS_JSON_FIELD_NUMBER: _builtins.int
+    ratings_json: _builtins.str
+    """A JSON object: `kind`, and the fields of that kind's ratings in docs/agents.md."""
+    def __init__(
+        self,
+        *,
+        ratings_json: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ratings_json", b"ratings_json"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetRatingsResponse: _TypeAlias = GetRatingsResponse  # noqa: Y015
+
+@_typing.final
+class SetTrippedRequest(_message.Message):
+    """A unit and its breaker."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    UNIT_ID_FIELD_NUMBER: _builtins.int
+    TRIPPED_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Names the call in the plant's log. May be empty."""
+    unit_id: _builtins.str
+    """Id of the generator, renewable or dump load."""
+    tripped: _builtins.bool
+    """True takes it out, whatever the conditions, until a call with false."""
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        unit_id: _builtins.str = ...,
+        tripped: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "request_id", b"request_id", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetTrippedRequest: _TypeAlias = SetTrippedRequest  # noqa: Y015
+
+@_typing.final
+class SetTrippedResponse(_message.Message):
+    """The grid after the breaker has moved."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OPERATING_POINT_FIELD_NUMBER: _builtins.int
     @_builtins.property
-    def measurement(self) -> _grid_pb2.Measurement:
-        """Unset when the unit is out or the grid has no equilibrium."""
+    def operating_point(self) -> _grid_pb2.OperatingPoint:
+        """Its steady state."""
 
     def __init__(
         self,
         *,
-        measurement: _grid_pb2.Measurement | None = ...,
+        operating_point: _grid_pb2.OperatingPoint | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___MeasureResponse: _TypeAlias = MeasureResponse  # noqa: Y015
+Global___SetTrippedResponse: _TypeAlias = SetTrippedResponse  # noqa: Y015
 
 @_typing.final
 class SetConditionsRequest(_message.Message):
@@ -227,25 +385,51 @@ class GetStateResponse(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class VersionsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     OPERATING_POINT_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
+    VERSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def operating_point(self) -> _grid_pb2.OperatingPoint:
         """Its steady state."""
 
     @_builtins.property
     def settings(self) -> _containers.MessageMap[_builtins.str, _grid_pb2.Setting]:
-        """What each generator and dump load is set to, by id."""
+        """What each unit is set to, by id."""
+
+    @_builtins.property
+    def versions(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """The version that each unit runs, by id; 0 for the case's own setting."""
 
     def __init__(
         self,
         *,
         operating_point: _grid_pb2.OperatingPoint | None = ...,
         settings: _abc.Mapping[_builtins.str, _grid_pb2.Setting] | None = ...,
+        versions: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point", "settings", b"settings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point", "settings", b"settings", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -36,15 +36,25 @@ class PlantServiceStub:
         Args:
             channel: A grpc.Channel.
         """
-        self.ApplySetting = channel.unary_unary(
-                '/mgcc.v1.PlantService/ApplySetting',
-                request_serializer=mgcc_dot_v1_dot_plant__pb2.ApplySettingRequest.SerializeToString,
-                response_deserializer=mgcc_dot_v1_dot_plant__pb2.ApplySettingResponse.FromString,
+        self.ApplyOrder = channel.unary_unary(
+                '/mgcc.v1.PlantService/ApplyOrder',
+                request_serializer=mgcc_dot_v1_dot_plant__pb2.ApplyOrderRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_plant__pb2.ApplyOrderResponse.FromString,
                 _registered_method=True)
-        self.Measure = channel.unary_unary(
-                '/mgcc.v1.PlantService/Measure',
-                request_serializer=mgcc_dot_v1_dot_plant__pb2.MeasureRequest.SerializeToString,
-                response_deserializer=mgcc_dot_v1_dot_plant__pb2.MeasureResponse.FromString,
+        self.ReadUnit = channel.unary_unary(
+                '/mgcc.v1.PlantService/ReadUnit',
+                request_serializer=mgcc_dot_v1_dot_plant__pb2.ReadUnitRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_plant__pb2.ReadUnitResponse.FromString,
+                _registered_method=True)
+        self.GetRatings = channel.unary_unary(
+                '/mgcc.v1.PlantService/GetRatings',
+                request_serializer=mgcc_dot_v1_dot_plant__pb2.GetRatingsRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_plant__pb2.GetRatingsResponse.FromString,
+                _registered_method=True)
+        self.SetTripped = channel.unary_unary(
+                '/mgcc.v1.PlantService/SetTripped',
+                request_serializer=mgcc_dot_v1_dot_plant__pb2.SetTrippedRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_plant__pb2.SetTrippedResponse.FromString,
                 _registered_method=True)
         self.SetConditions = channel.unary_unary(
                 '/mgcc.v1.PlantService/SetConditions',
@@ -63,15 +73,29 @@ class PlantServiceServicer:
     Each write sets a value, so repeating a call is harmless.
     """
 
-    def ApplySetting(self, request, context):
-        """Sets one unit, as its agent would over a field bus.
+    def ApplyOrder(self, request, context):
+        """Sets one unit, as its agent would over a field bus. An older order than the unit holds is refused.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def Measure(self, request, context):
-        """Reads one unit's meters.
+    def ReadUnit(self, request, context):
+        """Reads one unit, and can wait for its breaker to move.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetRatings(self, request, context):
+        """Reads one unit's nameplate.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetTripped(self, request, context):
+        """Takes a unit out of service, or puts it back.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -94,15 +118,25 @@ class PlantServiceServicer:
 
 def add_PlantServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
-            'ApplySetting': grpc.unary_unary_rpc_method_handler(
-                    servicer.ApplySetting,
-                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.ApplySettingRequest.FromString,
-                    response_serializer=mgcc_dot_v1_dot_plant__pb2.ApplySettingResponse.SerializeToString,
+            'ApplyOrder': grpc.unary_unary_rpc_method_handler(
+                    servicer.ApplyOrder,
+                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.ApplyOrderRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_plant__pb2.ApplyOrderResponse.SerializeToString,
             ),
-            'Measure': grpc.unary_unary_rpc_method_handler(
-                    servicer.Measure,
-                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.MeasureRequest.FromString,
-                    response_serializer=mgcc_dot_v1_dot_plant__pb2.MeasureResponse.SerializeToString,
+            'ReadUnit': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReadUnit,
+                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.ReadUnitRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_plant__pb2.ReadUnitResponse.SerializeToString,
+            ),
+            'GetRatings': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetRatings,
+                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.GetRatingsRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_plant__pb2.GetRatingsResponse.SerializeToString,
+            ),
+            'SetTripped': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetTripped,
+                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.SetTrippedRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_plant__pb2.SetTrippedResponse.SerializeToString,
             ),
             'SetConditions': grpc.unary_unary_rpc_method_handler(
                     servicer.SetConditions,
@@ -128,7 +162,7 @@ class PlantService:
     """
 
     @staticmethod
-    def ApplySetting(request,
+    def ApplyOrder(request,
             target,
             options=(),
             channel_credentials=None,
@@ -141,9 +175,9 @@ class PlantService:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/mgcc.v1.PlantService/ApplySetting',
-            mgcc_dot_v1_dot_plant__pb2.ApplySettingRequest.SerializeToString,
-            mgcc_dot_v1_dot_plant__pb2.ApplySettingResponse.FromString,
+            '/mgcc.v1.PlantService/ApplyOrder',
+            mgcc_dot_v1_dot_plant__pb2.ApplyOrderRequest.SerializeToString,
+            mgcc_dot_v1_dot_plant__pb2.ApplyOrderResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -155,7 +189,7 @@ class PlantService:
             _registered_method=True)
 
     @staticmethod
-    def Measure(request,
+    def ReadUnit(request,
             target,
             options=(),
             channel_credentials=None,
@@ -168,9 +202,63 @@ class PlantService:
         return grpc.experimental.unary_unary(
             request,
             target,
-            '/mgcc.v1.PlantService/Measure',
-            mgcc_dot_v1_dot_plant__pb2.MeasureRequest.SerializeToString,
-            mgcc_dot_v1_dot_plant__pb2.MeasureResponse.FromString,
+            '/mgcc.v1.PlantService/ReadUnit',
+            mgcc_dot_v1_dot_plant__pb2.ReadUnitRequest.SerializeToString,
+            mgcc_dot_v1_dot_plant__pb2.ReadUnitResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetRatings(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.PlantService/GetRatings',
+            mgcc_dot_v1_dot_plant__pb2.GetRatingsRequest.SerializeToString,
+            mgcc_dot_v1_dot_plant__pb2.GetRatingsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetTripped(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.PlantService/SetTripped',
+            mgcc_dot_v1_dot_plant__pb2.SetTrippedRequest.SerializeToString,
+            mgcc_dot_v1_dot_plant__pb2.SetTrippedResponse.FromString,
             options,
             channel_credentials,
             insecure,

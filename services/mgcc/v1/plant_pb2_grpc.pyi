@@ -35,10 +35,14 @@ class PlantServiceStub:
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> PlantServiceAsyncStub: ...
-    ApplySetting: _grpc.UnaryUnaryMultiCallable[_plant_pb2.ApplySettingRequest, _plant_pb2.ApplySettingResponse]
-    """Sets one unit, as its agent would over a field bus."""
-    Measure: _grpc.UnaryUnaryMultiCallable[_plant_pb2.MeasureRequest, _plant_pb2.MeasureResponse]
-    """Reads one unit's meters."""
+    ApplyOrder: _grpc.UnaryUnaryMultiCallable[_plant_pb2.ApplyOrderRequest, _plant_pb2.ApplyOrderResponse]
+    """Sets one unit, as its agent would over a field bus. An older order than the unit holds is refused."""
+    ReadUnit: _grpc.UnaryUnaryMultiCallable[_plant_pb2.ReadUnitRequest, _plant_pb2.ReadUnitResponse]
+    """Reads one unit, and can wait for its breaker to move."""
+    GetRatings: _grpc.UnaryUnaryMultiCallable[_plant_pb2.GetRatingsRequest, _plant_pb2.GetRatingsResponse]
+    """Reads one unit's nameplate."""
+    SetTripped: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetTrippedRequest, _plant_pb2.SetTrippedResponse]
+    """Takes a unit out of service, or puts it back."""
     SetConditions: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetConditionsRequest, _plant_pb2.SetConditionsResponse]
     """Sets the actual load, renewable output and outages."""
     GetState: _grpc.UnaryUnaryMultiCallable[_plant_pb2.GetStateRequest, _plant_pb2.GetStateResponse]
@@ -51,10 +55,14 @@ class PlantServiceAsyncStub(PlantServiceStub):
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
-    ApplySetting: _aio.UnaryUnaryMultiCallable[_plant_pb2.ApplySettingRequest, _plant_pb2.ApplySettingResponse]  # type: ignore[assignment]
-    """Sets one unit, as its agent would over a field bus."""
-    Measure: _aio.UnaryUnaryMultiCallable[_plant_pb2.MeasureRequest, _plant_pb2.MeasureResponse]  # type: ignore[assignment]
-    """Reads one unit's meters."""
+    ApplyOrder: _aio.UnaryUnaryMultiCallable[_plant_pb2.ApplyOrderRequest, _plant_pb2.ApplyOrderResponse]  # type: ignore[assignment]
+    """Sets one unit, as its agent would over a field bus. An older order than the unit holds is refused."""
+    ReadUnit: _aio.UnaryUnaryMultiCallable[_plant_pb2.ReadUnitRequest, _plant_pb2.ReadUnitResponse]  # type: ignore[assignment]
+    """Reads one unit, and can wait for its breaker to move."""
+    GetRatings: _aio.UnaryUnaryMultiCallable[_plant_pb2.GetRatingsRequest, _plant_pb2.GetRatingsResponse]  # type: ignore[assignment]
+    """Reads one unit's nameplate."""
+    SetTripped: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetTrippedRequest, _plant_pb2.SetTrippedResponse]  # type: ignore[assignment]
+    """Takes a unit out of service, or puts it back."""
     SetConditions: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetConditionsRequest, _plant_pb2.SetConditionsResponse]  # type: ignore[assignment]
     """Sets the actual load, renewable output and outages."""
     GetState: _aio.UnaryUnaryMultiCallable[_plant_pb2.GetStateRequest, _plant_pb2.GetStateResponse]  # type: ignore[assignment]
@@ -66,20 +74,36 @@ class PlantServiceServicer(metaclass=_abc_1.ABCMeta):
     """
 
     @_abc_1.abstractmethod
-    def ApplySetting(
+    def ApplyOrder(
         self,
-        request: _plant_pb2.ApplySettingRequest,
+        request: _plant_pb2.ApplyOrderRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_plant_pb2.ApplySettingResponse, _abc.Awaitable[_plant_pb2.ApplySettingResponse]]:
-        """Sets one unit, as its agent would over a field bus."""
+    ) -> _typing.Union[_plant_pb2.ApplyOrderResponse, _abc.Awaitable[_plant_pb2.ApplyOrderResponse]]:
+        """Sets one unit, as its agent would over a field bus. An older order than the unit holds is refused."""
 
     @_abc_1.abstractmethod
-    def Measure(
+    def ReadUnit(
         self,
-        request: _plant_pb2.MeasureRequest,
+        request: _plant_pb2.ReadUnitRequest,
         context: _ServicerContext,
-    ) -> _typing.Union[_plant_pb2.MeasureResponse, _abc.Awaitable[_plant_pb2.MeasureResponse]]:
-        """Reads one unit's meters."""
+    ) -> _typing.Union[_plant_pb2.ReadUnitResponse, _abc.Awaitable[_plant_pb2.ReadUnitResponse]]:
+        """Reads one unit, and can wait for its breaker to move."""
+
+    @_abc_1.abstractmethod
+    def GetRatings(
+        self,
+        request: _plant_pb2.GetRatingsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_plant_pb2.GetRatingsResponse, _abc.Awaitable[_plant_pb2.GetRatingsResponse]]:
+        """Reads one unit's nameplate."""
+
+    @_abc_1.abstractmethod
+    def SetTripped(
+        self,
+        request: _plant_pb2.SetTrippedRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_plant_pb2.SetTrippedResponse, _abc.Awaitable[_plant_pb2.SetTrippedResponse]]:
+        """Takes a unit out of service, or puts it back."""
 
     @_abc_1.abstractmethod
     def SetConditions(

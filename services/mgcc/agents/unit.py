@@ -1,0 +1,144 @@
+"""An agent's side towards its device: the rules on versions, ratings and expiry. It knows no controller."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import TypeVar
+
+from droopflow.errors import InputError
+from mgcc.agents.device import CALL_TIMEOUT_S, Device, DeviceError, Reading
+from mgcc.agents.orders import Order, offer_message, read_offer
+from mgcc.v1 import agent_pb2
+
+_DEVICE_RETRY_S = 0.2
+
+Result = TypeVar("Result")
+log = logging.getLogger(__name__)
+
+
+class Unit:
+    """Guards one device. `reading` is its latest known state, and `news` is set when that needs telling."""
+
+    def __init__(self, unit_id: str, device: Device) -> None:
+        self.id = unit_id
+        self.reading = Reading()
+        self.news = asyncio.Event()
+        self._device = device
+        self._one_caller = asyncio.Lock()
+        self._expiry_s: float | None = None
+        self._expiry_moved = asyncio.Event()
+        self._readable = True
+
+    @property
+    def version(self) -> int:
+        """The version that the unit runs; 0 if none."""
+        return self.reading.order.version if self.reading.order else 0
+
+    @property
+    def fallback_in_force(self) -> bool:
+        """Whether that version has expired."""
+        return self.reading.order is not None and self.reading.order.fallback_in_force
+
+    async def refresh(self) -> None:
+        """Read the device, and revert it if its order has expired. Raises DeviceError if it is unreadable."""
+        async with self._one_caller:
+            await self._read()
+            order = self.reading.order
+            if order is not None and self._expiry_s is not None and time.monotonic() >= self._expiry_s:
+                if refusal := await self._apply(order.model_copy(update={"fallback_in_force": True})):
+                    log.error("%s: version %d has expired, but: %s", self.id, order.version, refusal)
+                else:
+                    log.warning("%s: version %d has expired; running its fallback", self.id, order.version)
+
+    async def offer(self, offer: agent_pb2.VersionedSetting) -> str:
+        """Apply a setting, or return why not. Raises DeviceError if what the unit runs is not known."""
+        async with self._one_caller:
+            await self._read()
+            held = self.reading.order
+            try:
+                order = read_offer(offer, datetime.now(UTC))
+                if held is not None and order.version <= held.version:
+                    # A repeat is answered again, but must neither restart the timer nor undo an expiry.
+                    if offer_message(order) == offer_message(held):
+                        return ""
+                    return f"version {order.version} is not newer than the running {held.version}"
+                await self._check_ratings(order)
+            except InputError as error:
+                return str(error)
+            return await self._apply(order)
+
+    async def revert_at_expiry(self) -> None:
+        """Run for ever, with or without a controller."""
+        while True:
+            self._expiry_moved.clear()
+            left_s = None if self._expiry_s is None else self._expiry_s - time.monotonic()
+            if left_s is None or left_s > 0:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(left_s):
+                        await self._expiry_moved.wait()
+                continue
+            with suppress(DeviceError):
+                await self.refresh()
+            await asyncio.sleep(_DEVICE_RETRY_S)
+
+    async def watch_breaker(self) -> None:
+        """Run for ever, and make news of each trip and each return."""
+        while True:
+            with suppress(DeviceError):
+                await _guarded(self._device.wait_for_breaker(not self.reading.tripped), timeout_s=None)
+                await self.refresh()
+            await asyncio.sleep(_DEVICE_RETRY_S)
+
+    async def _check_ratings(self, order: Order) -> None:
+        ratings = await _guarded(self._device.ratings())
+        ratings.check(order.setting)
+        if order.fallback is not None:
+            try:
+                ratings.check(order.fallback)
+            except InputError as error:
+                raise InputError(f"fallback: {error}") from None
+
+    async def _apply(self, order: Order) -> str:
+        refusal = "the unit took the order, but does not read it back"
+        try:
+            await _guarded(self._device.apply(order))
+        except DeviceError as error:
+            refusal = str(error) or "the unit refused"
+        # A write whose reply was lost may have landed, so only the read-back counts.
+        await self._read()
+        return refusal if self.reading.order is None or self.reading.order.precedes(order) else ""
+
+    async def _read(self) -> None:
+        before = self.reading
+        try:
+            self.reading = await _guarded(self._device.read())
+        except DeviceError as error:
+            self.reading = before.model_copy(update={"measurement": None})
+            if self._readable:
+                log.warning("%s: cannot read the unit: %s", self.id, error)
+            self._readable = False
+            raise
+        self._readable = True
+        if (order := self.reading.order) != before.order:
+            # From here on the monotonic clock counts, so setting the time does not move an expiry.
+            left_s = None if order is None else order.seconds_left()
+            self._expiry_s = None if left_s is None else time.monotonic() + left_s
+            self._expiry_moved.set()
+        if order != before.order or self.reading.tripped != before.tripped:
+            self.news.set()
+
+
+async def _guarded(call: Awaitable[Result], timeout_s: float | None = CALL_TIMEOUT_S) -> Result:
+    """A driver that hangs or breaks must not take down the agent, which also keeps the expiry."""
+    try:
+        async with asyncio.timeout(timeout_s):
+            return await call
+    except DeviceError:
+        raise
+    except TimeoutError:
+        raise DeviceError("the unit did not answer in time") from None
+    except Exception as error:
+        raise DeviceError(f"{type(error).__name__}: {error}") from error
