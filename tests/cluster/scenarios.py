@@ -17,8 +17,9 @@ from droopflow.io.case_file import load_case
 from droopflow.search.options import SearchOptions
 from droopflow.search.run import search
 from droopflow.studies.dispatch import dispatch
-from mgcc.cluster import open_executor
+from mgcc.cluster import ClusterError, open_executor
 from mgcc.cluster.environment import private_home, quiet_environment
+from mgcc.cluster.processes import end_session
 from tests.search import problems
 from tests.support.network import survivors
 
@@ -36,10 +37,37 @@ def caller_state():
     return dict(os.environ), signal.getsignal(signal.SIGTERM), signal.getsignal(signal.SIGINT), sys.excepthook
 
 
-def ray_folder():
-    import ray
+def ray_driver():
+    """The newest driver that this process started."""
+    drivers = [child for child in psutil.Process().children() if "mgcc.cluster.driver" in child.cmdline()]
+    return max(drivers, key=psutil.Process.create_time)
 
-    return str(Path(ray._private.worker._global_node.get_session_dir_path()).parent)
+
+def ray_folder():
+    return ray_driver().cmdline()[-1]
+
+
+def kill(root, prefix):
+    """kill -9 the descendants of `root` whose name starts so, and count them."""
+    victims = [process for process in root.children(recursive=True) if process.name().startswith(prefix)]
+    for process in victims:
+        process.kill()
+    return len(victims)
+
+
+def seconds_until_gone(executor, sabotage):
+    """How long a search with no end goes on after the sabotage."""
+    began = []
+
+    def once(progress):
+        if not began:
+            sabotage()
+            began.append(time.monotonic())
+
+    try:
+        search(problems.SPHERE, SearchOptions(budget=10**9), executor=executor, progress=once)
+    except ClusterError as error:
+        return {"seconds": time.monotonic() - began[0], "error": str(error)}
 
 
 def embedded():
@@ -49,6 +77,8 @@ def embedded():
         report = {"kept_inside": caller_state() == before, "folder": ray_folder()}
         report["results"] = fingerprints(executor)
         started = psutil.Process().children(recursive=True)
+        report["imported_ray"] = "ray" in sys.modules
+        report["gone"] = seconds_until_gone(executor, ray_driver().kill)
     left = survivors(started, timeout_s=0)
     return {**report, "kept_after": caller_state() == before, "started": len(started), "left": len(left)}
 
@@ -78,20 +108,18 @@ def head_node(user_home):
         command += ["--include-dashboard=false", f"--temp-dir={home}", "--num-cpus=1"]
         command += ["--min-worker-port=0", "--max-worker-port=0", "--object-store-memory=100000000"]
         settings = {"RAY_AUTH_TOKEN_PATH": str(token), "RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0"}
-        head = psutil.Popen(command, env=os.environ | quiet_environment(home) | settings, stdout=sys.stderr)
+        environment = os.environ | quiet_environment(home) | settings
+        head = psutil.Popen(command, env=environment, stdout=sys.stderr, start_new_session=True)
         try:
             deadline = time.monotonic() + 120
             while not (home / "ray_current_cluster").exists():
                 assert head.poll() is None
                 assert time.monotonic() < deadline
                 time.sleep(0.1)
-            yield f"127.0.0.1:{port}"
+            yield f"127.0.0.1:{port}", head
         finally:
-            tree = [head, *head.children(recursive=True)]
-            head.terminate()
-            for process in survivors(tree, timeout_s=5):
-                process.kill()
-            survivors(tree)
+            end_session(head.pid)
+            head.wait()
 
 
 def refusal(**options):
@@ -103,10 +131,13 @@ def refusal(**options):
 
 
 def joined():
-    with head_node(Path.home()) as address:
+    with head_node(Path.home()) as (address, head):
         report = {"too_many": refusal(workers=2, address=address)}
         with open_executor(address=address) as executor:
             report["results"] = fingerprints(executor)
+            report["gone"] = seconds_until_gone(
+                executor, lambda: kill(head, ("gcs_server", "raylet", "ray::"))
+            )
     return report
 
 

@@ -1,5 +1,6 @@
 """One embedded Ray with two workers serves this whole file."""
 
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,12 +8,14 @@ import numpy as np
 import pytest
 
 from droopflow.errors import InputError
+from droopflow.search.jobs import Evaluate
 from droopflow.search.options import SearchOptions
 from droopflow.search.problem import Evaluation
 from droopflow.search.run import search
 from mgcc.cluster import ClusterError, open_executor
 from tests.cluster import scenarios
 from tests.search import problems
+from tests.support.network import survivors
 
 
 @pytest.fixture(scope="module")
@@ -35,12 +38,6 @@ def test_two_workers_give_the_in_process_results(executor):
     assert scenarios.fingerprints(executor) == scenarios.fingerprints(None)
 
 
-def test_nevergrad_islands_give_the_in_process_result(executor):
-    options = SearchOptions(algorithm="islands+nevergrad:CMA,DE,PSO", budget=4000)
-    on_ray, here = (search(problems.ZDT2, options, executor=each) for each in (executor, None))
-    assert np.array_equal(on_ray.candidates, here.candidates)
-
-
 def test_both_workers_evaluate_and_the_caller_does_not(executor):
     class Whereabouts:
         space = problems.INTEGERS.space
@@ -61,7 +58,8 @@ def test_threads_share_the_executor_and_leave_nothing_on_it(executor):
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(rows, range(8))) == [rows(seed, None) for seed in range(8)]
-    with executor.open(problems.SPHERE, []):
+    with executor.open(problems.SPHERE, []) as session:
+        session.run([Evaluate(problems.SPHERE.space.lower[None])], 60)
         assert executor.open_searches() == 1
     assert executor.open_searches() == 0
 
@@ -81,11 +79,38 @@ def test_a_problems_error_arrives_as_itself(executor):
     assert executor.open_searches() == 0
 
 
-def test_a_second_ray_is_refused(executor):
-    assert "already in use" in scenarios.refusal(workers=1)
+@pytest.mark.parametrize(
+    ("algorithm", "snapshot_period_s"),
+    [("islands", math.inf), ("islands+nevergrad:CMA,DE,PSO", 0)],
+    ids=["replayed from the start", "from a snapshot"],
+)
+def test_killed_workers_do_not_change_the_result(executor, monkeypatch, algorithm, snapshot_period_s):
+    monkeypatch.setattr("mgcc.cluster.executor.SNAPSHOT_PERIOD_S", snapshot_period_s)
+    options, killed = SearchOptions(algorithm=algorithm, budget=4000), []
+
+    def kill_once(progress):
+        if progress.evaluations > 500 and not killed:
+            killed.append(scenarios.kill(scenarios.ray_driver(), "ray::Worker"))
+
+    on_ray = search(problems.ZDT2, options, executor=executor, progress=kill_once)
+    assert killed == [2]
+    assert np.array_equal(on_ray.candidates, search(problems.ZDT2, options).candidates)
+    assert executor.open_searches() == 0  # both places have an actor again
 
 
-def test_a_lost_worker_is_a_cluster_error(executor):
-    # Last, as it costs the shared executor a worker.
-    with pytest.raises(ClusterError, match="worker was lost"):
+def test_jobs_that_kill_every_worker_are_given_up(executor):
+    with pytest.raises(ClusterError, match="worker was lost 4 times"):
         search(sabotaged(lambda: os._exit(1)), SearchOptions(), executor=executor)
+
+
+def test_a_killed_cluster_is_an_error_now_and_later(executor):
+    # Last, as it ends the shared Ray.
+    search(problems.SPHERE, SearchOptions(budget=100), executor=executor)
+    driver = scenarios.ray_driver()
+    started = driver.children(recursive=True)
+    gone = scenarios.seconds_until_gone(executor, lambda: scenarios.kill(driver, ("gcs_server", "raylet")))
+    assert "Ray is gone" in gone["error"]
+    assert gone["seconds"] < 30  # Ray itself would wait for a minute
+    with pytest.raises(ClusterError, match="Ray is gone"):
+        search(problems.SPHERE, SearchOptions(), executor=executor)
+    assert survivors(started, timeout_s=30) == []

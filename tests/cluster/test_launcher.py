@@ -51,6 +51,10 @@ class TestEmbedded:
     def test_keeps_the_callers_environment_and_handlers(self, run):
         assert run[0]["kept_inside"]
         assert run[0]["kept_after"]
+        assert not run[0]["imported_ray"]
+
+    def test_the_caller_outlives_the_driver(self, run):
+        assert "Ray is gone" in run[0]["gone"]["error"]
 
     def test_leaves_no_process_and_no_file(self, run):
         report, _, home = run
@@ -65,6 +69,8 @@ def test_a_cluster_started_by_hand_gives_the_same_results_on_loopback(tmp_path, 
     report, traffic, _ = watch("joined", tmp_path)
     assert report["results"] == in_process
     assert "1 CPUs, too few for 2 workers" in report["too_many"]
+    assert "Ray is gone" in report["gone"]["error"]
+    assert report["gone"]["seconds"] < 30  # Ray itself would wait for a minute
     assert len(traffic.listeners) >= 4
     assert traffic.off_loopback == []
 
@@ -76,8 +82,12 @@ def test_the_manual_gives_every_quiet_setting():
 
 @pytest.mark.parametrize(
     ("send", "number", "code", "output"),
-    [(os.killpg, signal.SIGINT, 0, '{"interrupted": true}\n'), (os.kill, signal.SIGTERM, 143, "")],
-    ids=["Ctrl-C", "SIGTERM"],
+    [
+        (os.killpg, signal.SIGINT, 0, '{"interrupted": true}\n'),
+        (os.kill, signal.SIGTERM, 143, ""),
+        (os.kill, signal.SIGKILL, -9, ""),
+    ],
+    ids=["Ctrl-C", "SIGTERM", "kill -9"],
 )
 def test_a_signal_leaves_nothing_behind(send, number, code, output):
     command = confined(scenarios.command("endless"))
@@ -89,7 +99,7 @@ def test_a_signal_leaves_nothing_behind(send, number, code, output):
             assert len(started) >= 3
             send(driver.pid, number)
             assert driver.wait(timeout=60) == code
-            assert survivors(started, timeout_s=0) == []
+            assert survivors(started, timeout_s=30 if number == signal.SIGKILL else 0) == []
             assert driver.stdout.read() == output
             assert not folder.exists()
         finally:

@@ -1,4 +1,4 @@
-"""Searches on Ray. This package alone imports Ray, and only once workers are asked for."""
+"""Searches on Ray. This package alone imports Ray, and only in its driver's process."""
 
 from mgcc.cluster.errors import ClusterError
 from mgcc.cluster.opening import open_executor

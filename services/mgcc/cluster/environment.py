@@ -1,9 +1,9 @@
-"""The settings that keep Ray quiet and on loopback, and a way to hold them for a moment only."""
+"""The settings that keep Ray quiet and on loopback."""
 
 import os
 import site
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -44,22 +44,3 @@ def quiet_environment(home: Path) -> dict[str, str]:
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
-
-
-@contextmanager
-def temporary_environment(settings: Mapping[str, str | None]) -> Iterator[None]:
-    """Set variables, or unset those given None. Afterwards undo that, and whatever else was changed."""
-    before = dict(os.environ)
-    try:
-        _apply(settings)
-        yield
-    finally:
-        _apply({name: before.get(name) for name in {*os.environ, *before}})
-
-
-def _apply(settings: Mapping[str, str | None]) -> None:
-    for name, value in settings.items():
-        if value is None:
-            os.environ.pop(name, None)
-        elif os.environ.get(name) != value:
-            os.environ[name] = value

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 
 from droopflow.errors import InputError
 from droopflow.search.executor import Executor, InProcessExecutor
-from mgcc.cluster.launcher import embedded_ray, joined_ray
+from mgcc.cluster.executor import RayExecutor
+from mgcc.cluster.launcher import launch_ray
 
 MOST_WORKERS = 64
 
@@ -14,14 +15,12 @@ MOST_WORKERS = 64
 def open_executor(*, workers: int | None = None, address: str | None = None) -> Iterator[Executor]:
     """Run searches in this process, on an embedded Ray, or on the Ray cluster at `address` (HOST:PORT).
 
-    `workers=0`, or neither option, means this process. Open it before any gRPC channel.
+    `workers=0`, or neither option, means this process.
     """
     if workers is not None and (type(workers) is not int or not 0 <= workers <= MOST_WORKERS):
         raise InputError(f"The number of workers is {workers!r}. Give one from 0 to {MOST_WORKERS}.")
     if workers == 0 or (workers is None and address is None):
         yield InProcessExecutor()
         return
-    with embedded_ray(workers or 1) if address is None else joined_ray(address):
-        from mgcc.cluster.actors import RayExecutor  # imports Ray, which the launcher must do first
-
-        yield RayExecutor(workers)
+    with launch_ray(workers, address) as (link, actors):
+        yield RayExecutor(link, actors)

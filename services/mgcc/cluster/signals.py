@@ -25,12 +25,12 @@ def sigterm_unwinds() -> Iterator[None]:
 
 
 @contextmanager
-def handlers_kept(*, deferred: bool) -> Iterator[None]:
-    """Put back the handlers that Ray replaces. If `deferred`, deliver a stop signal only at the end."""
+def stop_signals_deferred() -> Iterator[None]:
+    """Deliver Ctrl-C or SIGTERM only once the block has ended."""
     numbers = (signal.SIGINT, signal.SIGTERM) if _on_main_thread() else ()
     handlers = {number: signal.getsignal(number) for number in numbers}
     arrived: list[int] = []
-    for number in numbers if deferred else ():
+    for number in numbers:
         signal.signal(number, lambda caught, _frame: arrived.append(caught))
     try:
         yield

@@ -1,0 +1,98 @@
+"""The process that is Ray's driver. Only the launcher runs it.
+
+Ray ends a driver without an exception when it loses the GCS or its raylet, so the caller must not be one.
+Pickled requests arrive on standard input, and pickled replies leave on standard output.
+"""
+
+import logging
+import os
+import pickle
+import shutil
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from droopflow.errors import DroopflowError, InputError
+from mgcc.cluster.errors import ClusterError
+from mgcc.cluster.processes import end_session
+
+_OBJECT_STORE_BYTES = 128 * 2**20  # Ray's default reserves 30 % of the memory; only migrants travel
+_MOST_CALLS_AT_ONCE = 256
+
+
+class _Driver:
+    def __init__(self, home: str) -> None:
+        self._home = home
+        self._pool: Any = None
+
+    def start(self, workers: int | None, address: str | None) -> tuple[int, list[tuple[str, int]]]:
+        """Returns the number of actors, and the addresses of the servers that the driver depends on."""
+        import ray
+
+        from mgcc.cluster.actors import ActorPool
+
+        options: dict[str, Any] = {"address": address}
+        if address is None:
+            options = {
+                "address": "local",
+                "num_cpus": workers,
+                "num_gpus": 0,
+                "include_dashboard": False,
+                "object_store_memory": _OBJECT_STORE_BYTES,
+                "_temp_dir": self._home,
+            }
+        try:
+            ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+        except Exception as error:
+            if address is None:
+                raise ClusterError(
+                    f"Ray did not start: {error} Use 0 workers to search in-process."
+                ) from None
+            raise InputError(
+                f"Cannot join Ray at {address}. Check that it is the head's port, that this machine is a "
+                f"node of the cluster, and that it has the cluster's token. Ray says: {error}"
+            ) from None
+        self._pool = ActorPool(workers)
+        context = ray.get_runtime_context()
+        host, _, port = context.gcs_address.rpartition(":")
+        node = next(node for node in ray.nodes() if node["NodeID"] == context.get_node_id())
+        raylet = (node["NodeManagerAddress"], node["NodeManagerPort"])
+        return self._pool.size, [(host.strip("[]"), int(port)), raylet]
+
+    def serve(self) -> NoReturn:
+        """Answer until the caller is gone, and then leave nothing behind."""
+        requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)
+        writing = threading.Lock()
+
+        def answer(number: int, method: str, arguments: tuple[Any, ...]) -> None:
+            try:
+                result = getattr(self._pool or self, method)(*arguments)
+            except DroopflowError as error:
+                result = error
+            except Exception as error:
+                result = ClusterError(f"Ray failed ({type(error).__name__}: {error}). Search in-process.")
+            with writing, suppress(OSError):
+                pickle.dump((number, result), replies)
+                replies.flush()
+
+        # Ray's servers die with the thread that began them. These threads last as long as the process.
+        threads = ThreadPoolExecutor(_MOST_CALLS_AT_ONCE)
+        try:
+            while True:
+                number, method, arguments = pickle.load(requests)
+                if method == "close":  # in turn, so that no later request overtakes it
+                    answer(number, method, arguments)
+                else:
+                    threads.submit(answer, number, method, arguments)
+        finally:
+            end_session(os.getpid())
+            shutil.rmtree(self._home, ignore_errors=True)
+            os._exit(0)
+
+
+if __name__ == "__main__":
+    _Driver(sys.argv[1]).serve()
