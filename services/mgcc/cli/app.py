@@ -24,6 +24,10 @@ COMMANDS = {
     "plant": "plant",
     "forecast": "forecast",
     "status": "status",
+    "history": "history",
+    "pause": "pause",
+    "resume": "resume",
+    "rollback": "rollback",
     "credentials": "credentials",
 }
 

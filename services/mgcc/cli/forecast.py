@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
+from mgcc.cli.actions import open_client
 from mgcc.cli.output import EXIT_INFEASIBLE, JsonOption, print_json, say
 from mgcc.cli.service_options import (
     CONTROLLER_ADDRESS,
     ControllerOption,
+    CredentialsOption,
     MicrogridOption,
     StepOption,
     require_seconds,
@@ -31,17 +33,18 @@ def command(
         bool, typer.Option("--replay", help="Ignore the times; send each row once the last is rolled out.")
     ] = False,
     timezone: TimezoneOption = None,
+    credentials: CredentialsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Send forecasts: the present one is planned at once, and later ones wait for their start."""
     from droopflow.io.forecast_file import TimedForecast, read_forecasts
     from droopflow.io.timestamps import parse_timezone
-    from mgcc.controller.client import ControllerClient, describe_interval, interval_to_dict, state_name
+    from mgcc.controller.client import describe_interval, interval_to_dict, state_name
     from mgcc.controller.timetable import timetable
 
     require_seconds("--step", step, least_s=0.01)
     zone = parse_timezone(timezone)
-    with ControllerClient(controller, microgrid_id=microgrid) as client:
+    with open_client(controller, microgrid, credentials) as client:
         rows = read_forecasts(file, client.case(), timezone=zone)
         if replay:
             to_send = [TimedForecast(None, row.forecast) for row in rows]

@@ -1,81 +1,157 @@
 """`mgcc serve`: the controller."""
 
 import asyncio
+import logging
 import sys
-from typing import Annotated
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from droopflow.errors import InputError
-from mgcc.cli.output import CaseArgument, print_json, say
+from mgcc.cli.output import print_json, say
 from mgcc.cli.service_options import (
     CONTROLLER_ADDRESS,
     METRICS_ADDRESS,
     AnnounceOption,
+    ClientCertificatesOption,
+    InsecureOption,
     ListenOption,
     MetricsOption,
+    ServerCredentialsOption,
     StopWithStdinOption,
     require_seconds,
+    server_security,
 )
+from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT, LoopOptions
 
 DEFAULT_WORKERS = 2
+_DEFAULTS = LoopOptions()
+
+log = logging.getLogger(__name__)
+
+
+def _seconds(meaning: str) -> Any:
+    return typer.Option(metavar="SECONDS", help=meaning)
 
 
 def command(
-    source: CaseArgument,
+    sources: Annotated[list[str], typer.Argument(metavar="CASE...", help="Case files or built-in names.")],
+    store: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The SQLite store. Default: the first case's, in your state folder."
+        ),
+    ] = None,
+    advisory: Annotated[bool, typer.Option("--advisory", help="Plan, but send nothing.")] = False,
     listen: ListenOption = CONTROLLER_ADDRESS,
     metrics: MetricsOption = METRICS_ADDRESS,
-    deadline: Annotated[float, typer.Option(metavar="SECONDS", help="Time to plan an interval.")] = 30.0,
-    ack_timeout: Annotated[float, typer.Option(metavar="SECONDS", help="Time for agents to answer.")] = 5.0,
+    deadline: Annotated[float, _seconds("Time to plan an interval.")] = 30.0,
+    ack_timeout: Annotated[float, _seconds("Time for agents to answer a step.")] = _DEFAULTS.ack_timeout_s,
+    lifetime: Annotated[float, _seconds("A setting expires unless renewed.")] = _DEFAULTS.lifetime_s,
+    forecast_age: Annotated[float, _seconds("A last forecast goes stale.")] = _DEFAULTS.forecast_age_s,
+    telemetry_period: Annotated[
+        float, _seconds("Between plans on telemetry, without a forecast.")
+    ] = _DEFAULTS.telemetry_period_s,
+    min_saving: Annotated[
+        float, typer.Option(metavar="PERCENT", help="Safe settings stay unless a change saves more fuel.")
+    ] = DEFAULT_MIN_SAVING_PCT,
+    keep: Annotated[
+        int, typer.Option(min=1, max=10**9, help="Intervals of history to keep for each microgrid.")
+    ] = _DEFAULTS.kept_intervals,
+    max_rate: Annotated[
+        int, typer.Option(min=1, max=10**9, help="Forecasts a second that each microgrid takes.")
+    ] = _DEFAULTS.requests_per_s,
     workers: Annotated[
         int | None,
         typer.Option(min=0, help=f"Ray workers ({DEFAULT_WORKERS} if embedded); 0 plans in-process."),
     ] = None,
     ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use a running Ray cluster.")] = None,
     seed: Annotated[int, typer.Option(help="Seed of each search.")] = 0,
-    budget: Annotated[int | None, typer.Option(help="Candidates that each search may try.")] = None,
+    budget: Annotated[int, typer.Option(help="Candidates that each search may try.")] = DEFAULT_BUDGET,
+    credentials: ServerCredentialsOption = None,
+    client_certificates: ClientCertificatesOption = False,
+    insecure: InsecureOption = False,
     as_json: AnnounceOption = False,
     stop_with_stdin: StopWithStdinOption = False,
 ) -> None:
-    """Run the controller: plan each forecast, and stream the settings to the agents."""
+    """Run the controller: plan each forecast, and roll the settings out to the agents."""
     from mgcc.rpc.lifetime import Lifetime, log_to_stderr
 
-    with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime:
+    with Lifetime(stop_with_stdin=stop_with_stdin) as process, ExitStack() as stack:
         from droopflow.io.case_file import load_case
         from droopflow.search.options import SearchOptions
-        from mgcc.cluster import open_executor
-        from mgcc.controller.planner import DispatchPlanner
-        from mgcc.controller.server import open_controller
+        from mgcc.cluster import ClusterError, open_executor
+        from mgcc.controller.planner import open_planners
+        from mgcc.controller.server import open_controller, require_own_names
+        from mgcc.controller.store import default_store_path, open_store
         from mgcc.rpc.transport import check_can_listen
 
         require_seconds("--deadline", deadline, least_s=0.01)
         require_seconds("--ack-timeout", ack_timeout, least_s=0.01)
-        options = SearchOptions(seed=seed, budget=budget)
-        case = load_case(source)
-        if not case.generators:
-            raise InputError(f"{source}: the case has no generators to control; add one")
-        check_can_listen(listen)
-        check_can_listen(metrics)
+        require_seconds("--lifetime", lifetime, least_s=0.1)
+        require_seconds("--forecast-age", forecast_age, least_s=0.1)
+        require_seconds("--telemetry-period", telemetry_period, least_s=0.1)
+        if not 0 <= min_saving <= 100:
+            raise InputError(f"--min-saving is {min_saving:g}; give 0 to 100 percent")
+        options = LoopOptions(
+            advisory=advisory,
+            ack_timeout_s=ack_timeout,
+            lifetime_s=lifetime,
+            forecast_age_s=forecast_age,
+            telemetry_period_s=telemetry_period,
+            kept_intervals=keep,
+            requests_per_s=max_rate,
+        )
+        search = SearchOptions(seed=seed, budget=budget)
+        cases = [load_case(source) for source in sources]
+        for source, case in zip(sources, cases, strict=True):
+            if not case.generators:
+                raise InputError(f"{source}: the case has no generators to control; add one")
+        require_own_names(cases)
+        security = server_security(credentials, client_certificates=client_certificates, insecure=insecure)
+        check_can_listen(listen, security)
+        check_can_listen(metrics, security)
+        store_path = store or default_store_path(cases[0].name)
+        opened_store = stack.enter_context(open_store(store_path))
         log_to_stderr()
+
         if workers is None and ray is None:
             workers = DEFAULT_WORKERS
+        executor, cluster_fault = None, ""
+        try:
+            executor = stack.enter_context(open_executor(workers=workers, address=ray))
+        except ClusterError as error:
+            cluster_fault = f"planning in-process: {error}"
+            log.error("%s", cluster_fault)
+        planners = stack.enter_context(
+            open_planners(len(cases), executor, search, deadline_s=deadline, min_saving_pct=min_saving)
+        )
+        for planner in planners:
+            planner.cluster_fault = cluster_fault
+        process.check()
+        planners[0].warm_up(cases[0])
 
-        async def serve(planner: DispatchPlanner) -> None:
+        async def serve() -> None:
             async with open_controller(
-                [(case, planner)], address=listen, metrics_address=metrics, ack_timeout_s=ack_timeout
+                list(zip(cases, planners, strict=True)),
+                opened_store,
+                address=listen,
+                metrics_address=metrics,
+                options=options,
+                security=security,
             ) as bound:
+                names = [case.name for case in cases]
                 if as_json:
-                    print_json(vars(bound) | {"microgrid_id": case.name})
+                    served = {"microgrid_id": names[0], "microgrid_ids": names, "store": str(store_path)}
+                    print_json(vars(bound) | served)
                 else:
-                    say(f"Controlling {case.name} at {bound.address}")
-                    say(f"Metrics at http://{bound.metrics_address}/metrics")
+                    verb = "Advising on" if advisory else "Controlling"
+                    say(f"{verb} {', '.join(names)} at {bound.address}")
+                    say(f"Metrics at {security.http_scheme}://{bound.metrics_address}/metrics")
+                    say(f"State in {store_path}")
                 sys.stdout.flush()
                 await asyncio.Future()
 
-        with (
-            open_executor(workers=workers, address=ray) as executor,
-            DispatchPlanner(executor, options, deadline_s=deadline) as planner,
-        ):
-            lifetime.check()
-            planner.warm_up(case)
-            lifetime.run(serve(planner))
+        process.run(serve())

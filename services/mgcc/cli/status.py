@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from mgcc.cli.actions import open_client
 from mgcc.cli.output import JsonOption, console, print_json, say, table
-from mgcc.cli.service_options import CONTROLLER_ADDRESS, ControllerOption, MicrogridOption
+from mgcc.cli.service_options import CONTROLLER_ADDRESS, ControllerOption, CredentialsOption, MicrogridOption
 
 if TYPE_CHECKING:
     from mgcc.v1.controller_pb2 import GetStatusResponse, Plan, UnitStatus
@@ -14,18 +15,40 @@ if TYPE_CHECKING:
 def command(
     controller: ControllerOption = CONTROLLER_ADDRESS,
     microgrid: MicrogridOption = "",
+    credentials: CredentialsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Show the present interval, the latest plan, and what each unit runs and measures."""
-    from mgcc.controller.client import ControllerClient
-
-    with ControllerClient(controller, microgrid_id=microgrid) as client:
+    with open_client(controller, microgrid, credentials) as client:
+        names = [] if microgrid else client.microgrid_ids()
+        if len(names) > 1:
+            _show_all([client.status(name) for name in names], as_json=as_json)
+            return
         status = client.status()
         plan = client.plan(status.plan_version) if status.plan_version else None
     if as_json:
         print_json(_document(status, plan))
     else:
         _show(status, plan)
+
+
+def _show_all(statuses: list[GetStatusResponse], *, as_json: bool) -> None:
+    from mgcc.rpc.messages import state_name
+
+    if as_json:
+        print_json({"microgrids": [_document(status, None) for status in statuses]})
+        return
+    rows = (
+        [
+            status.microgrid_id,
+            state_name(status.interval) if status.HasField("interval") else "-",
+            str(status.plan_version or "-"),
+            f"{sum(unit.connected for unit in status.units)}/{len(status.units)}",
+            ", ".join(["paused"] * status.paused + [alert.kind for alert in status.alerts]),
+        ]
+        for status in statuses
+    )
+    console().print(table("Microgrids", ["microgrid", "interval", "plan", "agents", "alerts"], rows))
 
 
 def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
@@ -38,6 +61,13 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
         "version": status.plan_version,
         "interval": interval_to_dict(status.interval) if status.HasField("interval") else None,
         "queued_intervals": status.queued_intervals,
+        "paused": status.paused,
+        "advisory": status.advisory,
+        "alerts": [as_dict(alert) for alert in status.alerts],
+        "margins": dict(sorted(plan.margins.items())) if plan else None,
+        "binding_limits": list(plan.binding_limits) if plan else None,
+        "savings": dict(sorted(plan.savings.items())) if plan else None,
+        "curtailed_kw": plan.curtailed_kw if plan else None,
         "expected_metrics": dict(sorted(plan.expected.metrics.items())) if plan else None,
         "units": [
             {
@@ -47,7 +77,9 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
                 "desired_version": unit.desired_version,
                 "running_version": unit.running_version,
                 "refusal": unit.refusal,
-                "setting": as_dict(plan.settings[unit.unit_id]) if plan and unit.desired_version else None,
+                "setting": as_dict(unit.possible_settings[0]),
+                "fallback_in_force": unit.fallback_in_force,
+                "tripped": unit.tripped,
                 "measurement": as_dict(unit.measurement) if unit.HasField("measurement") else None,
             }
             for unit in status.units
@@ -65,6 +97,15 @@ def _show(status: GetStatusResponse, plan: Plan | None) -> None:
     if plan:
         fuel, frequency_hz = plan.expected.metrics["fuel"], plan.expected.frequency_hz
         say(f"Plan {plan.version} expects {frequency_hz:.3f} Hz and fuel of {fuel:,.1f} per hour.")
+        if plan.savings.get("fuel"):
+            say(f"It saves {plan.savings['fuel']:,.1f} per hour over the settings before it.")
+        if plan.curtailed_kw:
+            say(f"It curtails {plan.curtailed_kw:,.0f} kW.")
+        say(f"Binding limits: {', '.join(plan.binding_limits) or 'none'}")
+    if status.advisory or status.paused:
+        say("Advisory: nothing is sent." if status.advisory else "Paused: `mgcc resume` goes on.")
+    for alert in status.alerts:
+        say(f"ALERT {alert.kind}: {alert.message}")
     say(f"Forecasts waiting: {status.queued_intervals}\n")
     headers = ["unit", "agent", "wanted", "running", "P kW", "Q kvar", "V pu", "f Hz"]
     console().print(table("Units", headers, map(_unit_row, status.units)))
@@ -83,8 +124,8 @@ def _unit_row(unit: UnitStatus) -> list[str]:
     ]
     return [
         unit.unit_id,
-        "connected" if unit.connected else "away",
+        "tripped" if unit.tripped else "connected" if unit.connected else "away",
         str(unit.desired_version or "-"),
-        str(unit.running_version or "-"),
+        str(unit.running_version or "-") + " fallback" * unit.fallback_in_force,
         *(figures if unit.HasField("measurement") else ["-"] * len(figures)),
     ]

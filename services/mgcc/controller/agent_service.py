@@ -8,14 +8,18 @@ from typing import Any
 import grpc
 
 from droopflow.errors import InputError
-from mgcc.controller.fleet import Fleet, Link, Unit, Versioned
+from mgcc.controller.fleet import Fleet
 from mgcc.controller.microgrid import Microgrid
-from mgcc.rpc.messages import Measurement, read_message, read_setting, setting_message
+from mgcc.controller.steps import reach
+from mgcc.controller.throttle import Throttle
+from mgcc.controller.unit import Link, Offer, Unit
+from mgcc.rpc.messages import Measurement, read_message, read_setting
 from mgcc.rpc.refusals import RefusalError, find_microgrid, refusing
 from mgcc.rpc.tasks import until_first_ends
 from mgcc.v1 import agent_pb2
 
 HELLO_TIMEOUT_S = 10.0
+MESSAGES_PER_S = 1_000
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +34,13 @@ class AgentService:
     async def Connect(self, _: Any, context: Any) -> None:
         hello = await _read_hello(context)
         microgrid = find_microgrid(self._microgrids, hello.microgrid_id)
-        running = None
-        if hello.running.version:
-            running = Versioned(hello.running.version, read_setting(hello.running.setting))
-        with microgrid.fleet.connect(hello.unit_id, running) as (unit, link):
-            log.info("%s: %s connected, running version %d", microgrid.id, unit.id, unit.running_version)
+        with microgrid.fleet.connect(
+            hello.unit_id,
+            _read_offer(hello.running),
+            fallback_in_force=hello.fallback_in_force,
+            tripped=hello.tripped,
+        ) as (unit, link):
+            log.info("%s: %s connected, running version %d", microgrid.id, unit.id, hello.running.version)
             try:
                 welcome = agent_pb2.Welcome(microgrid_id=microgrid.id)
                 await context.write(agent_pb2.ConnectResponse(welcome=welcome))
@@ -58,22 +64,44 @@ async def _read_hello(context: Any) -> agent_pb2.Hello:
     return hello
 
 
+def _read_offer(running: agent_pb2.VersionedSetting) -> Offer | None:
+    if not running.version:
+        return None
+    setting = read_setting(running.setting)
+    fallback = read_setting(running.fallback) if running.HasField("fallback") else setting
+    return Offer(running.version, setting, fallback)
+
+
 async def _send(context: Any, unit: Unit, link: Link) -> None:
     while True:
-        offer = await unit.next_offer(link)
-        setting = agent_pb2.VersionedSetting(version=offer.version, setting=setting_message(offer.setting))
-        await context.write(agent_pb2.ConnectResponse(setting=setting))
+        await context.write(agent_pb2.ConnectResponse(setting=await unit.next_setting(link)))
+        reach("step sent")
 
 
 async def _receive(context: Any, fleet: Fleet, unit: Unit, link: Link) -> None:
+    throttle = Throttle(MESSAGES_PER_S)
     while (message := await context.read()) is not grpc.aio.EOF:
         unit.require_link(link)
+        throttle.admit(message.WhichOneof("kind") or "message")
         if message.HasField("acknowledgement"):
             answer = message.acknowledgement
-            fleet.acknowledge(unit, answer.version, answer.running_version, answer.refusal)
-        elif message.telemetry.HasField("measurement"):
-            unit.record(read_message(Measurement, message.telemetry.measurement, "telemetry.measurement"))
+            fleet.acknowledge(
+                unit,
+                answer.version,
+                answer.running_version,
+                answer.refusal,
+                fallback_in_force=answer.fallback_in_force,
+            )
         elif message.HasField("telemetry"):
-            unit.record(None)
+            telemetry, measurement = message.telemetry, None
+            if telemetry.HasField("measurement"):
+                measurement = read_message(Measurement, telemetry.measurement, "telemetry.measurement")
+            fleet.report(
+                unit,
+                measurement,
+                telemetry.running_version,
+                fallback_in_force=telemetry.fallback_in_force,
+                tripped=telemetry.tripped,
+            )
         elif message.HasField("hello"):
             raise InputError("hello: it was sent twice; open one stream a unit")

@@ -1,23 +1,23 @@
 """A blocking client of the controller, for commands and scripts."""
 
+import time
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, Self
 from uuid import uuid4
 
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
+from mgcc.controller.throttle import TOO_FREQUENT
 from mgcc.rpc.messages import forecast_message, timestamp_message
-from mgcc.rpc.refusals import explained
-from mgcc.rpc.transport import open_channel
+from mgcc.rpc.messages import state_name as state_name
+from mgcc.rpc.refusals import RefusalError, explained
+from mgcc.rpc.transport import ClientCredentials, open_channel
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1.controller_pb2_grpc import ControllerServiceStub
 
 CALL_TIMEOUT_S = 30.0
-
-
-def state_name(interval: api.Interval) -> str:
-    """An interval's state as commands print it, such as "acknowledged"."""
-    return api.IntervalState.Name(interval.state).removeprefix("INTERVAL_STATE_").lower()
+_THROTTLED_WAIT_S = 0.1
 
 
 def interval_to_dict(interval: api.Interval) -> dict[str, Any]:
@@ -28,6 +28,8 @@ def interval_to_dict(interval: api.Interval) -> dict[str, Any]:
         "state": state_name(interval),
         "message": interval.message,
         "version": interval.plan_version,
+        "trigger": interval.trigger,
+        "shed_kw": interval.shed_kw,
         "acknowledged_by": list(interval.acknowledged_unit_ids),
     }
 
@@ -43,10 +45,12 @@ def describe_interval(interval: api.Interval) -> str:
 class ControllerClient:
     """The calls on one microgrid. Each raises InputError if it is refused or nobody answers."""
 
-    def __init__(self, address: str, *, microgrid_id: str = "") -> None:
+    def __init__(
+        self, address: str, *, microgrid_id: str = "", credentials: ClientCredentials | None = None
+    ) -> None:
         self._address = address
         self._microgrid_id = microgrid_id
-        self._channel = open_channel(address)
+        self._channel = open_channel(address, credentials)
         self._stub: Any = ControllerServiceStub(self._channel)
 
     def __enter__(self) -> Self:
@@ -69,9 +73,10 @@ class ControllerClient:
         response: api.GetIntervalResponse = self._call(self._stub.GetInterval, request, timeout_s=None)
         return response.interval
 
-    def status(self) -> api.GetStatusResponse:
-        """The state of the loop and of each unit."""
-        response: api.GetStatusResponse = self._call(self._stub.GetStatus, api.GetStatusRequest())
+    def status(self, microgrid_id: str = "") -> api.GetStatusResponse:
+        """The state of the loop and of each unit, in this client's microgrid unless another is named."""
+        request = api.GetStatusRequest(microgrid_id=microgrid_id)
+        response: api.GetStatusResponse = self._call(self._stub.GetStatus, request)
         return response
 
     def plan(self, version: int = 0) -> api.Plan:
@@ -83,7 +88,44 @@ class ControllerClient:
         """The case that the controller runs."""
         return Case.model_validate_json(self._call(self._stub.GetCase, api.GetCaseRequest()).case_json)
 
-    def _call(self, method: Any, request: Any, timeout_s: float | None = CALL_TIMEOUT_S) -> Any:
-        request.microgrid_id = self._microgrid_id
+    def microgrid_ids(self) -> list[str]:
+        """Every microgrid of the controller."""
         with explained("controller", self._address):
-            return method(request, timeout=timeout_s)
+            response = self._stub.ListMicrogrids(api.ListMicrogridsRequest(), timeout=CALL_TIMEOUT_S)
+        return list(response.microgrid_ids)
+
+    def history(self, kinds: Sequence[str] = (), *, after: int = 0) -> Iterator[api.HistoryEntry]:
+        """The stored entries of these kinds, or of all, oldest first."""
+        request = api.ListHistoryRequest(kinds=kinds, after_sequence=after)
+        while entries := self._call(self._stub.ListHistory, request).entries:
+            yield from entries
+            request.after_sequence = entries[-1].sequence
+
+    def pause(self, reason: str = "") -> api.Action:
+        """Stop changing settings."""
+        return self._act(self._stub.Pause, api.PauseRequest(reason=reason))
+
+    def resume(self, reason: str = "") -> api.Action:
+        """End a pause."""
+        return self._act(self._stub.Resume, api.ResumeRequest(reason=reason))
+
+    def roll_back(self, version: int = 0, reason: str = "") -> api.Action:
+        """Go back to a plan, by default the one before this, and pause."""
+        return self._act(self._stub.RollBack, api.RollBackRequest(version=version, reason=reason))
+
+    def _act(self, method: Any, request: Any) -> api.Action:
+        request.request_id = uuid4().hex
+        action: api.Action = self._call(method, request).action
+        return action
+
+    def _call(self, method: Any, request: Any, timeout_s: float | None = CALL_TIMEOUT_S) -> Any:
+        request.microgrid_id = request.microgrid_id or self._microgrid_id
+        give_up_s = time.monotonic() + CALL_TIMEOUT_S
+        while True:
+            try:
+                with explained("controller", self._address):
+                    return method(request, timeout=timeout_s)
+            except RefusalError as error:
+                if TOO_FREQUENT not in str(error) or time.monotonic() > give_up_s:
+                    raise
+            time.sleep(_THROTTLED_WAIT_S)

@@ -1,24 +1,22 @@
 """ControllerService: the calls of forecasters and operators."""
 
+import asyncio
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from droopflow.errors import InputError
-from droopflow.model.forecast import Forecast
-from mgcc.controller.fleet import Unit
-from mgcc.controller.microgrid import IssuedPlan, Microgrid
-from mgcc.controller.schedule import Interval
-from mgcc.rpc.messages import (
-    by_unit,
-    forecast_message,
-    measurement_message,
-    read_message,
-    read_timestamp,
-    setting_message,
-    timestamp_message,
-)
-from mgcc.rpc.refusals import find_microgrid, refusing
+from mgcc.controller.journal import RETRY_S
+from mgcc.controller.microgrid import Microgrid
+from mgcc.controller.records import KINDS
+from mgcc.controller.requests import ActionRequest, Requests
+from mgcc.controller.unit import Unit
+from mgcc.rpc.messages import measurement_message, setting_message, timestamp_message
+from mgcc.rpc.refusals import RefusalError, find_microgrid, refusing
+from mgcc.security.server import caller_name
 from mgcc.v1 import controller_pb2 as api
+
+MAX_PAGE_SIZE = 1_000
 
 
 class ControllerService:
@@ -26,80 +24,97 @@ class ControllerService:
 
     def __init__(self, microgrids: Mapping[str, Microgrid]) -> None:
         self._microgrids = microgrids
+        self._requests = {name: Requests(microgrid) for name, microgrid in microgrids.items()}
 
     @refusing
     async def SubmitForecast(self, request: api.SubmitForecastRequest, _: Any) -> api.SubmitForecastResponse:
-        microgrid = find_microgrid(self._microgrids, request.microgrid_id)
-        if not request.HasField("forecast"):
-            raise InputError("forecast: it is missing; set it, if only to an empty message")
-        forecast = read_message(Forecast, request.forecast, "forecast")
-        start = read_timestamp(request.start_time, "start_time") if request.HasField("start_time") else None
-        interval = microgrid.submit(forecast, start, request.request_id)
-        return api.SubmitForecastResponse(interval=_interval_message(interval))
+        interval = await find_microgrid(self._requests, request.microgrid_id).submit(request)
+        return api.SubmitForecastResponse(interval=interval)
 
     @refusing
     async def GetInterval(self, request: api.GetIntervalRequest, _: Any) -> api.GetIntervalResponse:
-        interval = find_microgrid(self._microgrids, request.microgrid_id).schedule.find(request.interval_id)
-        if request.wait:
-            await interval.ended.wait()
-        return api.GetIntervalResponse(interval=_interval_message(interval))
+        microgrid = find_microgrid(self._microgrids, request.microgrid_id)
+        interval = microgrid.schedule.open.get(request.interval_id)
+        if interval is None:
+            return api.GetIntervalResponse(interval=await microgrid.find_interval(request.interval_id))
+        while request.wait and not interval.ended.is_set():
+            if failure := microgrid.journal.failure:
+                raise RefusalError(failure.code, str(failure))
+            with suppress(TimeoutError):
+                await asyncio.wait_for(interval.ended.wait(), RETRY_S)
+        return api.GetIntervalResponse(interval=interval.message)
 
     @refusing
     async def GetStatus(self, request: api.GetStatusRequest, _: Any) -> api.GetStatusResponse:
         microgrid = find_microgrid(self._microgrids, request.microgrid_id)
-        current, plan = microgrid.schedule.current, microgrid.latest_plan
+        current, plan = microgrid.current, microgrid.latest_plan
         return api.GetStatusResponse(
             microgrid_id=microgrid.id,
             plan_version=plan.version if plan else 0,
-            interval=_interval_message(current) if current else None,
+            interval=current.message if current else None,
             queued_intervals=microgrid.schedule.queued,
             units=[_unit_message(unit) for unit in microgrid.fleet.units.values()],
+            paused=microgrid.paused,
+            advisory=microgrid.options.advisory,
+            alerts=microgrid.alerts.active.values(),
         )
 
     @refusing
     async def GetPlan(self, request: api.GetPlanRequest, _: Any) -> api.GetPlanResponse:
-        plan = find_microgrid(self._microgrids, request.microgrid_id).find_plan(request.version)
-        return api.GetPlanResponse(plan=_plan_message(plan))
+        plan = await find_microgrid(self._microgrids, request.microgrid_id).find_plan(request.version)
+        return api.GetPlanResponse(plan=plan)
 
     @refusing
     async def GetCase(self, request: api.GetCaseRequest, _: Any) -> api.GetCaseResponse:
         case = find_microgrid(self._microgrids, request.microgrid_id).case
         return api.GetCaseResponse(case_json=case.model_dump_json(exclude_none=True))
 
+    async def ListMicrogrids(self, _: api.ListMicrogridsRequest, __: Any) -> api.ListMicrogridsResponse:
+        return api.ListMicrogridsResponse(microgrid_ids=self._microgrids)
 
-def _interval_message(interval: Interval) -> api.Interval:
-    return api.Interval(
-        id=interval.id,
-        start_time=timestamp_message(interval.start),
-        state=api.IntervalState.Value(f"INTERVAL_STATE_{interval.state.name}"),
-        message=interval.message,
-        plan_version=interval.plan_version,
-        acknowledged_unit_ids=interval.acknowledged,
-        forecast=forecast_message(interval.forecast),
-    )
+    @refusing
+    async def ListHistory(self, request: api.ListHistoryRequest, _: Any) -> api.ListHistoryResponse:
+        microgrid = find_microgrid(self._microgrids, request.microgrid_id)
+        for kind in set(request.kinds) - set(KINDS):
+            raise InputError(f"kinds: {kind[:50]!r} is unknown; use {', '.join(KINDS)}")
+        if request.page_size > MAX_PAGE_SIZE:
+            raise InputError(f"page_size is {request.page_size}; ask for at most {MAX_PAGE_SIZE}")
+        entries = await microgrid.records.history(
+            after=request.after_sequence,
+            count=request.page_size or MAX_PAGE_SIZE,
+            kinds=list(set(request.kinds)) or KINDS,
+            latest=request.latest,
+        )
+        return api.ListHistoryResponse(entries=entries)
 
+    @refusing
+    async def Pause(self, request: api.PauseRequest, _: Any) -> api.PauseResponse:
+        return api.PauseResponse(action=await self._act(request))
 
-def _plan_message(plan: IssuedPlan) -> api.Plan:
-    proposal = plan.proposal
-    return api.Plan(
-        version=plan.version,
-        interval_id=plan.interval_id,
-        create_time=timestamp_message(plan.created),
-        settings={unit: setting_message(setting) for unit, setting in by_unit(proposal.settings).items()},
-        expected=proposal.expected,
-        evaluations=proposal.evaluations,
-        search_seconds=proposal.search_seconds,
-    )
+    @refusing
+    async def Resume(self, request: api.ResumeRequest, _: Any) -> api.ResumeResponse:
+        return api.ResumeResponse(action=await self._act(request))
+
+    @refusing
+    async def RollBack(self, request: api.RollBackRequest, _: Any) -> api.RollBackResponse:
+        return api.RollBackResponse(action=await self._act(request))
+
+    async def _act(self, request: ActionRequest) -> api.Action:
+        return await find_microgrid(self._requests, request.microgrid_id).act(request, caller_name())
 
 
 def _unit_message(unit: Unit) -> api.UnitStatus:
+    holding = unit.holding
     return api.UnitStatus(
         unit_id=unit.id,
-        kind=api.UNIT_KIND_GENERATOR if unit.is_generator else api.UNIT_KIND_DUMP_LOAD,
+        kind=unit.kind,
         connected=unit.link is not None,
-        desired_version=unit.desired.version if unit.desired else 0,
-        running_version=unit.running_version,
+        desired_version=holding.desired_version,
+        running_version=holding.running_version,
         refusal=unit.refusal,
         measurement=measurement_message(unit.measurement),
         telemetry_time=timestamp_message(unit.telemetry_time),
+        fallback_in_force=holding.fallback_in_force,
+        tripped=holding.tripped,
+        possible_settings=map(setting_message, holding.possible),
     )

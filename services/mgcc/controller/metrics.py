@@ -2,10 +2,8 @@
 
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
-from mgcc.controller.schedule import State
-
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
-_OUTCOMES = (State.ACKNOWLEDGED, State.INCOMPLETE, State.INFEASIBLE, State.FAILED, State.SUPERSEDED)
+_OUTCOMES = ("acknowledged", "kept", "advised", "incomplete", "infeasible", "failed", "superseded")
 
 
 class LoopMetrics:
@@ -26,10 +24,10 @@ class LoopMetrics:
     def add_microgrid(self, microgrid_id: str) -> None:
         """Start every series at 0, or Prometheus would miss its first increase."""
         for outcome in _OUTCOMES:
-            self._intervals.labels(microgrid_id, outcome.name.lower())
+            self._intervals.labels(microgrid_id, outcome)
         self.planning_seconds.labels(microgrid_id)
         self.rollout_seconds.labels(microgrid_id)
 
-    def count_interval(self, microgrid_id: str, outcome: State) -> None:
+    def count_interval(self, microgrid_id: str, outcome: str) -> None:
         """Count an interval that has ended."""
-        self._intervals.labels(microgrid_id, outcome.name.lower()).inc()
+        self._intervals.labels(microgrid_id, outcome).inc()

@@ -1,4 +1,4 @@
-"""The control loop of one microgrid: wait for an interval, plan it, roll the plan out."""
+"""One microgrid's state, and how it comes back from the store."""
 
 import logging
 import time
@@ -6,99 +6,171 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import grpc
+from pydantic import TypeAdapter
 
-from droopflow.errors import DroopflowError, InfeasibleError
+from droopflow.errors import InputError
 from droopflow.model.case import Case
-from droopflow.model.forecast import Forecast, apply_forecast, check_forecast
-from droopflow.model.settings import Settings
+from droopflow.model.forecast import Forecast, check_forecast
+from mgcc.controller.alerts import Alerts
 from mgcc.controller.fleet import Fleet
+from mgcc.controller.journal import Journal
 from mgcc.controller.metrics import LoopMetrics
-from mgcc.controller.planner import Planner, Proposal
-from mgcc.controller.schedule import Interval, Schedule, State
-from mgcc.rpc.messages import by_unit
+from mgcc.controller.options import LoopOptions
+from mgcc.controller.proposal import Planner, Situation
+from mgcc.controller.records import Records
+from mgcc.controller.schedule import Interval, Position, Schedule
+from mgcc.controller.store import Store, StoreError
+from mgcc.controller.unit import Holding
+from mgcc.rpc.messages import Measurement, as_settings, read_setting, state_name
 from mgcc.rpc.refusals import RefusalError
+from mgcc.v1 import controller_pb2 as api
 
-KEPT_PLANS = 1_000
+# Agents tend to come back together, and one plan does for all of them.
+AGENT_DELAY_S = 0.25
+FRESH_TELEMETRY_S = 30.0
+_TROUBLED = ("incomplete", "infeasible", "failed")
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class IssuedPlan:
-    """A plan that was sent to the agents."""
-
+@dataclass
+class _Saved:
     version: int
-    interval_id: int
-    created: datetime
-    proposal: Proposal
+    holdings: dict[str, Holding]
+    position: Position
+
+
+_SAVED = TypeAdapter(_Saved)
 
 
 class Microgrid:
-    """One microgrid's state. It is changed only on the event loop, so it needs no lock."""
+    """It is changed only on the event loop. `timers` has the monotonic time at which each trigger fires."""
 
-    def __init__(self, case: Case, planner: Planner, metrics: LoopMetrics, *, ack_timeout_s: float) -> None:
+    def __init__(
+        self, case: Case, planner: Planner, store: Store, metrics: LoopMetrics, options: LoopOptions
+    ) -> None:
         self.id = case.name
         self.case = case
-        self.fleet = Fleet(case)
-        self.schedule = Schedule(self._record_end)
-        self.latest_plan: IssuedPlan | None = None
-        self._plans: dict[int, IssuedPlan] = {}
-        self._planner = planner
-        self._metrics = metrics
-        self._ack_timeout_s = ack_timeout_s
+        self.planner = planner
+        self.metrics = metrics
+        self.options = options
+        self.records = Records(store, self.id)
+        self.journal = Journal(self.records, self._snapshot, self._on_store_health)
+        self.alerts = Alerts(self.id, self.journal)
+        self.fleet = Fleet(case, self.journal, self.replan)
+        self.schedule = Schedule(self.journal, self._record_end)
+        self.timers: dict[str, float] = {}
+        self.paused = False
+        self.shed_kw = 0.0
+        self.current: Interval | None = None
+        self.latest_plan: api.Plan | None = None
         metrics.add_microgrid(self.id)
 
-    def submit(self, forecast: Forecast, start: datetime | None, request_id: str) -> Interval:
-        """Accept a forecast that fits the case."""
-        check_forecast(self.case, forecast)
-        return self.schedule.submit(forecast, start, request_id)
+    async def restore(self) -> None:
+        """Go on from what the store has of this microgrid."""
+        state = await self.records.state()
+        self.paused = bool(state.get("paused"))
+        if "plan" in state:
+            self.latest_plan = api.Plan.FromString(state["plan"])
+        if "loop" in state:
+            saved = _SAVED.validate_json(state["loop"])
+            self.fleet.restore(saved.version, saved.holdings)
+            self.schedule.position = saved.position
+            self.replan("restart")
+        if state.get("case") and Case.model_validate_json(state["case"]) != self.case:
+            self._notice_new_case()
+        now = datetime.now(UTC)
+        intervals = [Interval(*row) for row in await self.records.open_intervals()]
+        for interval in sorted(intervals, key=lambda each: each.start):
+            if interval.message.trigger in ("forecast", "rollback"):
+                self.schedule.add(interval, start_was_requested=interval.start > now)
+            else:
+                self.schedule.open[interval.message.id] = interval
+                self.schedule.end(interval, api.INTERVAL_STATE_SUPERSEDED, "the controller was restarted")
+        self.journal.note(self.records.put_state("case", self.case.model_dump_json().encode()))
 
-    def find_plan(self, version: int) -> IssuedPlan:
-        """A recent plan; version 0 is the latest."""
-        if self.latest_plan is None:
-            raise RefusalError(grpc.StatusCode.NOT_FOUND, "there is no plan yet; submit a forecast")
-        if version and version not in self._plans:
-            message = f"version: plan {version} is not kept; the latest is {self.latest_plan.version}"
-            raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
-        return self._plans[version] if version else self.latest_plan
+    def replan(self, trigger: str, delay_s: float = 0.0) -> None:
+        """Ask for an interval that no forecast starts."""
+        delay_s = AGENT_DELAY_S if trigger == "agent" else delay_s
+        self.timers.setdefault(trigger, time.monotonic() + delay_s)
+        self.schedule.changed.set()
+        tripped = self.fleet.tripped
+        self.alerts.set("unit_tripped", f"out of service: {', '.join(tripped)}" if tripped else "")
 
-    async def run(self) -> None:
-        """Work through the intervals until cancelled. No failure of one interval ends the loop."""
-        while True:
-            interval = await self.schedule.next_due()
-            try:
-                await self._roll_out(interval, await self._plan(interval))
-            except InfeasibleError as error:
-                self.schedule.end(interval, State.INFEASIBLE, str(error))
-            except (TimeoutError, DroopflowError) as error:
-                self.schedule.end(interval, State.FAILED, str(error))
-            except Exception as error:
-                log.exception("%s: interval %d broke", self.id, interval.id)
-                self.schedule.end(interval, State.FAILED, f"internal error: {type(error).__name__}: {error}")
-
-    async def _plan(self, interval: Interval) -> Proposal:
-        interval.state = State.PLANNING
-        start: Settings | None = self.latest_plan.proposal.settings if self.latest_plan else None
-        with self._metrics.planning_seconds.labels(self.id).time():
-            return await self._planner.plan(apply_forecast(self.case, interval.forecast), start)
-
-    async def _roll_out(self, interval: Interval, proposal: Proposal) -> None:
-        began_s = time.monotonic()
-        version = self.fleet.publish(by_unit(proposal.settings))
-        self.latest_plan = self._plans[version] = IssuedPlan(
-            version, interval.id, datetime.now(UTC), proposal
+    def situation(self, *, rollback_to: api.Plan | None = None) -> Situation | None:
+        """What a plan must reckon with now; None with neither a forecast nor telemetry."""
+        last = self.schedule.position.forecast
+        forecast = last or Forecast()
+        out = tuple(dict.fromkeys([*forecast.unavailable, *self.fleet.tripped]))
+        readings = None if self.schedule.forecast_holds(self.options.forecast_age_s) else self._readings(out)
+        if last is None and readings is None:
+            return None
+        units = [unit for unit in self.fleet.units.values() if unit.id not in out]
+        target = rollback_to and {unit: read_setting(each) for unit, each in rollback_to.settings.items()}
+        return Situation(
+            case=self.case,
+            forecast=forecast.replace(unavailable=out),
+            start=as_settings({unit.id: unit.holding.possible[0] for unit in units}),
+            held={
+                unit.id: [as_settings({unit.id: setting}) for setting in unit.holding.possible]
+                for unit in units
+                if not unit.movable and not self.options.advisory
+            },
+            readings=readings,
+            target=None if target is None else as_settings(target),
         )
-        if len(self._plans) > KEPT_PLANS:
-            del self._plans[next(iter(self._plans))]
-        interval.state, interval.plan_version = State.ROLLING_OUT, version
-        behind = await self.fleet.settle(self._ack_timeout_s)
-        self._metrics.rollout_seconds.labels(self.id).observe(time.monotonic() - began_s)
-        interval.acknowledged = tuple(unit.id for unit in self.fleet.units.values() if unit.in_step)
-        state = State.INCOMPLETE if behind else State.ACKNOWLEDGED
-        self.schedule.end(interval, state, "; ".join(unit.excuse for unit in behind))
 
-    def _record_end(self, interval: Interval) -> None:
-        self._metrics.count_interval(self.id, interval.state)
-        level = logging.INFO if interval.state in (State.ACKNOWLEDGED, State.SUPERSEDED) else logging.WARNING
+    async def find_plan(self, version: int) -> api.Plan:
+        """A plan that is kept, with its steps; version 0 is the latest."""
+        latest = self.latest_plan
+        if latest is None:
+            raise RefusalError(grpc.StatusCode.NOT_FOUND, "there is no plan yet; submit a forecast")
+        if plan := await self.records.plan(version or latest.version):
+            return plan
+        if version in (0, latest.version):
+            return latest
+        message = f"version: plan {version} is not kept; the latest is {latest.version}"
+        raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
+
+    async def find_interval(self, interval_id: int) -> api.Interval:
+        """An interval that is open or kept."""
+        if interval_id in self.schedule.open:
+            return self.schedule.open[interval_id].message
+        if interval := await self.records.interval(interval_id):
+            return interval
+        kept = self.options.kept_intervals
+        message = f"interval_id: {interval_id} is unknown, or not among the last {kept}"
+        raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
+
+    def _readings(self, out: tuple[str, ...]) -> dict[str, Measurement] | None:
+        now = datetime.now(UTC)
+        readings = {
+            unit.id: unit.measurement
+            for unit in self.fleet.units.values()
+            if unit.measurement and (now - (unit.telemetry_time or now)).total_seconds() < FRESH_TELEMETRY_S
+        }
+        needed = {unit.id for unit in self.case.generators} - set(out)
+        return readings if needed and needed <= readings.keys() else None
+
+    def _notice_new_case(self) -> None:
+        log.warning("%s: the case differs from the stored one; planning on the new one", self.id)
+        self.journal.note_fact(api.Action(kind="case", reason="the controller started with a changed case"))
+        position = self.schedule.position
+        try:
+            check_forecast(self.case, position.forecast or Forecast())
+        except InputError:
+            position.forecast = position.forecast_start = None
+
+    def _snapshot(self) -> bytes:
+        holdings = {unit.id: unit.holding for unit in self.fleet.units.values()}
+        return _SAVED.dump_json(_Saved(self.fleet.version, holdings, self.schedule.position))
+
+    def _on_store_health(self, failure: StoreError | None) -> None:
+        self.alerts.set("store_failing", str(failure or ""))
+
+    def _record_end(self, interval: api.Interval) -> None:
+        state = state_name(interval)
+        self.metrics.count_interval(self.id, state)
+        level = logging.WARNING if state in _TROUBLED else logging.INFO
         detail = interval.message or f"plan {interval.plan_version}"
-        log.log(level, "%s: interval %d %s: %s", self.id, interval.id, interval.state.name.lower(), detail)
+        log.log(level, "%s: interval %d %s: %s", self.id, interval.id, state, detail)

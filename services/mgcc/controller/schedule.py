@@ -1,160 +1,182 @@
-"""The intervals of one microgrid: which forecast is due, and what became of the earlier ones."""
+"""The intervals of one microgrid that have not ended, and which of them is next."""
 
 import asyncio
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from enum import Enum, auto
+from datetime import UTC, datetime, timedelta
 
 import grpc
 
-from droopflow.errors import InputError
 from droopflow.model.forecast import Forecast
+from mgcc.controller.journal import Journal
+from mgcc.controller.steps import reach
+from mgcc.rpc.messages import forecast_message, read_message, timestamp_message
 from mgcc.rpc.refusals import RefusalError
+from mgcc.v1 import controller_pb2 as api
 
 MAX_QUEUED_INTERVALS = 10_000
-KEPT_INTERVALS = 1_000
-MAX_REQUEST_ID_CHARACTERS = 200
-
-
-class State(Enum):
-    """Where an interval stands; controller.proto describes each."""
-
-    QUEUED = auto()
-    PLANNING = auto()
-    ROLLING_OUT = auto()
-    ACKNOWLEDGED = auto()
-    INCOMPLETE = auto()
-    INFEASIBLE = auto()
-    FAILED = auto()
-    SUPERSEDED = auto()
+MAX_LEAD = timedelta(days=400)
 
 
 @dataclass(eq=False)
 class Interval:
-    """One forecast and what became of it."""
+    """One turn of the loop. `ended` is set once its final state is stored."""
 
-    id: int
-    forecast: Forecast
-    request_id: str
-    requested_start: datetime | None
-    start: datetime
-    state: State = State.QUEUED
-    message: str = ""
-    plan_version: int = 0
-    acknowledged: tuple[str, ...] = ()
+    message: api.Interval
+    rollback_version: int = 0
     ended: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def start(self) -> datetime:
+        """When it starts."""
+        return self.message.start_time.ToDatetime(UTC)
+
+
+@dataclass
+class Position:
+    """What is stored of a schedule, beside its intervals."""
+
+    last_id: int = 0
+    latest_requested_start: datetime | None = None
+    forecast: Forecast | None = None
+    forecast_start: datetime | None = None
 
 
 class Schedule:
     """Hands out each forecast when it starts. Of several that are due, only the newest counts."""
 
-    def __init__(self, on_end: Callable[[Interval], None]) -> None:
-        self.current: Interval | None = None
+    def __init__(self, journal: Journal, on_end: Callable[[api.Interval], None]) -> None:
+        self.position = Position()
+        self.open: dict[int, Interval] = {}
+        self.changed = asyncio.Event()
+        self._journal = journal
         self._on_end = on_end
-        self._last_id = 0
-        self._by_id: dict[int, Interval] = {}
-        self._by_request: dict[str, Interval] = {}
         self._future: dict[datetime, Interval] = {}
         self._due: Interval | None = None
-        self._latest_start = datetime.min.replace(tzinfo=UTC)
-        self._ended: deque[Interval] = deque()
-        self._changed = asyncio.Event()
+        self._rollback: Interval | None = None
 
     @property
     def queued(self) -> int:
         """How many forecasts wait."""
         return len(self._future) + (self._due is not None)
 
-    def submit(self, forecast: Forecast, start: datetime | None = None, request_id: str = "") -> Interval:
-        """Queue a forecast for `start`, or for now. A repeated request gets its first interval."""
-        if earlier := self._repeated(forecast, start, request_id):
-            return earlier
-        now = datetime.now(UTC)
-        self._release(now)
-        self._check_start(start, now)
-        self._last_id += 1
-        interval = self._by_id[self._last_id] = Interval(
-            self._last_id, forecast, request_id, requested_start=start, start=start or now
+    def forecast_holds(self, max_age_s: float) -> bool:
+        """Whether there is a forecast to plan on: a recent one, or one whose successor waits."""
+        start = self.position.forecast_start
+        if start is None:
+            return False
+        return bool(self._future) or (datetime.now(UTC) - start).total_seconds() < max_age_s
+
+    def draft(
+        self, trigger: str, forecast: Forecast | None = None, start: datetime | None = None
+    ) -> Interval:
+        """A new interval that is neither stored nor queued."""
+        self.position.last_id += 1
+        return Interval(
+            api.Interval(
+                id=self.position.last_id,
+                start_time=timestamp_message(start or datetime.now(UTC)),
+                state=api.INTERVAL_STATE_QUEUED,
+                trigger=trigger,
+                forecast=None if forecast is None else forecast_message(forecast),
+            )
         )
-        if request_id:
-            self._by_request[request_id] = interval
-        if interval.start > now:
+
+    def check_start(self, start: datetime, max_age_s: float) -> None:
+        """Refuse a start that is stale, out of order or too far ahead."""
+        now, codes = datetime.now(UTC), grpc.StatusCode
+        self._release(now)
+        latest = self.position.latest_requested_start
+        remedy = "send the forecast of the present interval"
+        if latest is not None and start < latest:
+            code = codes.FAILED_PRECONDITION
+            fault = f"is before {latest.isoformat()}, which has already started; {remedy}"
+        elif (now - start).total_seconds() > max_age_s:
+            code, fault = codes.FAILED_PRECONDITION, f"is stale, more than {max_age_s:g} s ago; {remedy}"
+        elif start - now > MAX_LEAD:
+            code, fault = codes.OUT_OF_RANGE, f"is more than {MAX_LEAD.days} days ahead; check the clock"
+        elif start > now and start not in self._future and len(self._future) >= MAX_QUEUED_INTERVALS:
+            code = codes.RESOURCE_EXHAUSTED
+            fault = f"must wait, as {MAX_QUEUED_INTERVALS} forecasts wait already; send it later"
+        else:
+            return
+        raise RefusalError(code, f"start_time: {start.isoformat()} {fault}")
+
+    def add(self, interval: Interval, *, start_was_requested: bool) -> None:
+        """Queue a forecast or a roll-back that is stored."""
+        self.open[interval.message.id] = interval
+        if interval.rollback_version:
+            self._supersede(self._rollback, interval)
+            self._rollback = interval
+        elif start_was_requested:
             self._supersede(self._future.get(interval.start), interval)
             self._future[interval.start] = interval
         else:
+            self._release(datetime.now(UTC))
             self._make_due(interval)
-        self._changed.set()
+        self.changed.set()
+
+    def begin(self, trigger: str) -> Interval:
+        """An interval that the controller starts by itself."""
+        interval = self.draft(trigger)
+        self.open[interval.message.id] = interval
+        self._journal.note(*self._journal.records.put_interval(interval.message, 0, ended=False))
         return interval
 
-    def find(self, interval_id: int) -> Interval:
-        """A waiting or recent interval."""
-        if interval_id not in self._by_id:
-            message = f"interval_id: {interval_id} is unknown, or not among the last {KEPT_INTERVALS}"
-            raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
-        return self._by_id[interval_id]
+    def due_id(self) -> int:
+        """The forecast that waits for nothing but the loop; 0 if none does."""
+        self._release(datetime.now(UTC))
+        return self._due.message.id if self._due else 0
 
-    async def next_due(self) -> Interval:
-        """Wait for an interval to start, and make it the current one."""
-        while True:
-            now = datetime.now(UTC)
-            self._release(now)
-            if self._due is not None:
-                self.current, self._due = self._due, None
-                return self.current
-            self._changed.clear()
+    def take_due(self) -> Interval | None:
+        """The roll-back or the forecast whose turn it is."""
+        self._release(datetime.now(UTC))
+        if self._rollback is not None:
+            interval, self._rollback = self._rollback, None
+            return interval
+        due, self._due = self._due, None
+        if due is not None:
+            self.position.forecast = read_message(Forecast, due.message.forecast, "forecast")
+            self.position.forecast_start = due.start
+        return due
+
+    async def sleep(self, longest_s: float) -> None:
+        """Wait for a change, or for the next start."""
+        if self._future:
+            longest_s = min(longest_s, (min(self._future) - datetime.now(UTC)).total_seconds())
+        self.changed.clear()
+        with suppress(TimeoutError):
             # Timers ignore the wall clock, which may be set while we sleep.
-            wait_s = min(10.0, (min(self._future) - now).total_seconds()) if self._future else None
-            with suppress(TimeoutError):
-                async with asyncio.timeout(wait_s):
-                    await self._changed.wait()
+            async with asyncio.timeout(min(10.0, longest_s)):
+                await self.changed.wait()
 
-    def end(self, interval: Interval, state: State, message: str = "") -> None:
-        """Give an interval its final state."""
-        interval.state, interval.message = state, message
-        interval.ended.set()
-        self._on_end(interval)
-        self._ended.append(interval)
-        if len(self._ended) > KEPT_INTERVALS:
-            oldest = self._ended.popleft()
-            del self._by_id[oldest.id]
-            self._by_request.pop(oldest.request_id, None)
+    def end(self, interval: Interval, state: api.IntervalState.ValueType, reason: str = "") -> None:
+        """Give an interval its final state. Callers see it once it is stored."""
+        final = api.Interval()
+        final.CopyFrom(interval.message)
+        final.state, final.message = state, reason
+        reach("interval ended")
 
-    def _repeated(self, forecast: Forecast, start: datetime | None, request_id: str) -> Interval | None:
-        if len(request_id) > MAX_REQUEST_ID_CHARACTERS:
-            raise InputError(
-                f"request_id has {len(request_id)} characters; use at most {MAX_REQUEST_ID_CHARACTERS}"
-            )
-        earlier = self._by_request.get(request_id)
-        if earlier and (earlier.forecast, earlier.requested_start) != (forecast, start):
-            message = f"request_id: {request_id!r} was used for another forecast; give each its own"
-            raise RefusalError(grpc.StatusCode.ALREADY_EXISTS, message)
-        return earlier
+        def publish() -> None:
+            reach("end committed")
+            interval.message = final
+            del self.open[final.id]
+            interval.ended.set()
+            self._on_end(final)
 
-    def _check_start(self, start: datetime | None, now: datetime) -> None:
-        if start is None:
-            return
-        if start < self._latest_start:
-            raise RefusalError(
-                grpc.StatusCode.FAILED_PRECONDITION,
-                f"start_time: {start.isoformat()} is before {self._latest_start.isoformat()}, "
-                "which has already started; send the forecast of the present interval",
-            )
-        if start > now and start not in self._future and len(self._future) >= MAX_QUEUED_INTERVALS:
-            message = f"start_time: {MAX_QUEUED_INTERVALS} forecasts wait already; send this one later"
-            raise RefusalError(grpc.StatusCode.RESOURCE_EXHAUSTED, message)
+        statements = self._journal.records.put_interval(final, interval.rollback_version, ended=True)
+        self._journal.note(*statements, then=publish)
 
     def _release(self, now: datetime) -> None:
         for start in sorted(start for start in self._future if start <= now):
+            self.position.latest_requested_start = max(start, self.position.latest_requested_start or start)
             self._make_due(self._future.pop(start))
 
     def _make_due(self, interval: Interval) -> None:
         self._supersede(self._due, interval)
         self._due = interval
-        self._latest_start = interval.requested_start or self._latest_start
 
     def _supersede(self, old: Interval | None, new: Interval) -> None:
         if old is not None:
-            self.end(old, State.SUPERSEDED, f"interval {new.id} took its place")
+            self.end(old, api.INTERVAL_STATE_SUPERSEDED, f"interval {new.message.id} took its place")

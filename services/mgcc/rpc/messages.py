@@ -18,7 +18,7 @@ from droopflow.model.case import Case
 from droopflow.model.devices import Droop
 from droopflow.model.forecast import Forecast
 from droopflow.model.settings import DumpSetpoint, Settings
-from mgcc.v1 import grid_pb2
+from mgcc.v1 import controller_pb2, grid_pb2
 
 if TYPE_CHECKING:
     from droopflow.physics.flow_result import FlowResult
@@ -147,3 +147,8 @@ def operating_point_message(case: Case, flow: FlowResult) -> grid_pb2.OperatingP
             for violation in flow.violations
         ],
     )
+
+
+def state_name(interval: controller_pb2.Interval) -> str:
+    """An interval's state as commands print it, such as "acknowledged"."""
+    return controller_pb2.IntervalState.Name(interval.state).removeprefix("INTERVAL_STATE_").lower()

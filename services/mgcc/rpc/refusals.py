@@ -59,8 +59,10 @@ def explained(peer: str, address: str) -> Iterator[None]:
     except grpc.RpcError as error:
         command = "serve" if peer == "controller" else peer
         codes = grpc.StatusCode
-        if error.code() in (codes.UNAVAILABLE, codes.DEADLINE_EXCEEDED, codes.UNIMPLEMENTED, codes.CANCELLED):
-            message = f"no {peer} answers at {address}; start `mgcc {command}`, or correct --{peer}"
+        silence = (codes.UNAVAILABLE, codes.DEADLINE_EXCEEDED, codes.UNIMPLEMENTED, codes.CANCELLED)
+        if error.code() in silence and not (error.details() or "").startswith("store:"):
+            remedy = f"start `mgcc {command}`, or correct --{peer} or --credentials"
+            message = f"no {peer} answers at {address}; {remedy}"
         else:
             message = f"the {peer} refused: {error.details()}"
         raise RefusalError(error.code(), message) from None

@@ -567,7 +567,6 @@ class Plan(_message.Message):
     CREATE_TIME_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
     EXPECTED_FIELD_NUMBER: _builtins.int
-    EVALUATIONS_FIELD_NUMBER: _builtins.int
     SEARCH_SECONDS_FIELD_NUMBER: _builtins.int
     FALLBACKS_FIELD_NUMBER: _builtins.int
     FORECAST_FIELD_NUMBER: _builtins.int
@@ -582,10 +581,8 @@ class Plan(_message.Message):
     """Rises from plan to plan, with gaps. It is the version of the plan's last step."""
     interval_id: _builtins.int
     """The interval that it was made for."""
-    evaluations: _builtins.int
-    """Candidates that the search tried."""
     search_seconds: _builtins.float
-    """Time that the search took."""
+    """Time that planning took."""
     curtailed_kw: _builtins.float
     """Renewable output that the caps give up."""
     advisory: _builtins.bool
@@ -638,7 +635,6 @@ class Plan(_message.Message):
         create_time: _timestamp_pb2.Timestamp | None = ...,
         settings: _abc.Mapping[_builtins.str, _grid_pb2.Setting] | None = ...,
         expected: _grid_pb2.OperatingPoint | None = ...,
-        evaluations: _builtins.int = ...,
         search_seconds: _builtins.float = ...,
         fallbacks: _abc.Mapping[_builtins.str, _grid_pb2.Setting] | None = ...,
         forecast: _grid_pb2.Forecast | None = ...,
@@ -652,7 +648,7 @@ class Plan(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expected", b"expected", "forecast", b"forecast"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "evaluations", b"evaluations", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "margins", b"margins", "savings", b"savings", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "margins", b"margins", "savings", b"savings", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -890,9 +886,9 @@ class Action(_message.Message):
     PLAN_VERSION_FIELD_NUMBER: _builtins.int
     INTERVAL_ID_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
-    """"pause", "resume" or "rollback"."""
+    """"pause", "resume" or "rollback"; or "case" for a start with a changed case."""
     operator: _builtins.str
-    """Who, as authenticated; empty without authentication."""
+    """Who, as authenticated; "anonymous" without authentication."""
     reason: _builtins.str
     """The reason that was given."""
     plan_version: _builtins.int
@@ -1244,7 +1240,7 @@ class RollBackRequest(_message.Message):
     reason: _builtins.str
     """Why, for the history; up to 500 characters."""
     version: _builtins.int
-    """Its version; 0 means the last acknowledged plan whose settings differ from the latest one's."""
+    """Its version; 0 means the last acknowledged plan whose settings are not those in force."""
     def __init__(
         self,
         *,

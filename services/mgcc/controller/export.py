@@ -1,0 +1,100 @@
+"""The history as lines for people, and as files."""
+
+import csv
+import json
+from collections.abc import Iterable
+from datetime import UTC
+from pathlib import Path
+from typing import Any, TextIO
+
+from droopflow.errors import InputError
+from mgcc.rpc.messages import as_dict, state_name
+from mgcc.v1 import controller_pb2 as api
+
+_COLUMNS = ("sequence", "time", "kind", "version", "summary", "json")
+
+
+def entry_to_dict(entry: api.HistoryEntry) -> dict[str, Any]:
+    """An entry by the field names of its message, with its `kind`, and with ids and versions as numbers."""
+    return {"kind": entry.WhichOneof("kind"), **_with_numbers(as_dict(entry), entry)}
+
+
+def describe_entry(entry: api.HistoryEntry) -> str:
+    """An entry in one line, in local time."""
+    summary = "".join(each if each.isprintable() else " " for each in _summary(entry))
+    return f"{entry.time.ToDatetime(UTC).astimezone():%Y-%m-%d %H:%M:%S}  {summary}"
+
+
+def export_history(entries: Iterable[api.HistoryEntry], path: Path) -> int:
+    """Write the entries and count them. A failure leaves an earlier file as it was."""
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".json", ".jsonl"):
+        raise InputError(f"cannot export to {path}; end its name in .csv, .json or .jsonl")
+    partial = path.with_name(f".{path.name}.part")
+    try:
+        try:
+            with partial.open("w", encoding="utf-8-sig" if suffix == ".csv" else "utf-8", newline="") as file:
+                count = _write(entries, file, suffix)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; give another --out") from None
+    return count
+
+
+def _write(entries: Iterable[api.HistoryEntry], file: TextIO, suffix: str) -> int:
+    table, count = csv.writer(file), 0
+    if suffix == ".csv":
+        table.writerow(_COLUMNS)
+    file.write('{"entries": [\n' if suffix == ".json" else "")
+    for count, entry in enumerate(entries, start=1):
+        document = entry_to_dict(entry)
+        text, fact = json.dumps(document), document[document["kind"]]
+        if suffix == ".csv":
+            version = fact.get("version") or fact.get("plan_version") or ""
+            table.writerow(
+                [entry.sequence, document["time"], document["kind"], version, _summary(entry), text]
+            )
+        else:
+            file.write(f"{',' if suffix == '.json' and count > 1 else ''}{text}\n")
+    file.write("]}\n" if suffix == ".json" else "")
+    return count
+
+
+def _summary(entry: api.HistoryEntry) -> str:
+    """It starts with a word of ours, so a spreadsheet never takes it for a formula."""
+    if entry.HasField("interval"):
+        interval = entry.interval
+        reason = f": {interval.message}" if interval.message else ""
+        return f"interval {interval.id} ({interval.trigger}) {state_name(interval)}{reason}"
+    if entry.HasField("plan"):
+        plan = entry.plan
+        saving = f", saves {plan.savings['fuel']:,.1f}" if "fuel" in plan.savings else ""
+        binding = f"; binding: {', '.join(plan.binding_limits)}" if plan.binding_limits else ""
+        fuel = plan.expected.metrics.get("fuel", 0.0)
+        return f"plan {plan.version}{' (advice)' * plan.advisory}: fuel {fuel:,.1f} per hour{saving}{binding}"
+    if entry.HasField("step"):
+        step = entry.step
+        return f"step {step.version} of plan {step.plan_version} to {', '.join(sorted(step.settings))}"
+    if entry.HasField("answer"):
+        answer = entry.answer
+        refusal = f"; refused {answer.version}: {answer.refusal}" if answer.refusal else ""
+        fallback = "the fallback of " * answer.fallback_in_force
+        return f"unit {answer.unit_id} runs {fallback}version {answer.running_version}{refusal}"
+    if entry.HasField("action"):
+        action = entry.action
+        target = f" to plan {action.plan_version}" if action.plan_version else ""
+        operator = f" by {action.operator}" if action.operator else ""
+        return f"{action.kind}{target}{operator}{': ' * bool(action.reason)}{action.reason}"
+    return f"alert {entry.alert.kind}: {entry.alert.message}"
+
+
+def _with_numbers(document: dict[str, Any], message: Any) -> dict[str, Any]:
+    """Protobuf's JSON gives 64-bit integers as text. Ours all fit a double."""
+    for field in message.DESCRIPTOR.fields:
+        if field.type == field.TYPE_UINT64:
+            document[field.name] = getattr(message, field.name)
+        elif field.containing_oneof and field.message_type and message.HasField(field.name):
+            _with_numbers(document[field.name], getattr(message, field.name))
+    return document

@@ -1,0 +1,19 @@
+"""What an operator may choose about the control loop."""
+
+from dataclasses import dataclass
+
+DEFAULT_BUDGET = 1_000
+DEFAULT_MIN_SAVING_PCT = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoopOptions:
+    """Shared by every microgrid of a service. docs/control-loop.md describes each."""
+
+    advisory: bool = False
+    ack_timeout_s: float = 5.0
+    lifetime_s: float = 2400.0
+    forecast_age_s: float = 3600.0
+    telemetry_period_s: float = 60.0
+    kept_intervals: int = 1_000
+    requests_per_s: int = 100
