@@ -167,7 +167,7 @@ async def many(copies: int, rounds: int, workers: int) -> bool:
 async def memory(intervals: int, budget: int) -> bool:
     """Growth counts from the third tenth on, by when a full run's store has reached its retention limit."""
     rows, resident_mb, states, course = [], [], [], forecasts(0)
-    async with open_site(1, "--workers=0", f"--budget={budget}") as site:
+    async with open_site(1, "--workers=0", f"--budget={budget}", "--min-saving=0") as site:
         began = time.perf_counter()
         for tenth in range(1, 11):
             while len(states) < intervals * tenth // 10:
@@ -191,7 +191,7 @@ async def main() -> bool:
     parser.add_argument("--copies", type=int, default=100, help="microgrids of --many (100)")
     parser.add_argument("--rounds", type=int, default=5, help="forecasts for each of them (5)")
     parser.add_argument("--workers", type=int, default=2, help="Ray workers of --latency and --many (2)")
-    parser.add_argument("--budget", type=int, default=100, help="candidates in a search of --memory (100)")
+    parser.add_argument("--budget", type=int, default=200, help="candidates in a search of --memory (200)")
     options = parser.parse_args()
     everything = not (options.latency or options.many or options.memory)
     print_machine("mgcc", "grpcio", "ray")

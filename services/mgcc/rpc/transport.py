@@ -96,7 +96,7 @@ def require_loopback(address: str) -> None:
     if not is_loopback(split_address(address)[0]):
         raise InputError(
             f"{address} would be open to the network with neither TLS nor authentication; listen on "
-            "127.0.0.1, give --credentials (`mgcc credentials` makes some), or accept that with --insecure"
+            "127.0.0.1, give the controller --credentials, or accept that with --insecure"
         )
 
 

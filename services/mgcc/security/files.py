@@ -90,6 +90,10 @@ def read_client_credentials(folder: Path | None, *, unit_id: str | None = None) 
     require_folder(folder)
     if unit_id is not None and os.path.isdir(own := folder / unit_folder_name(unit_id)):
         folder = own
+    elif unit_id is not None and not os.path.lexists(folder / CA_FILE):
+        raise InputError(
+            f"{folder} has neither {CA_FILE} nor a folder {own.name}; give {unit_id}'s credentials"
+        )
     authority = read_authority(folder)
     if os.path.lexists(path := folder / TOKEN_FILE):
         token, source = read_text(path).strip(), str(path)

@@ -37,13 +37,12 @@ def write_trial_credentials(
     holders: dict[str, dict[str, str]] = {
         role.value: {"name": role.value, "role": role.value} for role in Role if role is not Role.AGENT
     }
-    # `mgcc agent` asks the plant for its units before it has a unit to speak for.
-    holders[AGENTS_FOLDER] = {"name": "agents", "role": "viewer"}
     for unit_id in unit_ids:
         agent = {"name": f"agent {unit_id}", "role": "agent", "microgrid": microgrid_id, "unit": unit_id}
         holders[f"{AGENTS_FOLDER}/{files.unit_folder_name(unit_id)}"] = agent
 
-    folders, callers = {}, []
+    folders: dict[str, dict[str, str]] = {AGENTS_FOLDER: {}}
+    callers = []
     for folder, holder in holders.items():
         # A common name holds 64 bytes, which a unit's id may exceed.
         token, common_name = secrets.token_hex(32), f"{holder['role']}-{secrets.token_hex(6)}"
