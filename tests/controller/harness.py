@@ -2,28 +2,35 @@
 
 import asyncio
 import functools
+import itertools
+import tempfile
 import urllib.request
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import grpc
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from droopflow.io.case_file import load_case
-from droopflow.model.settings import settings_of
+from droopflow.model.forecast import apply_forecast
+from droopflow.model.settings import Settings
 from mgcc.agents.agent import Agent
-from mgcc.agents.device import DeviceError
-from mgcc.controller.planner import Proposal
+from mgcc.agents.ratings import ratings_of
+from mgcc.controller.options import LoopOptions
+from mgcc.controller.proposal import Proposal
 from mgcc.controller.server import open_controller
-from mgcc.rpc.messages import Measurement
+from mgcc.controller.store import Store, open_store
+from mgcc.rpc.messages import forecast_message
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1 import controller_pb2_grpc, grid_pb2
+from tests.support.devices import MemoryDevice
 
 ANY_PORT = "127.0.0.1:0"
 ISLAND = load_case("island33")
-UNITS = ["G1", "G2", "G3", "G4", "G5", "D1", "D2"]
+UNITS = ["G1", "G2", "G3", "G4", "G5", "W1", "W2", "D1", "D2"]
 
 
 def in_loop(test):
@@ -31,7 +38,7 @@ def in_loop(test):
 
     @functools.wraps(test)
     def run(*args, **kwargs):
-        asyncio.run(asyncio.wait_for(test(*args, **kwargs), 120))
+        asyncio.run(asyncio.wait_for(test(*args, **kwargs), 60))
 
     return run
 
@@ -60,39 +67,51 @@ def scrape(address):
 
 
 class ScriptedPlanner:
-    """Sets each generator's p0 to a tenth of the load, so that a setting shows which forecast it is for."""
+    """Sets each generator's p0 to a tenth of the load, so that a setting shows which forecast it is for.
 
-    def __init__(self):
-        self.starts = []
+    It gets there in `moves` equal steps. A fallback is the same with a p0 that is 1 kW less.
+    """
+
+    cluster_fault = ""
+
+    def __init__(self, moves=1):
+        self.situations = []
+        self.moves = moves
         self.error = None
         self.may_finish = asyncio.Event()
         self.may_finish.set()
 
-    async def plan(self, case, start):
-        self.starts.append(start)
+    async def plan(self, situation):
+        self.situations.append(situation)
         await self.may_finish.wait()
         if self.error:
             raise self.error
-        own = settings_of(case)
-        droop = {unit: each.replace(p0_kw=round(case.load_kw / 10)) for unit, each in own.droop.items()}
-        expected = grid_pb2.OperatingPoint(converged=True, frequency_hz=50, metrics={"fuel": case.load_kw})
-        return Proposal(own.replace(droop=droop), expected, evaluations=1, search_seconds=0.0)
+        start, load_kw = situation.start, apply_forecast(situation.case, situation.forecast).load_kw
+        free = {unit: droop for unit, droop in start.droop.items() if unit not in situation.held}
+        goal = situation.target.droop["G1"].p0_kw if situation.target else round(load_kw / 10)
+
+        def at(share, less=0):
+            moved = {
+                u: d.replace(p0_kw=round(d.p0_kw + share * (goal - d.p0_kw)) - less) for u, d in free.items()
+            }
+            return Settings(droop=moved)
+
+        expected = grid_pb2.OperatingPoint(converged=True, frequency_hz=50, metrics={"fuel": load_kw})
+        return Proposal(
+            settings=start | at(1),
+            fallbacks=start | at(1, less=1),
+            moves=tuple(at((index + 1) / self.moves) for index in range(self.moves)),
+            plan=api.Plan(expected=expected, forecast=forecast_message(situation.forecast)),
+        )
 
 
-class RecordingDevice:
-    def __init__(self):
-        self.applied = []
-        self.fault = None
+def setpoints(device):
+    """Each p0 that a generator ran, without the repeats that renew it."""
+    return [p0_kw for p0_kw, _ in itertools.groupby(setting.p0_kw for setting in device.applied)]
 
-    async def apply(self, setting):
-        if self.fault:
-            raise DeviceError(self.fault)
-        self.applied.append(setting)
 
-    async def measure(self):
-        if self.fault:
-            raise DeviceError(self.fault)
-        return Measurement(p_kw=120, q_kvar=30, v_pu=1.01, frequency_hz=50.02)
+def new_devices(unit_ids=UNITS):
+    return {unit_id: MemoryDevice(ratings_of(ISLAND)[unit_id]) for unit_id in unit_ids}
 
 
 @dataclass
@@ -101,6 +120,7 @@ class Running:
     metrics_address: str
     channel: grpc.aio.Channel
     stub: controller_pb2_grpc.ControllerServiceStub
+    store: Store
 
     async def submit(self, load_kw=2000, *, unavailable=(), **fields):
         forecast = grid_pb2.Forecast(load_kw=load_kw, unavailable=unavailable)
@@ -118,6 +138,21 @@ class Running:
     async def status(self):
         return await self.stub.GetStatus(api.GetStatusRequest())
 
+    async def alerts(self):
+        return {alert.kind: alert.message for alert in (await self.status()).alerts}
+
+    async def history(self, kind):
+        response = await self.stub.ListHistory(api.ListHistoryRequest(kinds=[kind]))
+        return [getattr(entry, kind) for entry in response.entries]
+
+    async def wait_for_interval(self, trigger, state=api.INTERVAL_STATE_ACKNOWLEDGED):
+        async def holds():
+            return any(
+                (each.trigger, each.state) == (trigger, state) for each in await self.history("interval")
+            )
+
+        await eventually(holds)
+
     async def wait_for_unit(self, unit_id, condition):
         async def holds():
             return any(unit.unit_id == unit_id and condition(unit) for unit in (await self.status()).units)
@@ -126,28 +161,37 @@ class Running:
 
 
 @asynccontextmanager
-async def controller(*grids, address=ANY_PORT, ack_timeout_s=60):
+async def controller(*grids, address=ANY_PORT, store_path=None, ack_timeout_s=60, **options):
     grids = grids or [(ISLAND, ScriptedPlanner())]
-    async with (
-        open_controller(
-            grids, address=address, metrics_address=ANY_PORT, ack_timeout_s=ack_timeout_s
-        ) as bound,
-        open_async_channel(bound.address) as channel,
-    ):
-        stub = controller_pb2_grpc.ControllerServiceStub(channel)
-        yield Running(bound.address, bound.metrics_address, channel, stub)
+    options = LoopOptions(ack_timeout_s=ack_timeout_s, **options)
+    with tempfile.TemporaryDirectory() as folder, open_store(store_path or Path(folder, "store")) as store:
+        async with (
+            open_controller(
+                grids, store, address=address, metrics_address=ANY_PORT, options=options
+            ) as bound,
+            open_async_channel(bound.address) as channel,
+        ):
+            stub = controller_pb2_grpc.ControllerServiceStub(channel)
+            yield Running(bound.address, bound.metrics_address, channel, stub, store)
 
 
 @asynccontextmanager
-async def agents(address, unit_ids=UNITS, *, microgrid_id=""):
-    """Real agents; yields their devices by unit id."""
-    devices = {unit_id: RecordingDevice() for unit_id in unit_ids}
+async def agents(address, devices=None, *, microgrid_id=""):
+    """Real agents; yields their devices by unit id, once the controller has them all."""
+    devices = devices or new_devices()
     async with open_async_channel(address) as channel:
+
+        async def connected():
+            request = api.GetStatusRequest(microgrid_id=microgrid_id)
+            status = await controller_pb2_grpc.ControllerServiceStub(channel).GetStatus(request)
+            return all(unit.connected for unit in status.units if unit.unit_id in devices)
+
         tasks = [
             asyncio.create_task(Agent(unit_id, device, microgrid_id=microgrid_id).run(channel))
             for unit_id, device in devices.items()
         ]
         try:
+            await eventually(connected)
             yield devices
         finally:
             for task in tasks:

@@ -13,7 +13,7 @@ from droopflow.errors import InputError
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
 from droopflow.model.settings import DumpSetpoint
-from mgcc.controller import schedule
+from mgcc.controller import loop, schedule
 from mgcc.rpc.messages import forecast_message, read_message, setting_message, timestamp_message
 from mgcc.v1 import agent_pb2, agent_pb2_grpc
 from mgcc.v1 import controller_pb2 as api
@@ -35,6 +35,9 @@ async def test_a_bad_forecast_is_refused_by_field_and_changes_nothing():
         ({"forecast": {"unavailable": ["G9"]}}, INVALID, "unavailable: 'G9'"),
         ({"forecast": {"error_band": {"load_pct": 101}}}, INVALID, "load_pct"),
         ({"forecast": {}, "start_time": Timestamp(seconds=2**60)}, INVALID, "start_time"),
+        ({"forecast": {}, "start_time": Timestamp(seconds=10**9)}, StatusCode.FAILED_PRECONDITION, "stale"),
+        ({"forecast": {}, "start_time": Timestamp(seconds=10**11)}, StatusCode.OUT_OF_RANGE, "start_time"),
+        ({"forecast": {"unavailable": ["G1"] * 300_000}}, StatusCode.RESOURCE_EXHAUSTED, "forecast: "),
         ({"forecast": {}, "request_id": "x" * 201}, INVALID, "request_id"),
         ({"forecast": {}, "microgrid_id": "elsewhere"}, NOT_FOUND, "'island33'"),
         ({"forecast": {}, "microgrid_id": "\N{HIGH VOLTAGE SIGN}" * 50_000}, NOT_FOUND, "microgrid_id"),
@@ -67,7 +70,7 @@ async def test_a_repeated_request_is_planned_once():
     async with controller((ISLAND, planner), ack_timeout_s=0.01) as mgcc:
         first, again = await mgcc.play(request_id="a"), await mgcc.play(request_id="a")
         code, _ = await refusal(mgcc.submit(999, request_id="a"))
-    assert (again.id, len(planner.starts), code) == (first.id, 1, StatusCode.ALREADY_EXISTS)
+    assert (again.id, len(planner.situations), code) == (first.id, 1, StatusCode.ALREADY_EXISTS)
 
 
 @in_loop
@@ -82,15 +85,25 @@ async def test_an_earlier_interval_cannot_follow_a_later_one():
 @in_loop
 async def test_the_queue_and_the_history_are_bounded(monkeypatch):
     monkeypatch.setattr(schedule, "MAX_QUEUED_INTERVALS", 2)
-    monkeypatch.setattr(schedule, "KEPT_INTERVALS", 2)
+    monkeypatch.setattr(loop, "PRUNE_EVERY", 1)
     days = [timestamp_message(datetime.now(UTC) + timedelta(days=count)) for count in (1, 2, 3)]
-    async with controller(ack_timeout_s=0.01) as mgcc:
+    async with controller(ack_timeout_s=0.01, kept_intervals=2) as mgcc:
         played = [await mgcc.play() for _ in range(3)]
         assert (await refusal(mgcc.outcome(played[0])))[0] == NOT_FOUND
         assert await mgcc.outcome(played[1]) == played[1]
+        assert [plan.interval_id for plan in await mgcc.history("plan")] == [2, 3]
         for day in days[:2]:
             await mgcc.submit(start_time=day)
         assert (await refusal(mgcc.submit(start_time=days[2])))[0] == StatusCode.RESOURCE_EXHAUSTED
+
+
+@in_loop
+async def test_a_flood_of_forecasts_is_refused_and_leaves_the_operator_in_control():
+    async with controller(requests_per_s=1e-3) as mgcc:
+        await mgcc.submit()
+        code, details = await refusal(mgcc.submit())
+        await mgcc.stub.Pause(api.PauseRequest())
+    assert (code, details[:22]) == (StatusCode.RESOURCE_EXHAUSTED, "forecast: too frequent")
 
 
 @in_loop
@@ -120,7 +133,8 @@ async def test_a_faulty_agent_is_turned_away():
     too_new = {"version": 2**64 - 1, "setting": setting_message(DumpSetpoint())}
     bad = [
         ([{"telemetry": {}}], INVALID, "hello"),
-        ([{"hello": {"unit_id": "W1"}}], NOT_FOUND, "unit_id: 'W1'"),
+        ([{"hello": {"unit_id": "W9"}}], NOT_FOUND, "unit_id: 'W9'"),
+        ([{"hello": {"unit_id": "G1", "running": too_new | {"version": 1}}}], INVALID, "running: "),
         ([{"hello": {"unit_id": "D1", "running": too_new}}], INVALID, "running.version"),
         ([HELLO, HELLO], INVALID, "twice"),
         ([HELLO, {"acknowledgement": {"version": 7, "running_version": 7}}], INVALID, "running_version"),
@@ -135,7 +149,7 @@ async def test_a_faulty_agent_is_turned_away():
 
 @in_loop
 async def test_a_newer_stream_takes_the_unit_over():
-    async with controller() as mgcc:
+    async with controller(ack_timeout_s=0.05) as mgcc:
         old = await open_stream(mgcc, HELLO)
         assert (await old.read()).welcome.microgrid_id == "island33"
         new = await open_stream(mgcc, HELLO)

@@ -1,5 +1,6 @@
 """serve, plant, agent, forecast and status as a user runs them."""
 
+import csv
 import json
 import socket
 import subprocess
@@ -27,7 +28,12 @@ def address(tmp_path_factory):
         return processes[-1]
 
     try:
-        options = ["--workers=0", "--budget=2000", "--ack-timeout=60", "--metrics=127.0.0.1:0"]
+        options = [
+            "--workers=0",
+            f"--store={actuals.parent / 'store.sqlite'}",
+            "--ack-timeout=60",
+            "--metrics=127.0.0.1:0",
+        ]
         servers = (
             start("serve", "island33", *ANY_PORTS, *options),
             start("plant", "island33", *ANY_PORTS, f"--actuals={actuals}"),
@@ -79,7 +85,7 @@ def test_the_first_row_is_rolled_out_and_the_next_waits(mgcc, address, send):
     assert (code, [each["state"] for each in sent["intervals"]]) == (0, ["acknowledged", "queued"])
     state = status(mgcc, address)
     assert {unit["running_version"] for unit in state["units"]} == {sent["intervals"][0]["version"]}
-    assert sum(unit["setting"]["dump"]["p_kw"] for unit in state["units"][5:]) > 700
+    assert sum(unit["setting"]["dump"]["p_kw"] for unit in state["units"][7:]) > 700
     assert state["queued_intervals"] == 1
     deadline = time.monotonic() + 60
     while not all(
@@ -89,7 +95,7 @@ def test_the_first_row_is_rolled_out_and_the_next_waits(mgcc, address, send):
         assert time.monotonic() < deadline, "the plant's telemetry never showed the planned state"
         time.sleep(0.1)
     code, out, _ = mgcc("status", "--controller", address)
-    assert (code, out.count("connected"), "acknowledged" in out) == (0, 7, True)
+    assert (code, out.count("connected"), "acknowledged" in out) == (0, 9, True)
 
 
 def test_a_replay_goes_through_an_infeasible_row_and_exits_3(send):
@@ -132,6 +138,30 @@ def test_a_port_in_use_is_explained_before_ray_starts(mgcc, address):
 def test_a_bad_option_is_named(mgcc, arguments, cause):
     code, _, err = mgcc(*arguments)
     assert (code, cause in err) == (2, True)
+
+
+def test_an_operator_rolls_back_resumes_pauses_and_exports(mgcc, address, send, tmp_path):
+    def run(*arguments):
+        code, out, err = mgcc(*arguments, "--controller", address)
+        assert code == 0, err
+        return out
+
+    version = send("load_kw\n2500\n2000\n2500\n", "--replay")[1]["intervals"][0]["version"]
+    back = json.loads(run("rollback", version, "--json", "--reason", "=[bold]test"))
+    assert (back["to_version"], back["interval"]["state"]) == (version, "acknowledged")
+    assert status(mgcc, address)["paused"]
+    run("pause")
+    run("resume")
+    assert f"rollback to plan {version} by anonymous: =[bold]test" in run("history")
+    entries = json.loads(run("history", "--json", "--kinds", "action,plan"))["entries"]
+    assert version in [entry["plan"]["version"] for entry in entries if entry["kind"] == "plan"]
+    for name in ("actions.csv", "actions.json", "actions.jsonl"):
+        run("history", "--kinds", "action", "--out", tmp_path / name)
+    exported = json.loads((tmp_path / "actions.json").read_text())["entries"]
+    assert [entry["action"]["kind"] for entry in exported] == ["rollback", "pause", "resume"]
+    assert list(map(json.loads, (tmp_path / "actions.jsonl").read_text().splitlines())) == exported
+    with (tmp_path / "actions.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert [json.loads(row["json"]) for row in csv.DictReader(file)] == exported
 
 
 def test_the_client_in_the_manual_runs(address, request, capsys):

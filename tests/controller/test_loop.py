@@ -1,7 +1,6 @@
 """From forecast to acknowledgement, over real sockets."""
 
 import asyncio
-from contextlib import AsyncExitStack
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -17,60 +16,125 @@ from tests.controller.harness import (
     controller,
     eventually,
     in_loop,
+    new_devices,
     scrape,
+    setpoints,
 )
 
 
-def setpoints(device):
-    return [setting.p0_kw for setting in device.applied]
-
-
 @in_loop
-async def test_each_plan_reaches_every_unit_and_starts_from_the_last():
-    planner = ScriptedPlanner()
+async def test_each_plan_reaches_every_unit_in_steps_and_starts_from_the_last():
+    planner = ScriptedPlanner(moves=2)
     async with controller((ISLAND, planner)) as mgcc, agents(mgcc.address) as devices:
         first, second = await mgcc.play(2000), await mgcc.play(3000)
-        older = (await mgcc.stub.GetPlan(api.GetPlanRequest(version=1))).plan
-        latest = (await mgcc.stub.GetPlan(api.GetPlanRequest())).plan
+        plan = (await mgcc.stub.GetPlan(api.GetPlanRequest(version=first.plan_version + 1))).plan
     assert (first.state, second.state) == (api.INTERVAL_STATE_ACKNOWLEDGED,) * 2
-    assert (first.plan_version, second.plan_version) == (1, 2)
-    assert second.acknowledged_unit_ids == UNITS
-    assert setpoints(devices["G3"]) == [200, 300]
-    assert (older.settings["G3"].droop.p0_kw, latest.settings["G3"].droop.p0_kw) == (200, 300)
-    assert planner.starts[0] is None
-    assert planner.starts[1].droop["G3"].p0_kw == 200
+    assert sorted(second.acknowledged_unit_ids) == sorted(UNITS)
+    assert setpoints(devices["G3"]) == [100, 200, 250, 300]
+    assert {device.order.version for device in devices.values()} == {plan.version} == {second.plan_version}
+    # No timer runs while the units are between two plans.
+    assert [
+        (step.settings["G3"].droop.p0_kw, step.fallbacks["G3"].droop.p0_kw, step.lifetime_seconds)
+        for step in plan.steps
+    ] == [(200, 200, 0), (250, 250, 0), (300, 300, 0), (300, 299, 2400)]
+    assert {step.forecast.load_kw for step in plan.steps} == {3000}
+
+
+def held(situation):
+    return {unit: [each.droop[unit].p0_kw for each in may] for unit, may in situation.held.items()}
 
 
 @in_loop
-async def test_a_refusal_is_reported_with_the_version_still_running():
-    async with controller() as mgcc, agents(mgcc.address) as devices:
-        await mgcc.play()
+async def test_a_unit_that_refuses_is_planned_around_with_its_setting_and_its_fallback():
+    planner = ScriptedPlanner()
+    async with controller((ISLAND, planner)) as mgcc, agents(mgcc.address) as devices:
+        first = await mgcc.play(2000)
         devices["G2"].fault = "local control is on"
         interval = await mgcc.play(2500)
-        unit = (await mgcc.status()).units[1]
-    assert interval.state == api.INTERVAL_STATE_INCOMPLETE
-    assert interval.message == "G2 refused: local control is on"
-    assert "G2" not in interval.acknowledged_unit_ids
-    assert (unit.desired_version, unit.running_version, unit.refusal) == (2, 1, "local control is on")
+        unit, alerts = (await mgcc.status()).units[1], await mgcc.alerts()
+        devices["G2"].fault = None
+        assert (await mgcc.play(3000)).state == api.INTERVAL_STATE_ACKNOWLEDGED
+        assert not await mgcc.alerts()
+    assert (interval.state, "G2" in interval.acknowledged_unit_ids) == (api.INTERVAL_STATE_INCOMPLETE, False)
+    assert alerts == {"unit_held": "G2 refused: local control is on"}
+    assert (unit.running_version, unit.refusal) == (first.plan_version, "local control is on")
+    assert held(planner.situations[2]) == {"G2": [200, 199]}
+    assert (setpoints(devices["G1"]), setpoints(devices["G2"])) == ([200, 250, 300], [200, 300])
 
 
 @in_loop
-async def test_an_absent_agent_is_named_and_gets_only_the_latest_setting_when_it_comes():
-    async with controller(ack_timeout_s=0.05) as mgcc:
-        await mgcc.play(2000)
+async def test_a_silent_unit_stops_the_steps_and_may_hold_what_it_did_not_answer():
+    planner, devices, wakes = ScriptedPlanner(moves=2), new_devices(), asyncio.Event()
+    apply = devices["G2"].apply
+
+    async def stall(order):
+        await wakes.wait()
+        await apply(order)
+
+    devices["G2"].apply = stall
+    async with controller((ISLAND, planner), ack_timeout_s=1) as mgcc, agents(mgcc.address, devices):
+        interval = await mgcc.play(2000)
+        wakes.set()
+        await eventually(lambda: setpoints(devices["G2"])[-1:] == [200])
+    assert "G2 did not answer" in interval.message
+    assert held(planner.situations[1])["G2"] == [0, 100]
+    assert setpoints(devices["G1"])[:3] == [100, 150, 200]
+
+
+@in_loop
+async def test_an_agent_that_comes_late_gets_a_new_plan_and_not_the_old_one():
+    planner = ScriptedPlanner()
+    async with controller((ISLAND, planner), ack_timeout_s=0.05) as mgcc:
         interval = await mgcc.play(3000)
-        async with agents(mgcc.address, ["G1"]) as devices:
-            await mgcc.wait_for_unit("G1", lambda unit: unit.running_version == 2)
+        async with agents(mgcc.address, new_devices(["G1"])) as devices:
+            await eventually(lambda: devices["G1"].order)
         await mgcc.wait_for_unit("G1", lambda unit: not unit.connected and not unit.HasField("measurement"))
-    assert interval.state == api.INTERVAL_STATE_INCOMPLETE
     assert "G1 is not connected" in interval.message
-    assert setpoints(devices["G1"]) == [300]
+    assert "W1" not in interval.message
+    assert ["G1" in each.held for each in planner.situations[:2]] == [True, False]
+    assert devices["G1"].order.version > interval.plan_version
+
+
+@in_loop
+async def test_a_trip_starts_a_plan_without_the_unit():
+    planner = ScriptedPlanner()
+    async with controller((ISLAND, planner)) as mgcc, agents(mgcc.address) as devices:
+        await mgcc.play()
+        devices["G4"].trip()
+        await mgcc.wait_for_interval("trip")
+        assert await mgcc.alerts() == {"unit_tripped": "out of service: G4"}
+    assert (planner.situations[-1].forecast.unavailable, planner.situations[-1].urgent) == (("G4",), True)
+
+
+@in_loop
+async def test_without_a_forecast_the_telemetry_is_planned_on():
+    planner = ScriptedPlanner()
+    async with controller((ISLAND, planner), telemetry_period_s=0.05) as mgcc, agents(mgcc.address):
+        await mgcc.wait_for_interval("telemetry")
+    assert planner.situations[0].readings["G1"].p_kw == 120
+
+
+@pytest.mark.parametrize("paused", [False, True])
+@in_loop
+async def test_settings_are_renewed_before_they_lapse(paused):
+    async with controller(lifetime_s=2) as mgcc, agents(mgcc.address) as devices:
+        version = (await mgcc.play(2000)).plan_version
+        if paused:
+            await mgcc.stub.Pause(api.PauseRequest())
+        await eventually(
+            lambda: devices["G1"].order.version > version and devices["G1"].order.lifetime_seconds
+        )
+    assert setpoints(devices["G1"]) == [200]
 
 
 @in_loop
 async def test_an_unavailable_unit_is_not_waited_for():
-    async with controller() as mgcc, agents(mgcc.address, UNITS[1:]):
-        interval = await mgcc.play(unavailable=["G1"])
+    async with controller() as mgcc:
+        async with agents(mgcc.address):
+            await mgcc.play()
+        await mgcc.wait_for_unit("G1", lambda unit: not unit.connected)
+        async with agents(mgcc.address, new_devices(UNITS[1:])):
+            interval = await mgcc.play(unavailable=["G1"])
     assert (interval.state, interval.acknowledged_unit_ids) == (api.INTERVAL_STATE_ACKNOWLEDGED, UNITS[1:])
 
 
@@ -83,12 +147,13 @@ async def test_an_unavailable_unit_is_not_waited_for():
     ],
 )
 @in_loop
-async def test_without_a_plan_nothing_is_sent_and_the_loop_goes_on(error, state):
+async def test_without_a_plan_nothing_is_changed_and_the_loop_goes_on(error, state):
     planner = ScriptedPlanner()
     async with controller((ISLAND, planner)) as mgcc, agents(mgcc.address) as devices:
         await mgcc.play(2000)
         planner.error = error
         failed = await mgcc.play(9000)
+        assert str(error) in "".join((await mgcc.alerts()).values())
         planner.error = None
         await mgcc.play(3000)
     assert (failed.state, failed.plan_version) == (state, 0)
@@ -102,7 +167,7 @@ async def test_of_forecasts_that_pile_up_only_the_newest_is_planned():
     planner.may_finish.clear()
     async with controller((ISLAND, planner)) as mgcc, agents(mgcc.address) as devices:
         await mgcc.submit(1000)
-        await eventually(lambda: planner.starts)
+        await eventually(lambda: planner.situations)
         middle, last = await mgcc.submit(2000), await mgcc.submit(3000)
         planner.may_finish.set()
         await mgcc.outcome(last)
@@ -125,34 +190,19 @@ async def test_a_forecast_waits_for_its_start_and_can_be_revised():
     assert setpoints(devices["G1"]) == [200]
 
 
-@pytest.mark.parametrize("plans_before_restart", [1, 3])
-@in_loop
-async def test_agents_follow_a_restarted_controller_whose_count_began_again(plans_before_restart):
-    async with AsyncExitStack() as agents_lifetime:
-        async with controller() as mgcc:
-            devices = await agents_lifetime.enter_async_context(agents(mgcc.address))
-            for _ in range(plans_before_restart):
-                await mgcc.play(2000)
-        async with controller(address=mgcc.address) as restarted:
-            interval = await restarted.play(3000)
-            versions = [unit.running_version for unit in (await restarted.status()).units[:5]]
-    assert interval.state == api.INTERVAL_STATE_ACKNOWLEDGED
-    assert min(versions) > plans_before_restart
-    assert setpoints(devices["G1"]) == [200] * plans_before_restart + [300]
-
-
 @in_loop
 async def test_a_stalled_microgrid_does_not_hold_up_another():
     stalled = ScriptedPlanner()
     stalled.may_finish.clear()
     grids = (ISLAND.replace(name="north"), stalled), (ISLAND.replace(name="south"), ScriptedPlanner())
     async with controller(*grids) as mgcc, agents(mgcc.address, microgrid_id="south"):
-        await mgcc.submit(microgrid_id="north")
+        async with agents(mgcc.address, microgrid_id="north"):
+            await mgcc.submit(microgrid_id="north")
+            await eventually(lambda: stalled.situations)
         interval = await mgcc.play(microgrid_id="south")
         north = await mgcc.stub.GetStatus(api.GetStatusRequest(microgrid_id="north"))
     assert interval.state == api.INTERVAL_STATE_ACKNOWLEDGED
     assert north.interval.state == api.INTERVAL_STATE_PLANNING
-    assert not any(unit.connected for unit in north.units)
 
 
 @in_loop
@@ -168,7 +218,8 @@ async def test_metrics_follow_the_loop_and_drop_what_is_no_longer_measured():
     assert live["mgcc_intervals_total", name, "acknowledged"] == 1
     assert live["mgcc_intervals_total", name, "failed"] == 0
     assert live["mgcc_planning_duration_seconds_count", name] == 1
-    assert live["mgcc_plan_version", name] == live["mgcc_agent_running_version", name, "G1"] == 1
+    assert live["mgcc_plan_version", name] == live["mgcc_agent_running_version", name, "G1"] == 2
+    assert live["mgcc_alert", "no_safe_plan", name] == 0
     assert live["mgcc_frequency_hertz", name] == pytest.approx(50.02)
     assert live["mgcc_unit_active_power_watts", name, "G1"] == 120_000
     assert (live["mgcc_agent_connected", name, "G1"], later["mgcc_agent_connected", name, "G1"]) == (1, 0)

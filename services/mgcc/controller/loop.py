@@ -71,8 +71,15 @@ class ControlLoop:
             situation = grid.situation()
             if trigger == "telemetry":
                 grid.replan("telemetry", options.telemetry_period_s)
-            if situation and (trigger != "telemetry" or situation.readings is not None):
+            if situation and self._is_worth_an_interval(trigger, situation):
                 return grid.schedule.begin(trigger)
+
+    def _is_worth_an_interval(self, trigger: str, situation: Situation) -> bool:
+        if trigger == "telemetry":
+            return situation.readings is not None
+        # At the very first start, the forecaster gets one period of telemetry to speak first.
+        has_begun = bool(self._grid.latest_plan or self._grid.schedule.position.forecast)
+        return has_begun or trigger not in ("agent", "restart")
 
     def _set_timers(self, state: api.IntervalState.ValueType) -> None:
         grid = self._grid
@@ -177,7 +184,8 @@ class ControlLoop:
         self, interval: Interval, situation: Situation, proposal: Proposal, rollout: Rollout
     ) -> bool:
         grid = self._grid
-        movable = [unit_id for unit_id in situation.start.unit_ids if unit_id not in situation.held]
+        free = set(situation.start.unit_ids) - set(situation.held)
+        movable = [unit_id for unit_id in self._fleet.units if unit_id in free]
         settings, fallbacks = (
             by_unit(each.only(movable)) for each in (proposal.settings, proposal.fallbacks)
         )
