@@ -29,7 +29,7 @@ from mgcc.agents.agent import Agent
 from mgcc.agents.plant import Plant
 from mgcc.agents.plant_service import open_plant
 from mgcc.agents.simulated import SimulatedDevice
-from mgcc.controller.client import state_name
+from mgcc.controller.client import describe_interval, state_name
 from mgcc.demo.processes import Children
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import controller_pb2 as api
@@ -61,6 +61,9 @@ class Site:
         interval = (await self.controller.SubmitForecast(request, timeout=INTERVAL_S)).interval
         query = api.GetIntervalRequest(microgrid_id=microgrid_id, interval_id=interval.id, wait=True)
         interval = (await self.controller.GetInterval(query, timeout=INTERVAL_S)).interval
+        if state_name(interval) not in MET:
+            given = f"load {forecast.load_kw:.0f} kW, wind {sum(forecast.renewable_kw.values()):.0f} kW"
+            print(f"{microgrid_id} {describe_interval(interval)} ({given})", file=sys.stderr)
         return state_name(interval), time.perf_counter() - began
 
     async def connected(self) -> None:
