@@ -43,6 +43,26 @@ async def test_a_plan_records_its_figures_and_is_kept_while_a_change_saves_nothi
 
 
 @in_loop
+async def test_no_unit_falls_back_to_other_gains_while_a_held_one_is_in_doubt():
+    with planner_on() as planner:
+        first = await planner.plan(situation(3000))
+        held = {"G1": [each.only(["G1"]) for each in (first.settings, first.fallbacks)]}
+        around = await planner.plan(situation(2900, first.settings, held=held))
+    assert first.fallbacks != first.settings
+    assert (around.fallbacks, around.settings.droop["G1"]) == (around.settings, first.settings.droop["G1"])
+
+
+@in_loop
+async def test_a_surplus_without_dump_loads_is_curtailed():
+    forecast = Forecast(load_kw=1500, renewable_kw={"W1": 900, "W2": 900}, unavailable=("D1", "D2"))
+    windy = Situation(case=ISLAND, forecast=forecast, start=OWN.only(set(OWN.unit_ids) - {"D1", "D2"}))
+    with planner_on() as planner:
+        proposal = await planner.plan(windy)
+    assert proposal.plan.curtailed_kw > 0
+    assert any(cap_kw is not None and cap_kw < 900 for cap_kw in proposal.settings.renewable_caps_kw.values())
+
+
+@in_loop
 async def test_a_load_past_every_rating_must_be_shed():
     with planner_on() as planner, pytest.raises(NoSafePlanError, match="shed") as caught:
         await planner.plan(situation(9000))

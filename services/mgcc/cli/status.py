@@ -96,7 +96,8 @@ def _show(status: GetStatusResponse, plan: Plan | None) -> None:
     say(f"{status.microgrid_id}: {interval}")
     if plan:
         fuel, frequency_hz = plan.expected.metrics["fuel"], plan.expected.frequency_hz
-        say(f"Plan {plan.version} expects {frequency_hz:.3f} Hz and fuel of {fuel:,.1f} per hour.")
+        name = f"Plan {plan.version}{' (advice, not sent)' * plan.advisory}"
+        say(f"{name} expects {frequency_hz:.3f} Hz and fuel of {fuel:,.1f} per hour.")
         if plan.savings.get("fuel"):
             say(f"It saves {plan.savings['fuel']:,.1f} per hour over the settings before it.")
         if plan.curtailed_kw:

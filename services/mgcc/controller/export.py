@@ -68,6 +68,8 @@ def _summary(entry: api.HistoryEntry) -> str:
         interval = entry.interval
         reason = f": {interval.message}" if interval.message else ""
         return f"interval {interval.id} ({interval.trigger}) {state_name(interval)}{reason}"
+    if entry.plan.renewal:
+        return f"plan {entry.plan.version} renews the settings in force"
     if entry.HasField("plan"):
         plan = entry.plan
         saving = f", saves {plan.savings['fuel']:,.1f}" if "fuel" in plan.savings else ""

@@ -237,7 +237,7 @@ class ControlLoop:
         offers = {
             unit.id: unit.holding.offers[0]
             for unit in self._fleet.units.values()
-            if unit.movable and unit.holding.offers[0].setting != unit.holding.offers[0].fallback
+            if unit.movable and unit.holding.running_version and not unit.holding.fallback_in_force
         }
         if not offers or self._options.advisory:
             return
@@ -247,16 +247,20 @@ class ControlLoop:
             self._options.lifetime_s,
         )
         rollout = self._rollout(lambda: True)
-        origin = await self._grid.records.plan(max(offer.version for offer in offers.values()))
-        forecast = (origin or api.Plan()).forecast
+        records = self._grid.records
+        origin = await records.plan(max(offer.version for offer in offers.values())) or api.Plan()
         (version,) = self._fleet.reserve_versions(1)
-        plan = api.Plan()
-        plan.CopyFrom(origin or api.Plan(settings=settings_messages(step.settings)))
-        plan.ClearField("steps")
-        plan.version = version
+        plan = api.Plan(
+            version=version,
+            interval_id=self._grid.current.message.id if self._grid.current else 0,
+            settings=settings_messages(step.settings),
+            fallbacks=settings_messages(step.fallbacks),
+            forecast=origin.forecast,
+            renewal=True,
+        )
         plan.create_time.GetCurrentTime()
-        await self._grid.journal.commit(self._grid.records.put_fact(plan))
-        await rollout.send(step, version, version, forecast)
+        await self._grid.journal.commit(records.put_fact(plan))
+        await rollout.send(step, version, version, origin.forecast)
 
     def _rollout(self, is_wanted: Callable[[], bool]) -> Rollout:
         timeout_s = self._options.ack_timeout_s

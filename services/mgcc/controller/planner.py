@@ -184,7 +184,10 @@ def _propose(
         savings=_finite(savings) if before.converged else None,
         curtailed_kw=sum(source.p_kw - source.output_kw for source in planned.renewables),
     )
-    return Proposal(settings=settings, fallbacks=fallback_settings(planned), moves=moves, plan=plan)
+    # A fallback pivots about one operating point, and there is no single one while a held unit is in doubt.
+    in_doubt = any(len(possible) > 1 for possible in situation.held.values())
+    fallbacks = settings if in_doubt else fallback_settings(planned) | settings.only(situation.held)
+    return Proposal(settings=settings, fallbacks=fallbacks, moves=moves, plan=plan)
 
 
 def _finite(figures: Mapping[str, float]) -> dict[str, float]:

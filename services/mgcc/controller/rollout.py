@@ -27,10 +27,14 @@ class Step:
 def stage(movable: Sequence[Unit], start: ByUnit, moves: Sequence[ByUnit], last: Step) -> list[Step]:
     """The moves, between a step that stops the old timers and one that starts the new.
 
-    So no fallback can mix with a half-done change, even if the controller dies in it.
+    So no old fallback can mix with a half-done change, even if the controller dies in it.
     """
-    pinned = {unit.id: start[unit.id] for unit in movable if unit.holding.possible != [start[unit.id]]}
-    steps = [Step(settings, settings) for settings in (pinned, *moves)] if moves else []
+    pinned = {}
+    for unit in movable:
+        may_stay = {start[unit.id]} if moves else {start[unit.id], last.fallbacks[unit.id]}
+        if not may_stay.issuperset(unit.holding.possible):
+            pinned[unit.id] = start[unit.id]
+    steps = [Step(settings, settings) for settings in (pinned, *moves)]
     return [step for step in (*steps, last) if step.settings]
 
 

@@ -577,6 +577,7 @@ class Plan(_message.Message):
     HELD_FIELD_NUMBER: _builtins.int
     STEPS_FIELD_NUMBER: _builtins.int
     ADVISORY_FIELD_NUMBER: _builtins.int
+    RENEWAL_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """Rises from plan to plan, with gaps. It is the version of the plan's last step."""
     interval_id: _builtins.int
@@ -587,6 +588,8 @@ class Plan(_message.Message):
     """Renewable output that the caps give up."""
     advisory: _builtins.bool
     """It was not meant to be sent."""
+    renewal: _builtins.bool
+    """It only renews the settings in force, for want of a plan to send. Its forecast is theirs; it has no figures."""
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp:
         """When it was made."""
@@ -645,10 +648,11 @@ class Plan(_message.Message):
         held: _abc.Mapping[_builtins.str, Global___PossibleSettings] | None = ...,
         steps: _abc.Iterable[Global___Step] | None = ...,
         advisory: _builtins.bool = ...,
+        renewal: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expected", b"expected", "forecast", b"forecast"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "margins", b"margins", "savings", b"savings", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "margins", b"margins", "renewal", b"renewal", "savings", b"savings", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
