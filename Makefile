@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint stubs install-test install-lint
+.PHONY: demo test faults lint stubs install-test install-lint
 
 demo: .venv/.installed-run
 	$(BIN)/mgcc demo $(ARGS)
 
 test: install-test
 	$(BIN)/python -m pytest $(ARGS)
+
+faults: install-test
+	$(BIN)/python -m tests.faults.campaign $(ARGS)
 
 lint: install-lint
 	$(BIN)/ruff check .

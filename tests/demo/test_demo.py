@@ -13,26 +13,128 @@ from contextlib import contextmanager, suppress
 import psutil
 import pytest
 
-from tests.controller.harness import UNITS
+from droopflow.io.case_file import load_case
 from tests.support.network import confined, needs_strace, read_traffic, survivors, watched
 
 DEMO = [sys.executable, "-m", "mgcc", "demo"]
+UNITS = load_case("island33").unit_ids
+
+
+@pytest.fixture(scope="module", autouse=True)
+def day_under_way(tmp_path_factory, request):
+    """The day plays beside the tests of short demos, which come first and mostly wait for processes."""
+    if not any("day" in item.fixturenames for item in request.session.items):
+        yield None
+        return
+    folder = tmp_path_factory.mktemp("demo")
+    observer = [sys.executable, "-m", "tests.demo.observer", *DEMO, "--json"]
+    command = watched(observer, folder / "strace.log") if shutil.which("strace") else confined(observer)
+    with open(folder / "out", "w") as out, open(folder / "err", "w") as err:
+        run = subprocess.Popen(
+            command, stdout=out, stderr=err, cwd=request.config.rootpath, start_new_session=True
+        )
+    yield run, folder
+    if run.poll() is None:
+        os.killpg(run.pid, signal.SIGKILL)
+        run.wait()
 
 
 @pytest.fixture(scope="module")
-def day(tmp_path_factory, request):
+def day(day_under_way):
     """One day's result, with a scrape from its middle and the log of its network calls."""
-    log = tmp_path_factory.mktemp("demo") / "strace.log"
-    observer = [sys.executable, "-m", "tests.demo.observer", *DEMO, "--json"]
-    command = watched(observer, log) if shutil.which("strace") else confined(observer)
-    run = subprocess.run(command, capture_output=True, text=True, timeout=900, cwd=request.config.rootpath)
-    assert run.returncode == 0, run.stderr
-    return json.loads(run.stdout) | {"log": log}
+    run, folder = day_under_way
+    assert run.wait(timeout=900) == 0, (folder / "err").read_text()
+    return json.loads((folder / "out").read_text()) | {"log": folder / "strace.log"}
+
+
+def name_of(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.name()
+
+
+@contextmanager
+def started_demo(*options):
+    """A demo, and a list of its processes that are killed afterwards."""
+    demo = subprocess.Popen(
+        confined([*DEMO, "--pace=5", *options]),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+    family = [psutil.Process(demo.pid)]
+    try:
+        yield demo, family
+    finally:
+        for process in family:
+            with suppress(psutil.Error):
+                process.kill()
+        demo.communicate()
+
+
+@contextmanager
+def running_demo(*options):
+    """A demo that has played its first interval, and all of its processes."""
+    with started_demo(*options) as (demo, family):
+        assert any(re.match(r"12:00 .* 9/9 ", line) for line in demo.stdout), demo.stderr.read()
+        family += family[0].children(recursive=True)
+        yield demo, family
+
+
+@pytest.mark.parametrize(
+    # The demo takes SIGTERM as it takes SIGINT, so one of the two can do without a Ray.
+    ("number", "workers"),
+    [(signal.SIGINT, 1), (signal.SIGTERM, 0), (signal.SIGKILL, 1)],
+    ids=["INT", "TERM", "KILL"],
+)
+def test_no_process_is_left_behind(number, workers):
+    with running_demo(f"--workers={workers}") as (demo, family):
+        assert any(name_of(process) == "raylet" for process in family) == bool(workers)
+        os.killpg(demo.pid, number)  # a terminal sends Ctrl-C to the whole group
+        _, errors = demo.communicate(timeout=90)
+        if number == signal.SIGKILL:
+            assert survivors(family, timeout_s=60) == []
+        else:
+            assert (demo.returncode, errors) == (128 + number, "")
+            assert survivors(family, timeout_s=2) == []
+
+
+def test_ctrl_c_while_ray_starts_leaves_no_process_behind():
+    with started_demo() as (demo, family):
+        while not any(name_of(process) == "gcs_server" for process in family):
+            assert demo.poll() is None
+            time.sleep(0.02)
+            family[1:] = family[0].children(recursive=True)
+        os.killpg(demo.pid, signal.SIGINT)
+        while demo.poll() is None:  # Ray goes on starting processes for a while
+            with suppress(psutil.NoSuchProcess):
+                family += set(family[0].children(recursive=True)) - set(family)
+            time.sleep(0.05)
+        assert (demo.returncode, demo.stderr.read()) == (130, "")
+        assert survivors(family, timeout_s=2) == []
+
+
+def test_the_demo_ends_and_says_so_when_a_part_of_it_dies():
+    with running_demo("--workers=0", "--pace=0.2") as (demo, family):
+        next(process for process in family if "plant" in process.cmdline()).kill()
+        _, errors = demo.communicate(timeout=120)
+        assert (demo.returncode, "`mgcc plant` ended" in errors, "Traceback" in errors) == (3, True, False)
+        assert survivors(family) == []
+
+
+def test_people_get_a_line_an_interval_and_the_totals():
+    command = confined([*DEMO, "--intervals=2", "--workers=0"])
+    out = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
+    assert re.findall(r"^(\d\d:\d\d) .* held", out, re.MULTILINE) == ["12:00", "12:15"]
+    assert re.search(r"burnt \d+\.\d % less fuel", out)
+    assert "acknowledged 2 of 2" in out
 
 
 def test_every_agent_acknowledges_every_interval(day):
     intervals = day["result"]["intervals"]
-    assert [each["version"] for each in intervals] == list(range(1, 97))
+    versions = [each["version"] for each in intervals]
+    assert len(versions) == 96
+    assert versions == sorted(set(versions))
     assert all(each["acknowledged"] is True and each["acknowledged_by"] == UNITS for each in intervals)
 
 
@@ -87,83 +189,3 @@ def test_it_listens_on_and_connects_to_loopback_only(day):
     assert len({listener.port for listener in traffic.listeners}) > 3  # ours are three, and Ray has more
     assert traffic.connections
     assert traffic.off_loopback == []
-
-
-def name_of(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.name()
-
-
-@contextmanager
-def started_demo(*options):
-    """A demo, and a list of its processes that are killed afterwards."""
-    demo = subprocess.Popen(
-        confined([*DEMO, "--pace=5", *options]),
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    )
-    family = [psutil.Process(demo.pid)]
-    try:
-        yield demo, family
-    finally:
-        for process in family:
-            with suppress(psutil.Error):
-                process.kill()
-        demo.communicate()
-
-
-@contextmanager
-def running_demo(*options):
-    """A demo that has played its first interval, and all of its processes."""
-    with started_demo(*options) as (demo, family):
-        assert any(re.match(r"12:00 .* 7/7 ", line) for line in demo.stdout), demo.stderr.read()
-        family += family[0].children(recursive=True)
-        yield demo, family
-
-
-@pytest.mark.parametrize(
-    "number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda each: each.name
-)
-def test_no_process_is_left_behind(number):
-    with running_demo("--workers=1") as (demo, family):
-        assert any(name_of(process) == "raylet" for process in family)
-        os.killpg(demo.pid, number)  # a terminal sends Ctrl-C to the whole group
-        _, errors = demo.communicate(timeout=90)
-        if number == signal.SIGKILL:
-            assert survivors(family, timeout_s=60) == []
-        else:
-            assert (demo.returncode, errors) == (128 + number, "")
-            assert survivors(family, timeout_s=2) == []
-
-
-def test_ctrl_c_while_ray_starts_leaves_no_process_behind():
-    with started_demo() as (demo, family):
-        while not any(name_of(process) == "gcs_server" for process in family):
-            assert demo.poll() is None
-            time.sleep(0.02)
-            family[1:] = family[0].children(recursive=True)
-        os.killpg(demo.pid, signal.SIGINT)
-        while demo.poll() is None:  # Ray goes on starting processes for a while
-            with suppress(psutil.NoSuchProcess):
-                family += set(family[0].children(recursive=True)) - set(family)
-            time.sleep(0.05)
-        assert (demo.returncode, demo.stderr.read()) == (130, "")
-        assert survivors(family, timeout_s=2) == []
-
-
-def test_the_demo_ends_and_says_so_when_a_part_of_it_dies():
-    with running_demo("--workers=0", "--pace=0.2") as (demo, family):
-        next(process for process in family if "plant" in process.cmdline()).kill()
-        _, errors = demo.communicate(timeout=120)
-        assert (demo.returncode, "`mgcc plant` ended" in errors, "Traceback" in errors) == (3, True, False)
-        assert survivors(family) == []
-
-
-def test_people_get_a_line_an_interval_and_the_totals():
-    command = confined([*DEMO, "--intervals=2", "--workers=0"])
-    out = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
-    assert re.findall(r"^(\d\d:\d\d) .* held", out, re.MULTILINE) == ["12:00", "12:15"]
-    assert re.search(r"burnt \d+\.\d % less fuel", out)
-    assert "acknowledged 2 of 2" in out

@@ -40,7 +40,7 @@ def command(
         check_can_listen(metrics)
         case = load_case(CASE_NAME)
         quarters = make_scenario(case, intervals=intervals, seed=seed)
-        agents = len(case.generators) + len(case.dump_loads)
+        agents = len(case.unit_ids)
 
         say(f"Starting the controller, the plant and {agents} agents for {case.name}.", stderr=as_json)
         say("The first run compiles the load flow, which can take a minute.", stderr=as_json)

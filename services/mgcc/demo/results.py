@@ -56,8 +56,8 @@ class PlayedInterval:
 
     @property
     def acknowledged(self) -> bool:
-        """Whether every agent acknowledged the interval's plan."""
-        return self.state == "acknowledged"
+        """Whether every agent acknowledged the interval's plan, be it a change or a renewal."""
+        return self.state in ("acknowledged", "kept")
 
     def to_dict(self) -> dict[str, Any]:
         """Its JSON form."""

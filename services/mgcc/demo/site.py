@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from uuid import uuid4
 
@@ -23,8 +25,6 @@ from mgcc.v1 import plant_pb2, plant_pb2_grpc
 CASE_NAME = "island33"
 ANY_PORT = "127.0.0.1:0"
 AGENT_START_TIMEOUT_S = 120.0
-# From a warm start on this case, a longer search finds the same fuel to five digits.
-SEARCH_BUDGET = 3_000
 
 
 @dataclass(frozen=True)
@@ -68,12 +68,12 @@ def open_site(case: Case, *, workers: int, seed: int, metrics_address: str) -> I
     """Start the processes for the built-in case, and stop them when the context ends."""
     # On a new install this compiles the kernel, once, where otherwise each process would.
     solve_flow(case)
-    with Children() as children:
+    with TemporaryDirectory(prefix="mgcc-demo-") as folder, Children() as children:
         # The long timeout is for busy machines; a roll-out ends with its last answer.
         options = [
+            f"--store={Path(folder, 'store.db')}",
             f"--workers={workers}",
             f"--seed={seed}",
-            f"--budget={SEARCH_BUDGET}",
             "--ack-timeout=30",
             f"--metrics={metrics_address}",
         ]
@@ -82,7 +82,7 @@ def open_site(case: Case, *, workers: int, seed: int, metrics_address: str) -> I
             "address"
         ]
         bound = serve.addresses()
-        for units in (case.generators, case.dump_loads):
+        for units in (case.generators, (*case.renewables, *case.dump_loads)):
             peers = [f"--controller={bound['address']}", f"--plant={plant_address}"]
             children.start("agent", *(unit.id for unit in units), *peers)
         with ControllerClient(bound["address"]) as controller, open_channel(plant_address) as channel:

@@ -1,0 +1,92 @@
+"""Inject faults into a running microgrid, and check what happened against the guarantees.
+
+python -m tests.faults.campaign --faults 1000 --seed 1
+"""
+
+import argparse
+import asyncio
+import json
+import math
+import os
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from tests.faults.checker import check
+from tests.faults.history import History
+from tests.faults.launch import StuckError
+from tests.faults.rounds import Campaign
+from tests.faults.site import CASE_NAME, open_site
+from tests.support.network import confined, has_loopback_only, is_confined
+
+SHOWN_BREACHES = 10
+
+
+async def record(folder, faults, seed, time_limit_s):
+    """The history of a campaign, and why it stopped early if it did."""
+    history, stuck = History(CASE_NAME), None
+    async with open_site(folder, history) as site:
+        try:
+            await Campaign(site, history, seed).run(
+                faults, time_limit_s, lambda count: print(count, "faults", file=sys.stderr)
+            )
+        except StuckError as error:
+            stuck = str(error)
+        # With the agents gone nothing more happens, so the store and the plant's record tell of the same run.
+        for agent in site.agents.values():
+            agent.kill()
+        await site.restart_controller()
+        history.stored = await site.stored_history()
+    history.states = [json.loads(line) for line in (folder / "plant.jsonl").read_text().splitlines()]
+    history.save(folder / "history.json")
+    return history, stuck
+
+
+def summarise(history, stuck):
+    return {
+        "faults": len(history.faults),
+        "by_kind": dict(sorted(Counter(history.faults).items())),
+        "forecasts": len(history.outcomes),
+        "outcomes": dict(Counter(each["state"].removeprefix("INTERVAL_STATE_") for each in history.outcomes)),
+        "steps": len(history.entries("step")),
+        "plant_states": sum(state["cause"] == "setting" for state in history.states),
+        "calms": len(history.calms),
+        "slowest_calm_seconds": round(max((calm["seconds"] for calm in history.calms), default=0), 1),
+        "stuck": stuck,
+        "breaches": {name: found[:SHOWN_BREACHES] for name, found in check(history).items()},
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--faults", type=int, default=1000, help="at least this many, and one of every kind")
+    parser.add_argument("--seed", type=int, default=0, help="of the forecasts and the faults")
+    parser.add_argument(
+        "--keep", action="store_true", help="keep the logs, store and history of a good run too"
+    )
+    parser.add_argument(
+        "--time-limit", type=float, default=math.inf, help="seconds, after which no round starts"
+    )
+    options = parser.parse_args()
+    if not has_loopback_only() and is_confined():
+        command = confined([sys.executable, "-m", __spec__.name, *sys.argv[1:]])
+        os.execvp(command[0], command)
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    began_s, folder = time.monotonic(), Path(tempfile.mkdtemp(prefix="mgcc-faults-"))
+    summary = summarise(*asyncio.run(record(folder, options.faults, options.seed, options.time_limit)))
+    print(
+        json.dumps(summary | {"seed": options.seed, "seconds": round(time.monotonic() - began_s)}, indent=2)
+    )
+    failed = bool(summary["stuck"]) or any(summary["breaches"].values())
+    if failed or options.keep:
+        print(f"The logs, the store and history.json are in {folder}", file=sys.stderr)
+    else:
+        shutil.rmtree(folder)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

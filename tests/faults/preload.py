@@ -1,0 +1,20 @@
+"""Imported once by the fork server, so that a restart costs neither the imports nor loading the kernels.
+
+It starts no gRPC and no Ray, which would not survive a fork.
+"""
+
+import mgcc.agents.agent
+import mgcc.agents.loading
+import mgcc.agents.plant_service
+import mgcc.cli.app
+import mgcc.controller.planner
+import mgcc.controller.server  # noqa: F401
+import tests.faults.rounds  # noqa: F401
+from droopflow.io.case_file import load_case
+from droopflow.model.settings import settings_of
+from droopflow.search.options import SearchOptions
+from droopflow.studies.decision import decide
+from tests.faults.site import CASE_NAME
+
+case = load_case(CASE_NAME)
+decide(case, start=settings_of(case), options=SearchOptions(seed=0, budget=200))

@@ -1,0 +1,119 @@
+"""The checker passes a sound history, and catches a planted breach of each guarantee."""
+
+from copy import deepcopy
+
+import pytest
+
+from droopflow.io.case_file import load_case
+from droopflow.model.settings import settings_of
+from tests.faults.checker import check, unit_settings
+from tests.faults.history import History
+
+CASE = load_case("island33")
+
+
+def history(*moves, load_kw=3000):
+    """One roll-out with a step for each (generator, p0_kw), with all going well."""
+    forecast = {"load_kw": load_kw, "renewable_kw": {"W1": 300, "W2": 300}}
+    versions, last = dict.fromkeys(CASE.unit_ids, 0), len(moves)
+    state = {
+        "cause": "start",
+        "versions": versions,
+        "expired": [],
+        "settings": settings_of(CASE).model_dump(),
+    }
+    made = History("island33", states=[state], actions=[{"kind": "pause", "reason": "test"}])
+    made.stored += [{"action": made.actions[0]}, {"plan": {"version": last, "interval_id": 1}}]
+    for version, (unit, p0_kw) in enumerate(moves, 1):
+        state = deepcopy(state) | {"cause": "setting", "unit": unit}
+        state["versions"][unit], state["settings"]["droop"][unit]["p0_kw"] = version, p0_kw
+        setting = deepcopy(unit_settings(state)[unit])
+        step = {
+            "version": version,
+            "plan_version": last,
+            "settings": {unit: setting},
+            "forecast": dict(forecast),
+        }
+        made.states.append(state)
+        made.offers.append({"unit": unit, "version": version, "setting": deepcopy(setting)})
+        made.claims.append({"unit": unit, "version": version})
+        made.stored += [{"step": step}, {"answer": {"unit_id": unit, "running_version": version}}]
+    interval = {"id": 1, "forecast": forecast, "state": "ACKNOWLEDGED", "plan_version": last}
+    made.stored.append({"interval": interval})
+    made.accepted.append({"id": 1, "request_id": "a", "forecast": dict(forecast)})
+    made.outcomes.append(interval | {"acknowledged_unit_ids": CASE.unit_ids})
+    units = [
+        {"unit_id": unit, "connected": True, "desired_version": version, "running_version": version}
+        for unit, version in state["versions"].items()
+    ]
+    made.calms.append(
+        {
+            "after_faults": 0,
+            "load_kw": load_kw,
+            "plan": {"forecast": forecast, "settings": unit_settings(state)},
+            "units": units,
+            "plant_versions": dict(state["versions"]),
+            "plant_settings": deepcopy(unit_settings(state)),
+        }
+    )
+    return made
+
+
+def sound():
+    return history(("G2", 50), ("G3", 50), ("G2", 100))
+
+
+def test_a_sound_history_passes():
+    assert not any(check(sound()).values())
+
+
+def overtaken(planted):
+    """G3's step becomes part of a newer plan, so that G2's last arrives after it."""
+    planted.entries("step")[1].update(version=9, plan_version=9)
+    for state in planted.states[2:]:
+        state["versions"]["G3"] = 9
+
+
+BACK, LOST, UNSCREENED, APART = check(sound())
+
+
+@pytest.mark.parametrize(
+    ("guarantee", "words", "plant"),
+    [
+        (BACK, "back to 1", lambda h: h.states.append(h.states[1])),
+        (BACK, "was sent version 1", lambda h: h.offers.append(h.offers[0])),
+        (BACK, "announced version 0", lambda h: h.claims.append({"unit": "G2", "version": 0})),
+        (BACK, "released after", lambda h: h.stored.append({"step": h.entries("step")[-1]})),
+        (LOST, "was accepted and", lambda h: h.stored.pop()),
+        (LOST, "accepted twice", lambda h: h.accepted.append(h.accepted[0] | {"id": 2})),
+        (LOST, "was reported as", lambda h: h.entries("interval")[0].update(state="FAILED")),
+        (LOST, "acknowledgement of version 3", lambda h: h.stored.pop(-2)),
+        (LOST, "stored 0 times", lambda h: h.stored.pop(0)),
+        (LOST, "was sent to G2", lambda h: h.stored.pop(2)),
+        (LOST, "never ran it", lambda h: h.claims.append({"unit": "G1", "version": 3})),
+        (UNSCREENED, "no step holds", lambda h: h.states[1]["settings"]["droop"]["G2"].update(p0_kw=51)),
+        (UNSCREENED, "another forecast", lambda h: h.entries("step")[0]["forecast"].update(load_kw=2999)),
+        (UNSCREENED, "had not allowed", overtaken),
+        (APART, "never stopped", lambda h: h.calms.clear()),
+        (APART, "not for the last", lambda h: h.calms[0].update(load_kw=1)),
+        (APART, "goes round", lambda h: h.calms[0]["plan"].update(held={"G1": {}})),
+        (APART, "not connected", lambda h: h.calms[0]["units"][0].update(connected=False)),
+        (APART, "runs version 1", lambda h: h.calms[0]["plant_versions"].update(G2=1)),
+        (APART, "plan's setting", lambda h: h.calms[0]["plant_settings"]["G2"]["droop"].update(p0_kw=0)),
+    ],
+)
+def test_a_planted_breach_is_caught(guarantee, words, plant):
+    planted = sound()
+    plant(planted)
+    assert words in " ".join(check(planted)[guarantee])
+
+
+def test_an_overload_on_the_way_is_caught_though_both_ends_are_safe():
+    (breach,) = check(history(("G2", 1000), ("G2", 100)))[UNSCREENED]
+    assert "held at the start" in breach
+
+
+def test_a_breach_that_was_there_at_the_start_may_stay_but_not_grow():
+    # At this load every generator starts below its least power.
+    assert check(history(("G2", 0), load_kw=1200))[UNSCREENED] == []
+    assert "grew" in check(history(("G2", 300), load_kw=1200))[UNSCREENED][0]
