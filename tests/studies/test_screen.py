@@ -115,3 +115,12 @@ def test_the_fallback_keeps_the_operating_point_in_any_mixture_and_shares_by_rat
         )
     assert len({(droop.p_droop_pct, droop.q_droop_pct) for droop in fallback.droop.values()}) == 1
     assert assess_stability(apply_settings(ISLAND, fallback)).gain_margin > 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_deep_surplus_never_asks_for_load_to_be_shed(seed):
+    before = apply_forecast(ISLAND, Forecast(load_kw=1200, renewable_kw={"W1": 700, "W2": 600}))
+    case = apply_forecast(ISLAND, Forecast(load_kw=600, renewable_kw={"W1": 900, "W2": 900}))
+    start = dispatch(before, options=QUICK).chosen.settings
+    decision = decide(case, start=start, options=SearchOptions(budget=1000, seed=seed))
+    assert (decision.plan.screening.safe, decision.shed_kw) == (True, 0)

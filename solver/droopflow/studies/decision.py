@@ -24,8 +24,8 @@ from droopflow.studies.runner import run_study, time_left
 
 # Shedding a kW costs this many times as much as curtailing one.
 _SHED_WEIGHT = 30.0
-# A smaller share of the load is the optimiser's round-off.
-_LEAST_SHED = 1e-5
+# A smaller share of the load may only be what the search left over, so a plan without shedding is tried.
+_DOUBTFUL_SHED = 0.03
 # Relief starts far from any feasible point, so a small budget for dispatch would not find it.
 _LEAST_RELIEF_BUDGET = 3000
 
@@ -98,13 +98,14 @@ def decide(
         return Decision(plan=least_fuel(case, case, half))
     except InfeasibleError as error:
         reason = str(error)
+    shed_share = 0.0
     try:
         relieved, shed_share = _relieve(case, in_force, held or {}, time_left(options, began), executor)
-        if shed_share > _LEAST_SHED:
-            return Decision(plan=None, shed_kw=shed_share * case.load_kw, reason=reason)
+        if shed_share > _DOUBTFUL_SHED:
+            raise InfeasibleError(reason)
         plan = least_fuel(relieved, relieved, time_left(options, began))
     except InfeasibleError:
-        return Decision(plan=None, reason=reason)
+        return Decision(plan=None, shed_kw=shed_share * case.load_kw, reason=reason)
     curtailed_kw = sum(
         source.p_kw - source.output_kw for source in plan.case.renewables if source.id not in (held or ())
     )

@@ -40,7 +40,7 @@ class Rule:
         """`starts` has the start on each combination of the held units' settings, the likeliest first."""
         self.grid: Grid = to_grid(starts[0])
         self.topology = topology_of(self.grid)
-        self._is_held = is_held[np.newaxis]
+        self.is_held = is_held[np.newaxis]
         self._limits = limit_names(self.grid, self.topology)
         # Each view is a combination, whether units clamp, and the breaches at the start.
         self._views: list[tuple[Points, bool, Floats]] = []
@@ -58,7 +58,7 @@ class Rule:
         """A row for each part of the rule and a column for each state; a state obeys where all are <= 0."""
         rows = []
         for own, limited, at_start in self._views:
-            state = mix(points, own, self._is_held) if self._is_held.any() else points
+            state = mix(points, own, self.is_held) if self.is_held.any() else points
             now, broken = breaches(self.grid, self.solve(state, limited=limited)), at_start > ROUND_OFF
             # Clamped units sit on their limits by definition.
             watched = ~broken & [not (limited and limit.of_unit) for limit in self._limits]
@@ -68,7 +68,7 @@ class Rule:
                 else now[0] * 0 - 1
             )
             rows += [np.where(watched[:, None], now, -1.0), grown[np.newaxis]]
-        return np.concatenate(rows) - ROUND_OFF
+        return np.asarray(np.concatenate(rows) - ROUND_OFF)
 
     def name(self, row: int) -> str:
         """What a row of `excess` guards."""

@@ -3,8 +3,11 @@
 A step moves each unit part of the way in dispatch space: its droop line passes through a point between
 the present operating point and the plan's. That path holds the limits when all move together, and the
 step is as long as every subset allows (`mixtures.py` has the rule). Where a limit leaves no room, the one
-unit that best relieves it moves first.
+unit that best relieves it moves first, if need be away from its target.
 """
+
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +26,17 @@ MOST_STAGES = 400
 _SINGLE_SHARES = np.array([1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003])
 _PROBE_SHARE = 1e-3
 _LEAST_SHARE = 1e-5
+# Below this share, a detour is worth looking for. Its lengths are in the unit's rating.
+_CRAMPED_SHARE = 0.01
+_NUDGES = (0.1, 0.02, 0.003)
 
-Move = tuple[Bools, float]  # who moves, and what share of the remaining way
+
+class Move(NamedTuple):
+    """Who moves, to what, and whether that is the target."""
+
+    movers: Bools
+    to: Points
+    arrives: bool
 
 
 class _Path:
@@ -76,11 +88,12 @@ class _Path:
     def next_moves(self, waiting: Bools) -> list[Move]:
         """The next step, or several of the same share if there are many agents."""
         agents = np.eye(len(waiting), dtype=np.bool_)[waiting]
-        groups = [
-            agents[first : first + MOST_MOVERS].any(axis=0) for first in range(0, len(agents), MOST_MOVERS)
+        groups: list[Bools] = [
+            np.logical_or.reduce(agents[first : first + MOST_MOVERS])
+            for first in range(0, len(agents), MOST_MOVERS)
         ]
         if self.is_safe(groups, 1.0):
-            return [(group, 1.0) for group in groups]
+            return [Move(group, self.target, True) for group in groups]
 
         # To first order, the worst subset adds up every agent's harm.
         now = self.rule.excess(self.state)
@@ -92,18 +105,35 @@ class _Path:
             share *= 0.6
 
         alone, shares = np.repeat(agents, len(_SINGLE_SHARES), axis=0), np.tile(_SINGLE_SHARES, len(agents))
-        after = self.rule.excess(mix(self.state, self.at(shares), alone))
         harm_left = total_harm - shares * np.repeat(harm, len(_SINGLE_SHARES), axis=1)
-        promise = np.where(
-            after.max(axis=0) > 0, -1.0, np.minimum((-after / np.maximum(harm_left, 1e-12)).min(axis=0), 1)
-        )
-        best = int(promise.argmax())
-        if promise[best] > max(2 * predicted, _LEAST_SHARE):
-            return [(alone[best], float(shares[best]))]
+        best, promise = self._most_promising(self.at(shares), alone, harm_left)
+        if promise > max(2 * predicted, _LEAST_SHARE):
+            return [Move(alone[best], self.at(shares[[best]]), bool(shares[best] == 1))]
+        if predicted < _CRAMPED_SHARE:
+            nudged, alone = self._nudges()
+            best, promise = self._most_promising(nudged, alone, total_harm)
+            if promise > max(1.5 * predicted, _LEAST_SHARE):
+                return [Move(alone[best], nudged.take([best]), False)]
         if share > _LEAST_SHARE:
-            return [(group, share) for group in groups]
+            return [Move(group, self.at(np.array([share])), False) for group in groups]
         tightest = self.rule.name(int((now / total_harm).argmax()))
         raise InfeasibleError(f"no safe way to the new settings: every step would worsen {tightest}")
+
+    def _most_promising(self, new: Points, alone: Bools, harm: Floats) -> tuple[int, float]:
+        """Which safe move of a single agent allows the longest common step, and that step's share."""
+        after = self.rule.excess(mix(self.state, new, alone))
+        promise = np.minimum((-after / np.maximum(harm, 1e-12)).min(axis=0), 1)
+        promise[(after.max(axis=0) > 0) | (alone & self.rule.is_held).any(axis=1)] = -1
+        return int(promise.argmax()), float(promise.max())
+
+    def _nudges(self) -> tuple[Points, Bools]:
+        """Shifts of each generator's droop lines in eight directions, wherever the target lies."""
+        units, state = self.state.p0.shape[1], self.state
+        shifts = np.tile(np.outer(_NUDGES, np.exp(0.25j * np.pi * np.arange(8))).reshape(-1, 1), (units, 1))
+        alone = np.repeat(np.eye(units, self.rule.is_held.shape[1], dtype=np.bool_), 8 * len(_NUDGES), axis=0)
+        return state._replace(
+            p0=state.p0 + shifts.real * state.rating, q0=state.q0 + shifts.imag * state.rating
+        ), alone
 
 
 def plan_rollout(
@@ -124,12 +154,11 @@ def plan_rollout(
     for _ in range(MOST_STAGES):
         if not waiting.any():
             return tuple(steps)
-        path = _Path(rule, state, goal)
-        for movers, share in path.next_moves(waiting):
-            state = mix(state, path.at(np.array([share])), movers[np.newaxis])
-            settings = new if share == 1 else _on_the_way(rule, state)
-            steps.append(settings.only(unit_id for unit_id, moves in zip(ids, movers, strict=True) if moves))
-            waiting = waiting & ~movers if share == 1 else waiting
+        for movers, to, arrives in _Path(rule, state, goal).next_moves(waiting):
+            state = mix(state, to, movers[np.newaxis])
+            settings = new if arrives else _on_the_way(rule, state)
+            steps.append(settings.only(compress(ids, movers)))
+            waiting = waiting & ~movers if arrives else waiting | movers
     raise InfeasibleError(f"no safe way to the new settings within {MOST_STAGES} steps")
 
 

@@ -91,7 +91,7 @@ def _screen_one(case: Case) -> Screening:
         grid, topology, at_corners(pinned(grid.points), 1, corners), limited=False, detail="phasors"
     )
     excess, limits = breaches(grid, flows), limit_names(grid, topology)
-    faults, mode, margins = [], None, dict[str, float]()
+    faults, mode, margins = list[str](), None, dict[str, float]()
     if flows.converged[0]:
         faults, mode, margins = _screen_stability(grid, topology, flows)
 
