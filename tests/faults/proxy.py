@@ -47,7 +47,8 @@ class Proxy:
             call = agent_pb2_grpc.AgentServiceStub(self.upstream).Connect()
             try:
                 with suppress(_CutError, grpc.RpcError, asyncio.InvalidStateError):
-                    await call.write(first)
+                    # The first write never returns if the channel is closed under it.
+                    await until_first_ends(call.write(first), _until_done(call))
                     await until_first_ends(
                         self._carry(unit, requests, partial(_write_if_open, call)),
                         self._carry(unit, call, context.write),
@@ -96,6 +97,11 @@ class Proxy:
             self.history.claims.append({"unit": unit, "version": message.hello.running.version})
         elif kind == "acknowledgement":
             self.history.claims.append({"unit": unit, "version": message.acknowledgement.running_version})
+
+
+async def _until_done(call):
+    while not call.done():
+        await asyncio.sleep(0.02)
 
 
 async def _write_if_open(call, message):

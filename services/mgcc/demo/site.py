@@ -82,9 +82,10 @@ def open_site(case: Case, *, workers: int, seed: int, metrics_address: str) -> I
             "address"
         ]
         bound = serve.addresses()
-        for units in (case.generators, (*case.renewables, *case.dump_loads)):
+        generators = [unit.id for unit in case.generators]
+        for units in (generators, [unit for unit in case.unit_ids if unit not in generators]):
             peers = [f"--controller={bound['address']}", f"--plant={plant_address}"]
-            children.start("agent", *(unit.id for unit in units), *peers)
+            children.start("agent", *units, *peers)
         with ControllerClient(bound["address"]) as controller, open_channel(plant_address) as channel:
             plant = plant_pb2_grpc.PlantServiceStub(channel)
             try:
