@@ -1,6 +1,6 @@
 """The controller on island33: its latency, many microgrids at once, and its memory over a long run.
 
-    python benchmarks/controller.py [--latency] [--many] [--memory]
+    python -m benchmarks.controller [--latency] [--many] [--memory]
 
 `mgcc serve` is a process of its own. This process holds the forecaster, and a plant and every agent for each
 microgrid. They all talk over loopback sockets. Exits with 1 if a target is missed.
@@ -22,8 +22,8 @@ from uuid import uuid4
 
 import numpy as np
 import psutil
-from common import print_machine, print_table
 
+from benchmarks.common import print_machine, print_table
 from droopflow import load_case, save_case
 from mgcc.agents.agent import Agent
 from mgcc.agents.plant import Plant

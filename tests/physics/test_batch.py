@@ -112,3 +112,31 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     )
     assert ran.stdout.split() == [str(copy / "__init__.py"), "33"]
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_no_flow_is_lost_in_the_fold_at_the_steep_end_of_a_rating_circle():
+    # A plan that runs G2 near its rating, under a load that takes it there.
+    settings = {
+        "G1": (208.2253267, 553.5956728, 1.042056, 4.1622751, 1.6979384),
+        "G2": (632.0591812, 591.478476, 1.0696034, 0.1, 2.5646013),
+        "G3": (980.1643558, 164.1106209, 1.0556945, 4.1622751, 4.3113081),
+        "G4": (208.2253267, 130.2229143, 1.0339427, 4.1622751, 2.0627408),
+        "G5": (104.1126633, 334.2261056, 1.0393992, 4.1622751, 1.9724198),
+    }
+    names = ("p0_kw", "q0_kvar", "v0_pu", "p_droop_pct", "q_droop_pct")
+    grid = to_grid(
+        CASE.replace(
+            generators=[
+                unit.replace(droop=dict(zip(names, settings[unit.id], strict=True)))
+                for unit in CASE.generators
+            ],
+            renewables=[
+                source.replace(p_kw=kw) for source, kw in zip(CASE.renewables, (387.8, 144.8), strict=True)
+            ],
+        )
+    )
+    flows = solve_batch(
+        grid, TOPOLOGY, grid.points._replace(load_scale=np.linspace(0.8, 0.82, 20_001)[:, None])
+    )
+    assert flows.converged.all()
+    assert set(flows.unit_modes[0][:, 1]) == {0, 1}

@@ -34,6 +34,7 @@ from droopflow.physics.kernel.tables import (
 )
 
 GAIN_FLOOR = 1e-8
+STEEP_CIRCLE = 0.2
 
 
 @inlined
@@ -107,8 +108,35 @@ def limit_reactive_power(units: Floats, active: Mask, p_step: Lanes) -> None:
         put(units, unit, Q_AXIS + MODE, where(active & (high - low <= SLACK), abs(mode) * pressed, mode))
         # The circle is vertical at P = S. There its secant over the coming step serves as the slope.
         slope = -p / sqrt(larger(circle * circle, 0.1 * rating * p_step))
-        put(units, unit, CIRCLE_SLOPE, where((p == power) & (circle > 0.0), slope, 0.0))
+        slope = where((p == power) & (circle > 0.0), slope, 0.0)
+        put(units, unit, CIRCLE_SLOPE, where(active, slope, get(units, unit, CIRCLE_SLOPE)))
         put(units, unit, CIRCLE, circle)
+
+
+@inlined
+def _is_on_steep_circle(units: Floats, unit: int) -> Mask:
+    circle, free = get(units, unit, CIRCLE), get(units, unit, P_AXIS + MODE) == 0.0
+    on_circle = abs(get(units, unit, Q_AXIS + POWER)) >= circle
+    return free & on_circle & (circle < STEEP_CIRCLE * get(units, unit, RATING))
+
+
+@step
+def leap_to_rating(units: Floats, wandering: Mask) -> None:
+    """Put units that are on the steep end of their rating circle at their limit of P.
+
+    There, more P takes away Q, which can raise the losses and so P again. The root then vanishes in a
+    small fold, round which Newton wanders, while the equilibrium lies just beyond it, at the limit.
+    """
+    one_stays_free = splat(False)
+    for unit in range(units.shape[0]):
+        free = (get(units, unit, P_AXIS + MODE) == 0.0) & (get(units, unit, RATING) > 0.0)
+        one_stays_free = one_stays_free | (free & ~_is_on_steep_circle(units, unit))
+    for unit in range(units.shape[0]):
+        leaps = wandering & one_stays_free & _is_on_steep_circle(units, unit)
+        power, mode = get(units, unit, P_AXIS + POWER), get(units, unit, P_AXIS + MODE)
+        limit = where(power > 0.0, get(units, unit, P_AXIS + HIGH), get(units, unit, P_AXIS + LOW))
+        put(units, unit, P_AXIS + MODE, where(leaps, where(power > 0.0, 1.0, -1.0), mode))
+        put(units, unit, P_AXIS + POWER, where(leaps, limit, power))
 
 
 @step

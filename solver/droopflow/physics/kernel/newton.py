@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 from droopflow.model.grid import Ints, Network
 from droopflow.physics.kernel.compiler import inlined, step
-from droopflow.physics.kernel.droop import advance, limit_reactive_power, retreat_units
+from droopflow.physics.kernel.droop import advance, leap_to_rating, limit_reactive_power, retreat_units
 from droopflow.physics.kernel.lanes import Lanes, Mask, anywhere, larger, phasor, splat, sqrt, where
 from droopflow.physics.kernel.loops import eliminate_core, substitute_core
 from droopflow.physics.kernel.memory import get, put
@@ -43,7 +43,8 @@ MOST_ITERATIONS = 100
 # A root outside these is no operating point.
 LEAST_FREQUENCY, MOST_FREQUENCY = 0.5, 1.5
 LEAST_VOLTAGE, MOST_VOLTAGE = 0.1, 2.0
-MOST_SETBACKS = 6
+# Steps that grew: after the first few, try the far side of a fold; after all, give up.
+SETBACKS_BEFORE_LEAP, MOST_SETBACKS = 2, 7
 
 
 class Rules(NamedTuple):
@@ -107,7 +108,7 @@ def _follow_limits(
     Gives where a mode changed, the largest move, the fraction taken back, and the excess of P and of Q.
     """
     units = work.units
-    may_pivot = active & (~careful | (length < 1e-3) | (length > LONGEST_STEP))
+    may_pivot = active & (~careful | (length < 0.02) | (length > LONGEST_STEP))
     p_changed, p_breach, p_excess = pivot(units, P_AXIS, may_pivot, may_clamp_all[0], careful)
     p_move = advance(units, P_AXIS, active)
     p_step = where(p_changed, 0.1, p_move)
@@ -124,7 +125,7 @@ def _follow_limits(
         retreat(units, back)
         retreat_units(units, back)
         if rules.limited:
-            limit_reactive_power(units, active, p_step)
+            limit_reactive_power(units, back > 0.0, p_step)
     return p_changed | q_changed, larger(p_move, q_move), back, p_excess, q_excess
 
 
@@ -163,8 +164,13 @@ def iterate(
         length, steady = larger(POWER_WEIGHT * move, length), ~changed & ~cut
         small = (length < rules.tolerance) | (~guarded & (length * length < rules.tolerance * previous))
         done = active & steady & small
-        setbacks = where(steady & ~guarded & (previous > 0.0) & (length > previous), setbacks + 1.0, setbacks)
-        previous = where(steady, length, 0.0)
+        grew = active & ~done & steady & ~guarded & (previous > 0.0) & (length > previous)
+        setbacks = where(grew, setbacks + 1.0, setbacks)
+        wandering = grew & (setbacks == SETBACKS_BEFORE_LEAP) & rules.limited
+        if anywhere(wandering):
+            leap_to_rating(work.units, wandering)
+            limit_reactive_power(work.units, wandering, move)
+        previous = where(steady & ~wandering, length, 0.0)
 
         # An excess is not final where load yields: go on with every unit at its limit.
         retry_p = done & (abs(new_p_excess) > 0.0) & yields_to_frequency
