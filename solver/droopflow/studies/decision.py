@@ -84,6 +84,9 @@ def decide(
     """Plan the least fuel through the screen. `start` has the settings in force."""
     began, in_force = time.monotonic(), with_start(case, start)
 
+    if all(unit_id in (held or ()) for unit_id in case.unit_ids):
+        return Decision(plan=None, reason="no unit can be moved")
+
     def least_fuel(planned: Case, seed: Case, options: SearchOptions) -> Plan:
         study = dispatch_study(planned, goals_of(["fuel"], None), (in_force, seed), screened=True, held=held)
         return run_study(study, options, executor, None).chosen
