@@ -1,40 +1,155 @@
-"""What the study commands share: their options, the progress bar and the output."""
+"""What the study commands share: their options, the executor, the progress bar and the output."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from droopflow.errors import InputError
-from mgcc.cli.output import console, print_json, say, table
+from mgcc.cli.output import CaseArgument, JsonOption, console, print_json, split_list
+from mgcc.cli.study_output import show_study
 
 if TYPE_CHECKING:
     from droopflow.search.run import Progress
     from droopflow.studies.result import StudyResult
 
-Objectives = Annotated[str, typer.Option(metavar="A,B", help="Metrics to minimise.")]
-Caps = Annotated[
-    list[str] | None, typer.Option("--max", metavar="METRIC=VALUE", help="Cap a metric. Repeatable.")
-]
-Algorithm = Annotated[str, typer.Option(help="islands, nevergrad:NAME or islands+nevergrad:NAME.")]
-Seed = Annotated[int, typer.Option(help="The same seed gives the same plan.")]
-Budget = Annotated[int | None, typer.Option(help="Most candidates to evaluate.")]
-TimeLimit = Annotated[
-    float | None, typer.Option("--time-limit", metavar="SECONDS", help="Stop searching then.")
-]
-Workers = Annotated[int | None, typer.Option(help="Ray actors to search on. In-process if left out.")]
-RayAddress = Annotated[
-    str | None, typer.Option("--ray", metavar="ADDRESS", help="Search on this Ray cluster.")
-]
-Unscreened = Annotated[
-    bool, typer.Option("--unscreened", help="Hold limits at the forecast only, with any gains.")
-]
-Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the chosen plan as a whole case.")]
+
+@dataclass(frozen=True)
+class SharedOptions:
+    """The options of every study."""
+
+    objectives: Annotated[str | None, typer.Option(metavar="A,B", help="Metrics to minimise.")] = None
+    caps: Annotated[
+        list[str] | None, typer.Option("--max", metavar="METRIC=VALUE", help="Cap a metric. Repeatable.")
+    ] = None
+    choose: Annotated[
+        str | None, typer.Option(metavar="RULE", help="Choose from the front by fuzzy or balance.")
+    ] = None
+    weights: Annotated[str | None, typer.Option(metavar="1,2", help="For that rule, one an objective.")] = (
+        None
+    )
+    algorithm: Annotated[
+        str, typer.Option(help="islands, nsga2, hs-ga, ica-ga, aco, nevergrad:NAME, or islands+NAME.")
+    ] = "islands"
+    seed: Annotated[int, typer.Option(help="The same seed gives the same plan.")] = 0
+    budget: Annotated[int | None, typer.Option(help="Most candidates to evaluate.")] = None
+    time_limit_s: Annotated[
+        float | None, typer.Option("--time-limit", metavar="SECONDS", help="Stop searching then.")
+    ] = None
+    workers: Annotated[int | None, typer.Option(help="Ray actors to search on. In-process if left out.")] = (
+        None
+    )
+    ray_address: Annotated[
+        str | None, typer.Option("--ray", metavar="ADDRESS", help="Search on this Ray cluster.")
+    ] = None
+    unscreened: Annotated[
+        bool, typer.Option("--unscreened", help="Hold limits at the forecast only, with any gains.")
+    ] = False
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a report that works offline.")
+    ] = None
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the chosen plan as a whole case.")
+    ] = None
+    as_json: JsonOption = False
 
 
-def parse_caps(entries: list[str] | None) -> dict[str, float]:
+def study_command(
+    show_details: Callable[["StudyResult"], None] | None = None,
+) -> Callable[[Callable[..., "StudyResult"]], Callable[..., None]]:
+    """Make a command of `solve(case, common, own options…)`, which passes `**common` to its study."""
+
+    def decorate(solve: Callable[..., "StudyResult"]) -> Callable[..., None]:
+        def command(case_source: str, **values: Any) -> None:
+            shared = SharedOptions(**{field.name: values.pop(field.name) for field in fields(SharedOptions)})
+            result = _solve(case_source, shared, lambda case, common: solve(case, common, **values))
+            if shared.as_json:
+                print_json(result.to_dict())
+            else:
+                if show_details:
+                    show_details(result)
+                show_study(result)
+            _write(result, shared)
+
+        case = inspect.Parameter(
+            "case_source", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=CaseArgument
+        )
+        options = [
+            *list(inspect.signature(solve).parameters.values())[2:],
+            *inspect.signature(SharedOptions).parameters.values(),
+        ]
+        parameters = [case, *(option.replace(kind=option.KEYWORD_ONLY) for option in options)]
+        # typer reads a command's options from its signature.
+        vars(command)["__signature__"] = inspect.Signature(parameters)
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        command.__doc__ = solve.__doc__
+        return command
+
+    return decorate
+
+
+def _solve(case_source: str, shared: SharedOptions, solve: Callable[..., "StudyResult"]) -> "StudyResult":
+    from droopflow.io.case_file import load_case
+    from droopflow.search.options import SearchOptions
+    from mgcc.cluster import open_executor
+
+    case = load_case(case_source)
+    common: dict[str, Any] = {
+        "caps": _parse_caps(shared.caps),
+        "screened": not shared.unscreened,
+        "choose": shared.choose,
+        "weights": _parse_weights(shared.weights),
+        "options": SearchOptions(
+            algorithm=shared.algorithm,
+            seed=shared.seed,
+            budget=shared.budget,
+            time_limit_s=shared.time_limit_s,
+        ),
+    }
+    if shared.objectives is not None:
+        common["objectives"] = split_list(shared.objectives)
+    _require_writable(shared.out, (".yaml", ".yml", ".json"))
+    _require_writable(shared.report, (".html", ".htm"))
+    with (
+        open_executor(workers=shared.workers, address=shared.ray_address) as executor,
+        progress_bar() as progress,
+    ):
+        return solve(case, common | {"executor": executor, "progress": progress})
+
+
+def _write(result: "StudyResult", shared: SharedOptions) -> None:
+    if shared.out is not None:
+        from droopflow.io.case_file import save_case
+
+        save_case(result.chosen.case, shared.out)
+    if shared.report is not None:
+        from mgcc.report.study import write_report
+
+        write_report(result, shared.report)
+
+
+def _parse_weights(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(weight) for weight in split_list(text)]
+    except ValueError:
+        raise InputError(
+            f"--weights {text!r} is not a list of numbers; write, say, --weights 2,1,1"
+        ) from None
+
+
+def _require_writable(path: Path | None, suffixes: tuple[str, ...]) -> None:
+    """Refuse an output path before the search, not after it."""
+    if path is not None and (
+        path.is_dir() or not path.parent.is_dir() or path.suffix.lower() not in suffixes
+    ):
+        raise InputError(f"cannot write {path}: give a {' or '.join(suffixes)} file in a folder that exists")
+
+
+def _parse_caps(entries: list[str] | None) -> dict[str, float]:
     """The values of `--max`."""
     caps = {}
     for entry in entries or ():
@@ -46,12 +161,6 @@ def parse_caps(entries: list[str] | None) -> dict[str, float]:
     return caps
 
 
-def require_writable(path: Path | None) -> None:
-    """Refuse an output path before the search, not after it."""
-    if path is not None and (path.is_dir() or not path.parent.is_dir()):
-        raise InputError(f"cannot write {path}: give a file name in a folder that exists")
-
-
 @contextmanager
 def progress_bar() -> Iterator[Callable[["Progress"], None]]:
     """A bar on standard error, shown only on a terminal."""
@@ -61,54 +170,3 @@ def progress_bar() -> Iterator[Callable[["Progress"], None]]:
     with Bar(console=screen, transient=True, disable=not screen.is_terminal, redirect_stdout=False) as bar:
         task = bar.add_task("searching", total=None)
         yield lambda progress: bar.update(task, completed=progress.evaluations, total=progress.budget)
-
-
-def deliver(result: "StudyResult", *, out: Path | None, as_json: bool) -> None:
-    """Print a study's result, then write its chosen plan."""
-    from droopflow.io.case_file import save_case
-
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        _show(result)
-    if out is not None:
-        save_case(result.chosen.case, out)
-
-
-def _show(result: "StudyResult") -> None:
-    screen, plan = console(), result.chosen
-    units = [
-        (
-            name,
-            f"{droop.p0_kw:,.1f}",
-            f"{droop.q0_kvar:,.1f}",
-            f"{droop.f0_hz:.4f}",
-            f"{droop.v0_pu:.4f}",
-            f"{droop.p_droop_pct:.3f}",
-            f"{droop.q_droop_pct:.3f}",
-        )
-        for name, droop in plan.settings.droop.items()
-    ]
-    screen.print(
-        table(
-            "Droop settings", ("unit", "p0 kW", "q0 kvar", "f0 Hz", "v0 pu", "P droop %", "Q droop %"), units
-        ),
-        "",
-    )
-    if plan.case.dump_loads:
-        loads = [
-            (load.id, load.bus, f"{load.p_kw:,.1f}", f"{load.q_kvar:,.1f}") for load in plan.case.dump_loads
-        ]
-        screen.print(table("Dump loads", ("load", "bus", "P kW", "Q kvar"), loads), "")
-    saved = {name: f"{value:.6g}" for name, value in (plan.savings or {}).items()}
-    metrics = [(name, f"{value:.6g}", saved.get(name, "")) for name, value in plan.metrics.items()]
-    screen.print(table("Metrics", ("metric", "value", "saved"), metrics), "")
-    screening = plan.screening
-    margins = [(name, f"{value:.4g}") for name, value in screening.margins.items()]
-    screen.print(table("Least margins", ("limit", "margin"), margins), "")
-    for limit in screening.binding:
-        say(f"binding: {limit}")
-    for fault in screening.faults:
-        say(f"not safe to send: {fault}")
-    effort = f"{result.evaluations:,} evaluations in {result.search_seconds:.2f} s"
-    say(f"plans on the front: {len(result.front)}; {effort}{', interrupted' if result.interrupted else ''}")

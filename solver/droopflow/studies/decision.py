@@ -16,7 +16,6 @@ from droopflow.search.run import search
 from droopflow.studies.conversion import settings_at
 from droopflow.studies.dispatch import dispatch_study, with_start
 from droopflow.studies.gains import gain_ceiling
-from droopflow.studies.goals import goals_of
 from droopflow.studies.held import Held
 from droopflow.studies.operation import Operation
 from droopflow.studies.result import Plan
@@ -88,8 +87,8 @@ def decide(
         return Decision(plan=None, reason="no unit can be moved")
 
     def least_fuel(planned: Case, seed: Case, options: SearchOptions) -> Plan:
-        study = dispatch_study(planned, goals_of(["fuel"], None), (in_force, seed), screened=True, held=held)
-        return run_study(study, options, executor, None).chosen
+        study = dispatch_study(planned, ["fuel"], (in_force, seed), held)
+        return run_study(study, options=options, executor=executor).chosen
 
     try:
         # Should this fail, relief needs the rest of the time.

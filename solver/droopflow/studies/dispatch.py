@@ -5,8 +5,9 @@ over        each unit's droop settings and each dump load's P and Q
 such that   the plan passes the safety screen or, unscreened, holds its limits at the forecast
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 
@@ -14,16 +15,13 @@ from droopflow.model.case import Case
 from droopflow.model.grid import Floats
 from droopflow.model.settings import Settings, apply_settings
 from droopflow.physics.metrics import measure
-from droopflow.search.executor import Executor
-from droopflow.search.options import SearchOptions
 from droopflow.search.problem import Evaluation, Space
-from droopflow.search.run import Progress
 from droopflow.studies.conversion import settings_at
-from droopflow.studies.goals import Goals, goals_of
+from droopflow.studies.goals import Goals
 from droopflow.studies.held import Held
 from droopflow.studies.operation import Operation
 from droopflow.studies.result import StudyResult
-from droopflow.studies.runner import Study, run_study
+from droopflow.studies.runner import Study, StudyOptions, run_study
 
 
 @dataclass(frozen=True)
@@ -59,14 +57,13 @@ def with_start(case: Case, start: Settings | None) -> Case:
 
 
 def dispatch_study(
-    case: Case, goals: Goals, starts: tuple[Case, ...], *, screened: bool, held: Held | None
+    case: Case, objectives: Iterable[str], starts: tuple[Case, ...], held: Held | None = None
 ) -> Study:
     """The statement of a dispatch. The first of `starts` has the settings in force."""
     return Study(
-        problem_under=lambda ceiling: DispatchProblem(Operation(case, ceiling, held), goals, starts),
-        goals=goals,
+        problem_under=lambda goals, ceiling: DispatchProblem(Operation(case, ceiling, held), goals, starts),
+        objectives=objectives,
         in_force=starts[0],
-        screened=screened,
         held=held,
     )
 
@@ -75,18 +72,13 @@ def dispatch(
     case: Case,
     *,
     objectives: Iterable[str] = ("fuel",),
-    caps: Mapping[str, float] | None = None,
-    screened: bool = True,
     start: Settings | None = None,
-    options: SearchOptions | None = None,
-    executor: Executor | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    **common: Unpack[StudyOptions],
 ) -> StudyResult:
     """Optimise the settings. Raises InfeasibleError, naming the limit, if no plan holds them all.
 
-    `caps` bounds metrics from above. `start` has the settings in force, if not the case's own: they seed
-    the search, and a plan's savings are measured against them.
+    `start` has the settings in force, if not the case's own: they seed the search, and a plan's savings
+    are measured against them.
     """
     starts = (case,) if start is None else (with_start(case, start), case)
-    study = dispatch_study(case, goals_of(objectives, caps), starts, screened=screened, held=None)
-    return run_study(study, options or SearchOptions(), executor, progress)
+    return run_study(dispatch_study(case, objectives, starts), **common)

@@ -1,6 +1,6 @@
 """What a study returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from droopflow.model.case import Case
@@ -21,6 +21,7 @@ class Plan:
     metrics: dict[str, float]
     screening: Screening
     savings: dict[str, float] | None
+    details: dict[str, Any] = field(default_factory=dict)  # what only one study has, such as `cut_lines`
 
     @property
     def settings(self) -> Settings:
@@ -39,6 +40,7 @@ class Plan:
                 {
                     "id": unit.id,
                     "bus": unit.bus,
+                    "s_max_kva": unit.s_max_kva,
                     "p_kw": outputs[unit.id].p_kw,
                     "q_kvar": outputs[unit.id].q_kvar,
                     "droop": self.case.droop_of(unit).model_dump(),
@@ -46,6 +48,7 @@ class Plan:
                 for unit in self.case.generators
             ],
             "dump_loads": [load.model_dump() for load in self.case.dump_loads],
+            **self.details,
         }
 
 
@@ -56,6 +59,8 @@ class StudyResult:
     objectives: tuple[str, ...]
     chosen: Plan
     front: tuple[Plan, ...]
+    before: Case  # as it was given
+    screened: bool
     evaluations: int
     search_seconds: float
     interrupted: bool
@@ -66,6 +71,7 @@ class StudyResult:
             "objectives": self.objectives,
             "chosen": self.chosen.to_dict(),
             "front": [plan.to_dict() for plan in self.front],
+            "screened": self.screened,
             "evaluations": self.evaluations,
             "search_seconds": self.search_seconds,
             "interrupted": self.interrupted,

@@ -1,23 +1,23 @@
 """What every study does: search, screen the front, and choose a plan."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Protocol
-
-import numpy as np
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypedDict
 
 from droopflow.errors import InfeasibleError
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats
 from droopflow.physics.flow import solve_flow
+from droopflow.physics.metrics import METRICS
+from droopflow.search.choice import chooser
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from droopflow.search.problem import Problem
 from droopflow.search.run import Progress, search
 from droopflow.studies.band import forecast_corner
 from droopflow.studies.gains import Gains, gain_bounds, gain_ceiling
-from droopflow.studies.goals import Goals
+from droopflow.studies.goals import Goals, goals_of
 from droopflow.studies.held import Held
 from droopflow.studies.result import Plan, StudyResult
 from droopflow.studies.screen import faults_at, screen_case, summarise
@@ -40,11 +40,30 @@ class StudyProblem(Problem, Protocol):
 class Study:
     """A study's statement."""
 
-    problem_under: Callable[[Gains | None], StudyProblem]  # for a ceiling on the gains; None is unscreened
-    goals: Goals
+    problem_under: Callable[
+        [Goals, Gains | None], StudyProblem
+    ]  # for a ceiling on the gains; None is unscreened
+    objectives: Iterable[str]
     in_force: Case  # what the savings are measured against
-    screened: bool
+    metrics: Iterable[str] = tuple(METRICS)  # those that may be objectives or have caps
+    rule: str = "fuzzy"  # chooses from the front, unless the caller names another
     held: Held | None = None
+    # The first ceiling, where that of `in_force` says little, as when units will move.
+    ceiling: Callable[[Case], Gains] = gain_ceiling
+    # Adds a study's own metrics, details or faults to the plan of a candidate.
+    finish: Callable[[Any, Floats, Plan], Plan] = field(default=lambda problem, candidate, plan: plan)
+
+
+class StudyOptions(TypedDict, total=False):
+    """What every study takes; `run_study` has the defaults."""
+
+    caps: Mapping[str, float] | None
+    screened: bool
+    choose: str | None
+    weights: Sequence[float] | None
+    options: SearchOptions | None
+    executor: Executor | None
+    progress: Callable[[Progress], None] | None
 
 
 def time_left(options: SearchOptions, began: float) -> SearchOptions:
@@ -56,30 +75,42 @@ def time_left(options: SearchOptions, began: float) -> SearchOptions:
 
 def run_study(
     study: Study,
-    options: SearchOptions,
-    executor: Executor | None,
-    progress: Callable[[Progress], None] | None,
+    *,
+    caps: Mapping[str, float] | None = None,
+    screened: bool = True,
+    choose: str | None = None,
+    weights: Sequence[float] | None = None,
+    options: SearchOptions | None = None,
+    executor: Executor | None = None,
+    progress: Callable[[Progress], None] | None = None,
 ) -> StudyResult:
-    """The front of plans that hold the limits and, if the study is screened, pass the screen."""
+    """The front of plans that hold the limits and the caps and, if screened, pass the screen."""
+    goals, options = goals_of(study.objectives, caps, study.metrics), options or SearchOptions()
+    pick = chooser(choose or study.rule, weights, len(goals.objectives))
     began, floor = time.monotonic(), gain_bounds(study.in_force)[0]
-    ceiling = gain_ceiling(study.in_force) if study.screened else None
+    ceiling = study.ceiling(study.in_force) if screened else None
     before = solve_flow(study.in_force).metrics
     start, evaluations, seconds = None, 0, 0.0
     for share in (*_LOWER_CEILINGS, None):
-        problem = study.problem_under(ceiling)
+        problem = study.problem_under(goals, ceiling)
         start = problem.seeds() if start is None else start
         found = search(problem, time_left(options, began), executor=executor, start=start, progress=progress)
         evaluations, seconds = evaluations + found.evaluations, seconds + found.seconds
-        plans = [_plan(case, study.held, before) for case in problem.cases(found.candidates)]
+        plans = [
+            study.finish(problem, candidate, _plan(case, study.held, before))
+            for candidate, case in zip(found.candidates, problem.cases(found.candidates), strict=True)
+        ]
         if found.violation[0] > 0:
             break
-        kept = [k for k, plan in enumerate(plans) if plan.screening.safe or not study.screened]
+        kept = [k for k, plan in enumerate(plans) if plan.screening.safe or not screened]
         if kept:
             front = tuple(plans[k] for k in kept)
             return StudyResult(
-                objectives=study.goals.objectives,
-                chosen=front[_compromise(found.objectives[kept])],
+                objectives=goals.objectives,
+                chosen=front[pick(found.objectives[kept])],
                 front=front,
+                before=study.in_force,
+                screened=screened,
                 evaluations=evaluations,
                 search_seconds=seconds,
                 interrupted=found.interrupted,
@@ -87,7 +118,7 @@ def run_study(
         if share is None or ceiling is None or ceiling == floor:
             break
         start, ceiling = found.candidates, floor.toward(ceiling, share, share)
-    raise InfeasibleError(f"no feasible plan; in the nearest one, {_why_not(plans[0], study)}")
+    raise InfeasibleError(f"no feasible plan; in the nearest one, {_why_not(plans[0], goals, screened)}")
 
 
 def _plan(case: Case, held: Held | None, before: dict[str, float]) -> Plan:
@@ -98,16 +129,9 @@ def _plan(case: Case, held: Held | None, before: dict[str, float]) -> Plan:
     )
 
 
-def _compromise(objectives: Floats) -> int:
-    spread = np.ptp(objectives, axis=0)
-    return int(
-        ((objectives - objectives.min(axis=0)) / np.where(spread > 0, spread, 1.0)).sum(axis=1).argmin()
-    )
-
-
-def _why_not(plan: Plan, study: Study) -> str:
-    faults = [*plan.screening.faults] if study.screened else faults_at(plan.case, forecast_corner(plan.case))
-    faults = study.goals.broken_caps(plan.metrics) + faults
-    if study.screened and any(fault.startswith("unstable") for fault in faults):
+def _why_not(plan: Plan, goals: Goals, screened: bool) -> str:
+    faults = [*plan.screening.faults] if screened else faults_at(plan.case, forecast_corner(plan.case))
+    faults = goals.broken_caps(plan.metrics) + faults
+    if screened and any(fault.startswith("unstable") for fault in faults):
         return f"{summarise(faults)}; lower the bounds on the gains, or give these units an output_x_pct"
     return summarise(faults) or "a limit is missed by round-off; raise the budget"
