@@ -1,5 +1,6 @@
 """Many load flows on one network in one call, on per-unit arrays. Every study runs on this."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -115,11 +116,11 @@ def solve_batch(
     """
     trees = _NO_ROWS if tree_of_row is None else _plain(tree_of_row, np.int64)
     points, count = _checked(grid, points, None if tree_of_row is None else len(trees))
-    network = _plain_tuple(grid.network)
+    network = _writable(grid.network, grid.network.buses)
     out = _allocate_outputs(grid, topology, count, detail)
     summary = out.summary.reshape(len(topology.islands), tables.SUMMARY_ROWS, count)
     start = _FLAT if start is None else _checked_start(grid, topology, start, count)
-    for index, island in enumerate(map(_plain_tuple, topology.islands)):
+    for index, island in enumerate(_writable(each, each.trees) for each in topology.islands):
         _require_indices("tree_of_row", trees, len(island.trees))
         if (
             island.size < len(grid.bus_index)
@@ -147,10 +148,9 @@ def _plain(array: NDArray[Any], dtype: Any) -> NDArray[Any]:
     return array if array.flags.carray and array.dtype == dtype else np.array(array, dtype=dtype, order="C")
 
 
-def _plain_tuple(parts: Any) -> Any:
-    if isinstance(parts, tuple):
-        return type(parts)(*map(_plain_tuple, parts))
-    return _plain(parts, parts.dtype) if isinstance(parts, np.ndarray) else parts
+def _writable(parts: Any, sample: NDArray[Any]) -> Any:
+    """Arrays that were unpickled together are all read-only or none is, so one of them tells."""
+    return parts if sample.flags.writeable else deepcopy(parts)
 
 
 def _require_indices(name: str, indices: NDArray[Any], count: int) -> None:
@@ -160,16 +160,18 @@ def _require_indices(name: str, indices: NDArray[Any], count: int) -> None:
 
 def _checked(grid: Grid, points: Points, count: int | None) -> tuple[Points, int]:
     """The points as plain arrays, and the number of flows. The kernel trusts these shapes."""
-    arrays = []
-    for name, array, own in zip(Points._fields, points, grid.points, strict=True):
-        if array is not own:
-            if count is None and len(array) != 1:
-                count = len(array)
-            if array.shape not in (own.shape, (count, own.shape[1])):
-                raise ValueError(f"{name} has the shape {array.shape}, not ({count or 1}, {own.shape[1]})")
-            if own.dtype == np.int64:
-                _require_indices(name, array, len(grid.bus_index))
-        arrays.append(_plain(array, own.dtype))
+    arrays, own_are_plain = list(points), grid.points.load_p.flags.writeable
+    for index, own in enumerate(grid.points):
+        array = arrays[index]
+        if array is own and own_are_plain:
+            continue
+        if count is None and len(array) != 1:
+            count = len(array)
+        if array.shape != (count, own.shape[1]) and array.shape != own.shape:
+            raise ValueError(f"{Points._fields[index]} has the shape {array.shape}, not ({count or 1}, {own.shape[1]})")
+        if own.dtype.kind == "i":
+            _require_indices(Points._fields[index], array, len(grid.bus_index))
+        arrays[index] = _plain(array, own.dtype)
     return Points(*arrays), 1 if count is None else count
 
 
