@@ -38,6 +38,7 @@ from .physics.stability.assessment import StabilityResult as StabilityResult
 from .physics.stability.assessment import assess_stability as assess_stability
 from .search.options import SearchOptions as SearchOptions
 from .studies.dispatch import dispatch as dispatch
+from .studies.dump_load import place_dump_load as place_dump_load
 from .studies.result import Plan as Plan
 from .studies.result import StudyResult as StudyResult
 from .studies.screen import Screening as Screening

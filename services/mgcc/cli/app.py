@@ -18,6 +18,7 @@ COMMANDS = {
     "import": "import_",
     "stability": "stability",
     "dispatch": "dispatch",
+    "dump-load": "dump_load",
     "demo": "demo",
     "serve": "serve",
     "agent": "agent",
