@@ -12,7 +12,7 @@ import numpy as np
 
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Points, to_grid
-from droopflow.physics.batch import Flows, solve_batch
+from droopflow.physics.batch import Detail, Flows, solve_batch
 from droopflow.physics.kernel import tables
 from droopflow.physics.topology import topology_of
 from droopflow.studies.band import at_corners, corners_of
@@ -85,16 +85,18 @@ class Operation:
         low, high = (hz / self.grid.case.frequency_hz for hz in self.grid.case.frequency_range_hz)
         return min(max(1.0, 0.75 * low + 0.25 * high), 0.25 * low + 0.75 * high)
 
-    def operate(self, candidates: Floats, base: Points | None = None) -> Operated:
+    def operate(
+        self, candidates: Floats, base: Points | None = None, *, detail: Detail = "magnitudes"
+    ) -> Operated:
         """Turn candidates into settings and check them. `base` may vary the sites and sizes by candidate."""
-        points, flows = self._lay_droop_lines(candidates, base or self.grid.points)
+        points, flows = self._lay_droop_lines(candidates, base or self.grid.points, detail)
         rows, some_held = [], self._is_held.any()
         for own, corners in self._variants[::-1]:
             # A held unit keeps its own line. Its variables then only tell the others what to expect.
             variant = pinned(mix(points, own, self._is_held) if some_held else points)
             if some_held:
                 # The likeliest variant comes last, and gives the metrics.
-                flows = solve_batch(self.grid, self.topology, variant, limited=False, detail="magnitudes")
+                flows = solve_batch(self.grid, self.topology, variant, limited=False, detail=detail)
             rows.append(breaches(self.grid, flows))
             if corners:
                 shifted = at_corners(variant, len(candidates), corners)
@@ -103,7 +105,7 @@ class Operation:
         constraints = np.concatenate(rows) if len(rows) > 1 else rows[0]
         return Operated(points, flows, constraints.T, self._surcharge(candidates, flows))
 
-    def _lay_droop_lines(self, candidates: Floats, base: Points) -> tuple[Points, Flows]:
+    def _lay_droop_lines(self, candidates: Floats, base: Points, detail: Detail) -> tuple[Points, Flows]:
         wanted = {name: candidates[:, columns] for name, columns in self._columns.items()}
         stiff = np.zeros_like(self.grid.points.f0)
         balancing = base._replace(
@@ -117,7 +119,7 @@ class Operation:
             q_gain=stiff,
         )
         on_one_signal = self.topology._replace(shares_signal=(True,) * len(self.topology.islands))
-        flows = solve_batch(self.grid, on_one_signal, pinned(balancing), limited=False, detail="magnitudes")
+        flows = solve_batch(self.grid, on_one_signal, pinned(balancing), limited=False, detail=detail)
         solved = flows.converged[:, None]
         on_own_voltage = ~np.array(self.topology.shares_signal)[self._island_of_unit]
         points = flows.points._replace(
