@@ -166,7 +166,7 @@ def test_ctrl_c_returns_the_best_so_far():
     ("options", "message"),
     [
         ({"algorithm": "island"}, "Did you mean 'islands'"),
-        ({"algorithm": "nevergrad:NGOpt"}, "one of ga, nevergrad:CMA"),
+        ({"algorithm": "nevergrad:NGOpt"}, "one of island-ga, nsga2, .*nevergrad:CMA"),
         ({"algorithm": "islands+"}, "'' is unknown"),
         ({"algorithm": "islands+" + "ga," * 20}, "at most 16"),
         ({"algorithm": None}, "algorithm is None"),

@@ -90,7 +90,7 @@ def test_migrants_go_round_the_ring_through_the_guests():
 
 def test_a_migrant_breeds():
     def near_optimum(migrants):
-        strategy = STRATEGIES["ga"](problems.INTEGERS.space, np.random.SeedSequence(0), 1000)
+        strategy = STRATEGIES["island-ga"](problems.INTEGERS.space, np.random.SeedSequence(0), 1000)
         step(strategy, problems.INTEGERS)
         strategy.receive(Population.score(problems.INTEGERS, migrants))
         return (problems.INTEGERS.evaluate(strategy.ask(64)).objectives < 25).sum()

@@ -14,9 +14,15 @@ def _scaled(objectives: Floats, best: Floats, worst: Floats) -> Floats:
     return (objectives - best) / np.where(worst > best, worst - best, 1.0)
 
 
+def fuzzy_fitness(objectives: Floats, weights: Floats) -> Floats:
+    """Each row's weighted membership, which falls from 1 at an objective's best to 0 at its worst."""
+    membership = 1 - _scaled(objectives, objectives.min(axis=0), objectives.max(axis=0))
+    return np.asarray((membership * weights).sum(axis=1))
+
+
 def fuzzy(objectives: Floats, weights: Floats) -> int:
-    """The most weighted membership, which falls from 1 at an objective's best to 0 at its worst."""
-    return int(((1 - _scaled(objectives, objectives.min(axis=0), objectives.max(axis=0))) @ weights).argmax())
+    """The row with the most weighted membership."""
+    return int(fuzzy_fitness(objectives, weights).argmax())
 
 
 def balance_target(objectives: Floats, utopia: Floats, nadir: Floats, weights: Floats) -> Floats:

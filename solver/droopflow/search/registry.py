@@ -9,13 +9,25 @@ import numpy as np
 
 from droopflow.errors import InputError
 from droopflow.search import nevergrad_strategy
+from droopflow.search.ant_colony import AntColony
 from droopflow.search.genetic import GeneticAlgorithm
+from droopflow.search.harmony import HarmonyGA, HarmonySearch
+from droopflow.search.imperialist import ImperialistCompetition, ImperialistGA
+from droopflow.search.nsga2 import NSGA2
+from droopflow.search.plain_ga import PlainGA
 from droopflow.search.problem import Space
 from droopflow.search.strategy import Strategy
 
 # A factory takes the space, a seed, and about how many evaluations the strategy will get.
 STRATEGIES: dict[str, Callable[[Space, np.random.SeedSequence, int], Strategy]] = {
-    "ga": GeneticAlgorithm,
+    "island-ga": GeneticAlgorithm,
+    "nsga2": NSGA2,
+    "hs": HarmonySearch,
+    "hs-ga": HarmonyGA,
+    "ica": ImperialistCompetition,
+    "ica-ga": ImperialistGA,
+    "aco": AntColony,
+    "ga": PlainGA,
     **{
         f"nevergrad:{name}": partial(nevergrad_strategy.NevergradStrategy, name)
         for name in nevergrad_strategy.NAMES
@@ -36,7 +48,7 @@ class Algorithm(NamedTuple):
     def strategies(self, space: Space, seed: int, budget: int) -> list[Strategy]:
         """One strategy an island. Their number never depends on the workers, so neither does the result."""
         own = (4 if budget >= _BUDGET_FOR_FOUR_ISLANDS else 2) if self.islands else 0
-        names = ("ga",) * own + self.named
+        names = ("island-ga",) * own + self.named
         seeds = np.random.SeedSequence(seed).spawn(len(names))
         share = max(budget // len(names), 1)
         return [STRATEGIES[name](space, child, share) for name, child in zip(names, seeds, strict=True)]
