@@ -1,0 +1,1 @@
+"""HTML reports, and the drawings and tables that they are made of."""
