@@ -39,7 +39,9 @@ from .physics.stability.assessment import assess_stability as assess_stability
 from .search.options import SearchOptions as SearchOptions
 from .studies.dispatch import dispatch as dispatch
 from .studies.dump_load import place_dump_load as place_dump_load
+from .studies.partition import partition as partition
 from .studies.result import Plan as Plan
 from .studies.result import StudyResult as StudyResult
 from .studies.screen import Screening as Screening
 from .studies.screen import screen_case as screen_case
+from .studies.siting import site as site
