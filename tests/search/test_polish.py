@@ -69,11 +69,3 @@ def test_far_constraints_are_left_out_until_one_is_stepped_over(monkeypatch):
     assert polish(Formula(box([0], [1]), terms), [0.1]).found.candidates[0] == pytest.approx([0.9], abs=1e-5)
     assert len(shown) == 2
     assert max(shown) < 40
-
-
-def test_ceilings_reach_the_middle_of_a_concave_front():
-    start = np.array([0.5] + [0.01] * 9)
-    ceilings = problems.ZDT2.evaluate(start[None]).objectives[0]
-    found = polish(problems.ZDT2, start, weights=(1.0, 1.0), ceilings=ceilings).found.objectives[0]
-    assert (found <= ceilings + 1e-5).all()
-    assert found[1] == pytest.approx(1 - found[0] ** 2, abs=1e-5)

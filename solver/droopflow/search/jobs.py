@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from droopflow.blas import one_blas_thread
 from droopflow.search.population import Population, archive
 from droopflow.search.problem import Floats, Problem
@@ -39,6 +41,9 @@ class Host:
     def run(self, jobs: Sequence[Job], seconds: float) -> list[Outcome]:
         deadline = time.monotonic() + seconds
         with one_blas_thread():
+            evolving = [job for job in jobs if isinstance(job, Evolve)]
+            if len({job.island for job in evolving}) == len(jobs):
+                return _evolve_together(self, evolving, deadline)
             return [job.run(self, deadline) for job in jobs]
 
 
@@ -62,15 +67,23 @@ class Evolve:
     migrants: Population | None
 
     def run(self, host: Host, deadline: float) -> Outcome:
-        strategy = host.islands[self.island]
-        if self.migrants is not None:
-            strategy.receive(self.migrants)
-        generations = []
-        spent = 0
-        while spent < self.evaluations and time.monotonic() < deadline:
-            count = min(strategy.batch_size, self.evaluations - spent)
-            scored = Population.score(host.problem, strategy.ask(count))
-            strategy.tell(scored)
-            generations.append(scored)
-            spent += count
-        return Outcome(archive(*generations) if generations else None, spent)
+        return _evolve_together(host, [self], deadline)[0]
+
+
+def _evolve_together(host: Host, jobs: Sequence[Evolve], deadline: float) -> list[Outcome]:
+    """Evolve islands in step, with one call of the problem a generation: a call costs as much as 200 rows."""
+    strategies = [host.islands[job.island] for job in jobs]
+    for job, strategy in zip(jobs, strategies, strict=True):
+        if job.migrants is not None:
+            strategy.receive(job.migrants)
+    generations: list[list[Population]] = [[] for _ in jobs]
+    left = [job.evaluations for job in jobs]
+    while any(left) and time.monotonic() < deadline:
+        asked = {k: each.ask(min(each.batch_size, left[k])) for k, each in enumerate(strategies) if left[k]}
+        scored, first = Population.score(host.problem, np.concatenate(list(asked.values()))), 0
+        for k, candidates in asked.items():
+            own = scored.take(slice(first, first + len(candidates)))
+            strategies[k].tell(own)
+            generations[k].append(own)
+            first, left[k] = first + len(own), left[k] - len(own)
+    return [Outcome(archive(*seen) if seen else None, sum(map(len, seen))) for seen in generations]

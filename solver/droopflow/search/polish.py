@@ -32,12 +32,11 @@ def polished_variables(space: Space) -> NDArray[np.intp]:
 
 @dataclass(frozen=True)
 class Polish:
-    """Minimise a weighted sum of the objectives from `start`, keeping each under its ceiling if given."""
+    """Minimise a weighted sum of the objectives from `start`."""
 
     start: Floats
     weights: Floats
     evaluations: int
-    ceilings: Floats | None = None
     island: None = None
 
     def run(self, host: Host, deadline: float) -> Outcome:
@@ -67,7 +66,7 @@ class _LocalModel:
         self._free = polished_variables(problem.space)
         self._lower, self._upper = problem.space.lower[self._free], problem.space.upper[self._free]
         self._allowed = job.evaluations - _RESTORING_STEPS
-        self._best_score = (np.inf, np.inf, np.inf)
+        self._best_score = (np.inf, np.inf)
         self._cached = (b"", np.empty(0))
         self.best: Population | None = None
         self.spent = 0
@@ -105,15 +104,11 @@ class _LocalModel:
         self.spent += len(points)
         merit = (evaluation.objectives * job.weights).sum(axis=1)
         violation = evaluation.violation
-        above = np.empty((len(points), 0))
-        if job.ceilings is not None:  # the margin lies outside these, so that SLSQP aims at them
-            above = (evaluation.objectives - job.ceilings) * job.weights - _MARGIN
-        overshoot = above.max(axis=1, initial=0.0)
-        row = np.lexsort((merit, overshoot, violation))[0]
-        if (score := (violation[row], overshoot[row], merit[row])) < self._best_score:
+        row = np.lexsort((merit, violation))[0]
+        if (score := (violation[row], merit[row])) < self._best_score:
             self._best_score = score
             self.best = Population(candidates, evaluation.objectives, violation).take(np.array([row]))
-        return np.concatenate((merit[:, None], evaluation.constraints, above), axis=1)
+        return np.concatenate((merit[:, None], evaluation.constraints), axis=1)
 
 
 def _descend(model: _LocalModel) -> bool:

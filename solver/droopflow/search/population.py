@@ -38,7 +38,7 @@ class Population:
     def __len__(self) -> int:
         return len(self.violation)
 
-    def take(self, rows: Indices) -> "Population":
+    def take(self, rows: Indices | slice) -> "Population":
         return Population(self.candidates[rows], self.objectives[rows], self.violation[rows])
 
     def spread(self, count: int) -> "Population":
@@ -50,7 +50,7 @@ def crowding(objectives: Floats) -> Floats:
     """The room around each row: the sides of the box between its neighbours. Infinite at the extremes."""
     room = np.zeros(len(objectives))
     for column in objectives.T:
-        order = column.argsort(kind="stable")
+        order = column.argsort()
         values = column[order]
         if values[-1] > values[0]:
             room[order[1:-1]] += (values[2:] - values[:-2]) / (values[-1] - values[0])
@@ -58,22 +58,28 @@ def crowding(objectives: Floats) -> Floats:
     return room
 
 
+def _rising(rows: Indices, scores: Floats) -> tuple[Indices, Indices]:
+    """The rows by rising score: the first with each score, and those that repeat one."""
+    order = scores[rows].argsort(kind="stable")
+    rows, repeated = rows[order], np.zeros(len(rows), dtype=np.bool_)
+    repeated[1:] = scores[rows[1:]] == scores[rows[:-1]]
+    return rows[~repeated], rows[repeated]
+
+
 def best_first(population: Population) -> Indices:
     """Order by constraint domination: violation, then Pareto rank, then room. Repeated scores go last."""
     objectives, violation = population.objectives, population.violation
-    order = np.lexsort((*objectives.T, violation))
-    scores = np.column_stack((objectives, violation))[order]
-    repeated = np.zeros(len(order), dtype=np.bool_)
-    repeated[1:] = (scores[1:] == scores[:-1]).all(axis=1)
-    distinct = order[~repeated]
-    if objectives.shape[1] > 1 and (count := np.count_nonzero(violation[distinct] == 0)) > 1:
-        feasible = distinct[:count]
+    # One number a row tells repeats apart at a fraction of the cost of sorting on every objective.
+    blend = (objectives * np.pi ** np.arange(objectives.shape[1])).sum(axis=1)
+    feasible, repeats = _rising(np.flatnonzero(violation == 0), blend)
+    if objectives.shape[1] > 1 and len(feasible) > 1:
         rank = moocore.pareto_rank(objectives[feasible])
-        room = np.zeros(count)
         leading = rank == rank.min()
-        room[leading] = crowding(objectives[feasible[leading]])
-        distinct[:count] = feasible[np.lexsort((-room, rank))]
-    return np.concatenate((distinct, order[repeated]))
+        roomiest = (-crowding(objectives[feasible[leading]])).argsort()
+        feasible = np.concatenate(
+            (feasible[leading][roomiest], feasible[~leading][rank[~leading].argsort(kind="stable")])
+        )
+    return np.concatenate((feasible, *_rising(np.flatnonzero(violation), violation), repeats))
 
 
 def archive(*parts: Population) -> Population:

@@ -83,13 +83,19 @@ def search(
 
 def _evolve_and_polish(run: "_Run", *, polish_cost: int, warm: bool) -> None:
     """Islands find the basins and the polish their floors. What a polish leaves goes back to the islands."""
-    several = run.best.objectives.shape[1] > 1
+    if run.best.objectives.shape[1] > 1:
+        # A polished point costs as much as a dozen generations, so only the front's ends are polished.
+        ends = run.best.objectives.shape[1] * polish_cost
+        run.evolve(int(run.left * 0.15), time_share=0.15)
+        run.polish(min(ends // 2, run.left // 5), polish_cost, time_share=0.3)
+        run.evolve(int(run.left * 0.7), time_share=0.7)
+        run.polish(min(ends, run.left // 3), polish_cost, time_share=0.4)
+        return
     if warm:
-        run.polish(int(run.left * (0.2 if several else 0.7)), polish_cost, time_share=0.6)
+        run.polish(int(run.left * 0.7), polish_cost, time_share=0.6)
     run.evolve(int(run.left * 0.3), time_share=0.3)
-    run.polish(int(run.left * (0.5 if several else 0.85)), polish_cost, time_share=0.7)
-    reserve = run.left // 2 if several else min(run.left // 2, 2 * polish_cost)
-    run.evolve(run.left - reserve, time_share=0.6)
+    run.polish(int(run.left * 0.85), polish_cost, time_share=0.7)
+    run.evolve(run.left - min(run.left // 2, 2 * polish_cost), time_share=0.6)
     run.polish(run.left, polish_cost, time_share=1.0)
 
 
@@ -146,7 +152,7 @@ class _Run:
             return
         count = min(max(evaluations // cost, 1), _MOST_POLISH_STARTS)
         single = self.best.objectives.shape[1] == 1
-        jobs = self._basin_jobs(count, evaluations) if single else _front_jobs(self.best, count, evaluations)
+        jobs = self._basin_jobs(count, evaluations) if single else _end_jobs(self.best, evaluations)
         for index, outcome in enumerate(self._run(jobs, until) if jobs else []):
             if outcome.found is not None:
                 self._inboxes[index % len(self._inboxes)].append(outcome.found)
@@ -179,19 +185,15 @@ class _Run:
         return not late
 
 
-def _front_jobs(front: Population, count: int, evaluations: int) -> list[Polish]:
-    """Stretch the front at each objective's end, then push points along it forward in every objective."""
-    span = np.ptp(front.objectives, axis=0)
-    size = np.abs(front.objectives[0])
+def _end_jobs(front: Population, evaluations: int) -> list[Polish]:
+    """Stretch the front at each objective's end."""
+    span, size = np.ptp(front.objectives, axis=0), np.abs(front.objectives[0])
     weights = 1 / np.where(span > 1e-6 * size, span, np.where(size > 0, size, 1.0))
-    aims: list[tuple[int, Floats, Floats | None]] = [
-        (int(front.objectives[:, end].argmin()), weights * (1e-4 + (np.arange(len(weights)) == end)), None)
-        for end in range(len(weights))
+    aims = weights * (1e-4 + np.eye(len(weights)))
+    return [
+        Polish(front.candidates[row], aim, evaluations // len(aims))
+        for row, aim in zip(front.objectives.argmin(axis=0), aims, strict=True)
     ]
-    inner = np.unique(np.linspace(0, len(front) - 1, max(count - len(aims), 0) + 2)[1:-1].astype(np.intp))
-    if front.violation[0] == 0:
-        aims += [(int(row), weights, front.objectives[row]) for row in inner]
-    return [Polish(front.candidates[row], aim, evaluations // len(aims), top) for row, aim, top in aims]
 
 
 def _found(outcomes: Sequence[Outcome]) -> list[Population]:
