@@ -21,6 +21,7 @@ COMMANDS = {
     "site": "site",
     "dump-load": "dump_load",
     "partition": "partition",
+    "reproduce": "reproduce",
     "demo": "demo",
     "serve": "serve",
     "agent": "agent",

@@ -53,6 +53,11 @@ class Slot(NamedTuple):
     size: float
     buses: Ints  # the bus index for each value of its variable
 
+    @property
+    def size_field(self) -> str:
+        """The device's field that holds its size."""
+        return _KINDS[self.table].sized_fields[0]
+
 
 class Placement:
     """A site for each of `slots`, then a size for each that has others of its kind to trade with.

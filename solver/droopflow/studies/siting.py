@@ -1,0 +1,198 @@
+"""Siting: where the units go, and how they then run.
+
+minimise    the objectives at the forecast
+over        the bus, and optionally the size, of each device that may move; and all that dispatch varies
+such that   no two generators share a bus, and the plan passes the safety screen or, unscreened, holds its
+            limits at the forecast
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats
+from droopflow.model.settings import apply_settings
+from droopflow.physics.metrics import measure
+from droopflow.search.problem import Evaluation, Space
+from droopflow.studies.conversion import settings_at
+from droopflow.studies.gains import Gains, gain_bounds, gain_ceiling
+from droopflow.studies.goals import Goals
+from droopflow.studies.operation import Operated, Operation
+from droopflow.studies.placement import Placement
+from droopflow.studies.result import Plan, StudyResult
+from droopflow.studies.runner import Study, StudyOptions, run_study
+from droopflow.studies.spacing import Spacing
+
+_SAMPLES = 256
+_CALIBRATION_SAMPLES = 16
+# What is left of the allowed strain in each search that follows one without a stable plan.
+_TIGHTENING = 0.75
+
+
+@dataclass(frozen=True)
+class SitingProblem:
+    """The placement's variables, then the operation's."""
+
+    placement: Placement
+    operation: Operation
+    goals: Goals
+    spacing: Spacing | None = None
+    allowed_strain: float = 1.0
+
+    @property
+    def space(self) -> Space:
+        placement, operation = self.placement, self.operation
+        return Space(
+            np.append(placement.lower, operation.lower),
+            np.append(placement.upper, operation.upper),
+            np.append(placement.integer, np.zeros(len(operation.lower), dtype=np.bool_)),
+        )
+
+    def operate(self, candidates: Floats) -> Operated:
+        placing, operating = np.hsplit(candidates, [len(self.placement.lower)])
+        return self.operation.operate(operating, self.placement.points(placing))
+
+    def evaluate(self, candidates: Floats) -> Evaluation:
+        points, flows, limits, surcharge = self.operate(candidates)
+        constraints = [limits, np.broadcast_to(self.placement.constraints(points), (len(candidates), 1))]
+        if self.spacing:
+            constraints.append(np.log(np.maximum(self.spacing.strains(points) / self.allowed_strain, 1e-3)))
+        metrics = measure(self.operation.grid, flows, self.goals.metrics)
+        return self.goals.evaluation(metrics, np.hstack(constraints), surcharge)
+
+    def cases(self, candidates: Floats) -> list[Case]:
+        grid, points = self.operation.grid, self.operate(candidates).points
+        return [
+            apply_settings(self.placement.case(candidate), settings_at(grid, points, row))
+            for row, candidate in enumerate(candidates)
+        ]
+
+    def seeds(self) -> Floats:
+        """The case as it stands, then its operating point on the stiffest gains at many other sites."""
+        case, placings = self.placement.grid.case, _placings(self.placement)
+        own = self.operation.candidate_for(case)
+        stiff = own.copy()
+        if self.operation.ceiling:
+            gains = slice(-2 * len(case.generators), None)
+            stiff[gains] = self.operation.lower[gains]
+        others = np.hstack([placings, np.tile(stiff, (len(placings), 1))])
+        return np.vstack([np.append(placings[0], own), others])
+
+
+def _placings(placement: Placement) -> Floats:
+    """The case's own placement, then a fixed sample of other sites at the same sizes."""
+    rows, sites = np.tile(placement.candidate_for(), (_SAMPLES, 1)), placement.integer
+    choices = placement.upper[sites].astype(np.int64) + 1
+    rows[1:, sites] = np.random.default_rng(0).integers(choices, size=(_SAMPLES - 1, len(choices)))
+    return rows
+
+
+class _Screening:
+    """The ceiling on the gains and the allowed strain, from the sites that lie farthest apart."""
+
+    def __init__(self, placement: Placement) -> None:
+        self.spacing, self.floor = Spacing(placement), gain_bounds(placement.grid.case)[0]
+        placings, ones = _placings(placement), np.ones_like(placement.grid.points.p_gain)
+        rows = np.ones((len(placings), 1))
+        points = placement.points(placings)._replace(
+            p_gain=rows * ones * self.floor.p, q_gain=rows * ones * self.floor.q
+        )
+        clashes = np.broadcast_to(placement.constraints(points)[:, 0], len(placings))
+        order = np.lexsort((self.spacing.strains(points).max(axis=1, initial=0.0), clashes))
+        self.ceiling = gain_ceiling(placement.case(placings[order[0]]))
+        self._allowance = self.spacing.allowance(points.take(order[:_CALIBRATION_SAMPLES]))
+
+    def allowance_under(self, ceiling: Gains) -> float:
+        """A lowered ceiling means that the estimate was too kind."""
+        return self._allowance * _TIGHTENING ** ((ceiling != self.ceiling) * (1 + (ceiling == self.floor)))
+
+
+@dataclass
+class _Siting:
+    placement: Placement
+
+    @cached_property
+    def screening(self) -> _Screening:
+        return _Screening(self.placement)
+
+    def problem_under(self, goals: Goals, ceiling: Gains | None) -> SitingProblem:
+        problem = SitingProblem(self.placement, Operation(self.placement.grid.case, ceiling), goals)
+        if ceiling is None:
+            return problem
+        screening = self.screening
+        return replace(problem, spacing=screening.spacing, allowed_strain=screening.allowance_under(ceiling))
+
+
+def _finish(problem: SitingProblem, candidate: Floats, plan: Plan) -> Plan:
+    before, sites = problem.placement.grid.case, list[dict[str, Any]]()
+    for slot in problem.placement.slots:
+        old, new = (getattr(case, slot.table)[slot.row] for case in (before, plan.case))
+        sites.append(
+            {
+                "id": slot.id,
+                "kind": slot.table.removesuffix("s"),
+                "bus": new.bus,
+                "size": getattr(new, slot.size_field),
+                "previous_bus": old.bus,
+                "previous_size": slot.size,
+            }
+        )
+    screening = replace(plan.screening, faults=(*plan.screening.faults, *_crowding(problem, candidate, plan)))
+    return replace(plan, screening=screening, details={"sites": sites})
+
+
+def _crowding(problem: SitingProblem, candidate: Floats, plan: Plan) -> list[str]:
+    """Why the nearest plan is refused, where the screen alone would not say."""
+    if problem.spacing is None or not plan.screening.safe:
+        return []
+    strains = problem.spacing.strains(problem.operate(candidate[np.newaxis]).points)[0]
+    excess = strains.max(initial=0.0) / problem.allowed_strain - 1
+    if excess < 1e-6:
+        return []
+    first, second = (plan.case.generators[k] for k in problem.spacing.pairs[:, strains.argmax()])
+    return [
+        f"{first.id} at bus {first.bus} and {second.id} at bus {second.bus} need {excess:.1%} more impedance "
+        "between them for the study's margin of stability; add candidates, or give them an output_x_pct"
+    ]
+
+
+def site_study(
+    case: Case,
+    *,
+    objectives: Iterable[str] = ("fuel",),
+    units: Iterable[str] | None = None,
+    candidates: Iterable[str] | None = None,
+    sizes: bool = False,
+) -> Study:
+    """The statement of a siting study."""
+    siting = _Siting(Placement(case, movable=units, candidates=candidates, sized=sizes))
+    return Study(
+        problem_under=siting.problem_under,
+        objectives=objectives,
+        in_force=case,
+        ceiling=lambda _: siting.screening.ceiling,
+        finish=_finish,
+    )
+
+
+def site(
+    case: Case,
+    *,
+    objectives: Iterable[str] = ("fuel",),
+    units: Iterable[str] | None = None,
+    candidates: Iterable[str] | None = None,
+    sizes: bool = False,
+    **common: Unpack[StudyOptions],
+) -> StudyResult:
+    """Optimise the buses and the settings. Raises InfeasibleError, naming the limit, if no plan holds all.
+
+    `units` has the ids of the generators, renewables and capacitors that may move, by default all generators
+    and capacitors. `candidates` has the buses that they may move to, by default all. With `sizes`, those of
+    one kind also share out their total size anew.
+    """
+    study = site_study(case, objectives=objectives, units=units, candidates=candidates, sizes=sizes)
+    return run_study(study, **common)
