@@ -2,13 +2,13 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from support.commands import mgcc
 
 from droopflow import InfeasibleError, InputError, SearchOptions, load_case, parse_case, partition, solve_flow
 from droopflow.papers.partition import EXPERIMENTS, case_33
 from droopflow.studies.cuts import Tree, best_cuts
 from droopflow.studies.parts import parts_alone
 from droopflow.studies.runner import run_study
+from tests.support.commands import mgcc
 
 QUICK = {"screened": False, "options": SearchOptions(budget=600)}
 

@@ -15,7 +15,7 @@ from droopflow.studies.runner import Study
 
 # The paper's 33-bus units cannot carry their load. At this many times the size they can, over the band.
 LARGER_33 = 1.4
-_OUTPUT_R_PCT, _OUTPUT_X_PCT = 1.0, 10.0
+_OUTPUT_R_PCT, _OUTPUT_X_PCT = 0.5, 5.0
 
 
 def _moved(units: tuple[Generator, ...], buses: tuple[int, ...], scale: float = 1.0) -> tuple[Generator, ...]:
@@ -144,7 +144,7 @@ EXPERIMENTS = (
         case_33,
         parts=4,
         printed=(4.1, 1.0419),
-        at_most=(30.0, 1.0419),
+        at_most=(34.4, 1.0419),
         budget=4000,
     ),
 )

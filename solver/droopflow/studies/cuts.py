@@ -49,9 +49,10 @@ def tree_of(grid: Grid, topology: Topology) -> Tree:
     nodes = island.trees[0, : island.size]
     branch = nodes[:, BRANCH_ROW] >> 1
     for spare in np.setdiff1d(np.flatnonzero(grid.closed), branch[1:]).tolist():
+        name = (*case.lines, *case.transformers)[spare].id
         raise InputError(
             f"{case.name} is meshed, and only a radial network can be partitioned: "
-            f"{(*case.lines, *case.transformers)[spare].id!r} closes a loop; give a line of each loop closed: false"
+            f"{name!r} closes a loop; give a line of each loop closed: false"
         )
     may_cut = np.array([line.switchable for line in case.lines] + [False] * len(case.transformers))
     line = np.concatenate([[-1], np.where(may_cut[branch[1:]], branch[1:], -1)])
@@ -59,7 +60,7 @@ def tree_of(grid: Grid, topology: Topology) -> Tree:
 
 
 def line_costs(grid: Grid, flows: Flows, alpha: float, beta: float) -> Floats:
-    """α·|P| + β·|Q| entering each line at its from_bus, in kW and kvar. A column a flow; needs the phasors."""
+    """α·|P| + β·|Q| entering each line at its from_bus, in kW and kvar: a column a flow. Needs phasors."""
     rows = slice(1, 2 * len(grid.case.lines), 2)
     from_bus, ends = grid.network.far_bus[rows], grid.network.branches[rows]
     v_real, v_imag = flows.raw.voltage[2 * from_bus], flows.raw.voltage[2 * from_bus + 1]

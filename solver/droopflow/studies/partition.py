@@ -10,37 +10,35 @@ The cuts are no variables: each candidate gets the best ones for its own flows a
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 
 from droopflow.errors import InfeasibleError, InputError
 from droopflow.model.case import Case
 from droopflow.model.grid import END_B_C, Floats, Grid, X, to_grid
-from droopflow.model.settings import apply_settings
 from droopflow.physics.metrics import METRICS, measure
 from droopflow.physics.topology import topology_of
 from droopflow.search.problem import Evaluation, Space
-from droopflow.studies.conversion import settings_at
 from droopflow.studies.cuts import Cuts, Tree, best_cuts, line_costs, tree_of
+from droopflow.studies.dispatch import DispatchProblem, dispatch_study
+from droopflow.studies.gains import Gains
 from droopflow.studies.goals import Goals
-from droopflow.studies.operation import Operated, Operation
+from droopflow.studies.operation import Operated
 from droopflow.studies.partition_seeds import sites_by_load
 from droopflow.studies.parts import parts_alone
-from droopflow.studies.placement import Placement
 from droopflow.studies.result import Plan, StudyResult
 from droopflow.studies.runner import Study, StudyOptions, run_study
+from droopflow.studies.siting import SitingProblem, site_study
 
 OBJECTIVES = ("loss_kw", "inverse_vsi", "cut_flow")
 
 
 @dataclass(frozen=True)
 class PartitionProblem:
-    """The partition study as the optimisers see it: the operation's variables, then the sites."""
+    """The problem of the whole grid, with the cuts added to each candidate."""
 
-    operation: Operation
-    placement: Placement | None  # None keeps the sites
-    goals: Goals
+    whole: SitingProblem | DispatchProblem
     tree: Tree
     cut_count: int
     alpha: float
@@ -48,39 +46,32 @@ class PartitionProblem:
 
     @property
     def space(self) -> Space:
-        operation, sites = self.operation, self.placement
-        lower = np.append(operation.lower, sites.lower if sites else [])
-        upper = np.append(operation.upper, sites.upper if sites else [])
-        return Space(lower, upper, np.arange(len(lower)) >= len(operation.lower))
+        return self.whole.space
 
     def evaluate(self, candidates: Floats) -> Evaluation:
-        operated, cuts = self._operate(candidates)
-        metrics = measure(self.operation.grid, operated.flows, set(self.goals.metrics) - {"cut_flow"})
+        whole, ((points, flows, limits, surcharge), cuts) = self.whole, self._operate(candidates)
+        metrics = measure(whole.operation.grid, flows, set(whole.goals.metrics) - {"cut_flow"})
         metrics["cut_flow"] = cuts.cost / self.cut_count
         missing = (cuts.lines < 0).sum(axis=1)
-        columns = [operated.constraints, np.where(missing > 0, missing, -1.0)]
-        if self.placement:
-            clashes = self.placement.constraints(operated.points)
-            columns.append(np.broadcast_to(clashes, (len(candidates), clashes.shape[1])))
-        return self.goals.evaluation(metrics, np.column_stack(columns), operated.surcharge)
+        columns = [limits, np.where(missing > 0, missing, -1.0)]
+        if isinstance(whole, SitingProblem):
+            columns.append(np.broadcast_to(whole.placement.constraints(points), (len(candidates), 1)))
+            if whole.spacing:
+                columns.append(np.log(np.maximum(whole.spacing.strains(points) / whole.allowed_strain, 1e-3)))
+        return whole.goals.evaluation(metrics, np.column_stack(columns), surcharge)
 
     def cases(self, candidates: Floats) -> list[Case]:
-        grid, points = self.operation.grid, self._operate(candidates)[0].points
-        return [
-            apply_settings(
-                self.placement.case(sites) if self.placement else grid.case, settings_at(grid, points, row)
-            )
-            for row, sites in enumerate(candidates[:, len(self.operation.lower) :])
-        ]
+        return self.whole.cases(candidates)
 
     def seeds(self) -> Floats:
-        case = self.operation.grid.case
-        by_rating = case.replace(generators=tuple(unit.replace(droop=None) for unit in case.generators))
-        own, shared = (self.operation.candidate_for(each) for each in (case, by_rating))
-        if not self.placement:
-            return np.array([own, shared])
-        as_built = np.append(own, self.placement.candidate_for())
-        return np.array([as_built, *(np.append(shared, sites) for sites in sites_by_load(self.placement))])
+        whole, seeds = self.whole, self.whole.seeds()
+        if not isinstance(whole, SitingProblem):
+            return seeds
+        # The last of a siting's seeds has the case's operating point on the stiffest gains.
+        sites = sites_by_load(whole.placement)
+        dealt = np.tile(seeds[-1], (len(sites), 1))
+        dealt[:, : sites.shape[1]] = sites
+        return np.vstack([seeds, dealt])
 
     def finish(self, candidate: Floats, plan: Plan) -> Plan:
         """The plan with its cuts, and what becomes of each part alone."""
@@ -94,17 +85,19 @@ class PartitionProblem:
         return replace(
             plan,
             metrics=plan.metrics | {"cut_flow": float(cuts.cost[0]) / self.cut_count},
-            details={
+            details=plan.details
+            | {
                 "cut_lines": [plan.case.lines[line].id for line in lines],
                 "parts": parts_alone(plan.case, lines),
             },
         )
 
     def _operate(self, candidates: Floats) -> tuple[Operated, Cuts]:
-        operating, sites = np.hsplit(candidates, [len(self.operation.lower)])
-        base = self.placement.points(sites) if self.placement else None
-        operated = self.operation.operate(operating, base, detail="phasors")
-        costs = line_costs(self.operation.grid, operated.flows, self.alpha, self.beta)
+        whole = self.whole
+        sites, operating = np.hsplit(candidates, [-len(whole.operation.lower)])
+        base = whole.placement.points(sites) if isinstance(whole, SitingProblem) else None
+        operated = whole.operation.operate(operating, base, detail="phasors")
+        costs = line_costs(whole.operation.grid, operated.flows, self.alpha, self.beta)
         return operated, best_cuts(self.tree, costs, operated.points.unit_bus, self.cut_count)
 
 
@@ -126,16 +119,20 @@ def partition_study(
     # Wind and sun are where they are.
     constant = [source for source in case.renewables if source.kind == "constant"]
     movable = [device.id for devices in (case.generators, constant, case.capacitors) for device in devices]
-    placement = None if keep_sites else Placement(case, movable=movable)
-    return Study(
-        problem_under=lambda goals, ceiling: PartitionProblem(
-            Operation(case, ceiling), placement, goals, tree, int(parts) - 1, alpha, beta
-        ),
-        objectives=objectives,
-        in_force=case,
-        metrics=(*METRICS, "cut_flow"),
-        finish=PartitionProblem.finish,
+    whole = (
+        dispatch_study(case, objectives, (case,))
+        if keep_sites
+        else site_study(case, objectives=objectives, units=movable)
     )
+
+    def problem_under(goals: Goals, ceiling: Gains | None) -> PartitionProblem:
+        problem = cast(SitingProblem | DispatchProblem, whole.problem_under(goals, ceiling))
+        return PartitionProblem(problem, tree, int(parts) - 1, alpha, beta)
+
+    def finish(problem: PartitionProblem, candidate: Floats, plan: Plan) -> Plan:
+        return problem.finish(candidate, whole.finish(problem.whole, candidate, plan))
+
+    return replace(whole, problem_under=problem_under, metrics=(*METRICS, "cut_flow"), finish=finish)
 
 
 def partition(
