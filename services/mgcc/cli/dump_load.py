@@ -16,9 +16,8 @@ if TYPE_CHECKING:
 def _show_details(result: "StudyResult") -> None:
     details = result.chosen.details
     load = details["dump_load"]
-    say(
-        f"{load['id']} at bus {load['bus']}, rated {load['p_max_kw']:,.1f} kW and {load['q_max_kvar']:,.1f} kvar\n"
-    )
+    size = f"{load['p_max_kw']:,.1f} kW and {load['q_max_kvar']:,.1f} kvar"
+    say(f"{load['id']} at bus {load['bus']}, rated {size}\n")
     if "scenarios" in details:
         rows = [
             (
@@ -98,7 +97,7 @@ def command(
         raise InputError(f"--load-model is {load_model!r}; use {' or '.join(LOAD_MODELS)}")
     return place_dump_load(
         case,
-        candidate_buses=None if candidates is None else split_list(candidates),
+        candidates=None if candidates is None else split_list(candidates),
         p_range_kw=_parse_range("--p-range-kw", p_range_kw),
         q_range_kvar=_parse_range("--q-range-kvar", q_range_kvar),
         droop=droop,

@@ -43,7 +43,7 @@ def dump_load_study(
     case: Case,
     *,
     objectives: Iterable[str] = PAPER_OBJECTIVES,
-    candidate_buses: Iterable[str] | None = None,
+    candidates: Iterable[str] | None = None,
     p_range_kw: Range | None = None,
     q_range_kvar: Range | None = None,
     droop: str = "common",
@@ -60,7 +60,7 @@ def dump_load_study(
         if load.id in case.unit_ids and load.id not in state.unit_ids:
             raise InputError(f"scenario {number} has {load.id!r}, the load to place, unavailable; drop it")
     states = [_with_load(state, load) for state in before]
-    buses = _candidates(states, candidate_buses)
+    buses = _candidate_buses(states, candidates)
     names, several = [objectives] if isinstance(objectives, str) else list(objectives), len(states) > 1
     return Study(
         problem_under=lambda goals, ceiling: DumpLoadProblem(
@@ -80,7 +80,7 @@ def place_dump_load(
     case: Case,
     *,
     objectives: Iterable[str] = PAPER_OBJECTIVES,
-    candidate_buses: Iterable[str] | None = None,
+    candidates: Iterable[str] | None = None,
     p_range_kw: Range | None = None,
     q_range_kvar: Range | None = None,
     droop: str = "common",
@@ -98,7 +98,7 @@ def place_dump_load(
     study = dump_load_study(
         case,
         objectives=objectives,
-        candidate_buses=candidate_buses,
+        candidates=candidates,
         p_range_kw=p_range_kw,
         q_range_kvar=q_range_kvar,
         droop=droop,
@@ -147,7 +147,7 @@ def _with_load(case: Case, load: DumpLoad) -> Case:
     return case.replace(dump_loads=(*(other for other in case.dump_loads if other.id != load.id), load))
 
 
-def _candidates(states: list[Case], named: Iterable[str] | None) -> Ints:
+def _candidate_buses(states: list[Case], named: Iterable[str] | None) -> Ints:
     """The indices of the candidate buses, depth first. Each is supplied in every scenario."""
     grids = [to_grid(state) for state in states]
     topologies = [topology_of(grid) for grid in grids]

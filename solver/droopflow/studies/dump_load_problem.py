@@ -25,7 +25,7 @@ OVERALL_METRICS: dict[str, tuple[str, Any]] = {
     for prefix, combine in (("mean", np.mean), ("worst", np.max))
     for name in METRICS
 }
-_MOST_SEEDS = 128
+_MOST_SEEDED_BUSES = 128
 
 
 class DumpLoadProblem:
@@ -68,12 +68,12 @@ class DumpLoadProblem:
         return goals.evaluation(metrics, np.concatenate(constraints, axis=1), surcharge)
 
     def seeds(self) -> Floats:
-        """One guess, at each unit's bus and at buses all over the network."""
-        spread = np.linspace(0, len(self._buses) - 1, _MOST_SEEDS).round()
+        """A few guesses, at each unit's bus and at buses all over the network."""
+        spread = np.linspace(0, len(self._buses) - 1, _MOST_SEEDED_BUSES).round()
         at_units = np.flatnonzero(np.isin(self._buses, self._scenarios[0].grid.points.unit_bus))
         sites = np.union1d(spread, at_units)
-        guess = np.concatenate([each.seed() for each in self._scenarios])
-        return np.column_stack([sites, np.tile(guess, (len(sites), 1))])
+        guesses = np.hstack([each.seeds() for each in self._scenarios])
+        return np.column_stack([sites.repeat(len(guesses)), np.tile(guesses, (len(sites), 1))])
 
     def cases(self, candidates: Floats) -> list[Case]:
         """Each candidate in its first scenario or, to explain a failure, in the one furthest from holding."""

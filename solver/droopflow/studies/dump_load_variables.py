@@ -27,8 +27,8 @@ class Variables(Protocol):
     def at_buses(self, candidates: Floats, buses: Ints) -> Operated:
         """Each candidate, with the dump load at its bus."""
 
-    def seed(self) -> Floats:
-        """A candidate worth trying at every bus."""
+    def seeds(self) -> Floats:
+        """Candidates worth trying at every bus; as many in each scenario."""
 
 
 def _with_last(own: Floats | Ints, last: Floats | Ints) -> Floats | Ints:
@@ -76,8 +76,8 @@ class FixedSettings:
         q = own.q0.sum() + own.renewable_q.sum() - scale * own.load_q.sum() - own.dump_q[0, :-1].sum()
         return np.array([p, q + own.capacitor_q.sum()])
 
-    def seed(self) -> Floats:
-        return self._surplus().clip(self.lower[:2], self.upper[:2])
+    def seeds(self) -> Floats:
+        return self._surplus().clip(self.lower[:2], self.upper[:2])[np.newaxis]
 
 
 class CommonGain(FixedSettings):
@@ -104,12 +104,13 @@ class CommonGain(FixedSettings):
             p_gain=gain.clip(self._floor.p, self._ceiling.p), q_gain=gain.clip(self._floor.q, self._ceiling.q)
         )
 
-    def seed(self) -> Floats:
-        """The gain is such that the whole surplus would move the frequency by a quarter of its range."""
+    def seeds(self) -> Floats:
+        """A gain at which the surplus moves the frequency by a quarter of its range, and the stiffest."""
         case = self.grid.case
         low_hz, high_hz = case.frequency_range_hz
         gain = (high_hz - low_hz) / case.frequency_hz / 4 / max(abs(self._surplus()[0]), 0.05)
-        return np.append(super().seed(), np.log(gain)).clip(self.lower, self.upper)
+        rows = np.column_stack([super().seeds().repeat(2, axis=0), [np.log(gain), self.lower[-1]]])
+        return rows.clip(self.lower, self.upper)
 
 
 class FreeSettings(Operation):
@@ -124,5 +125,5 @@ class FreeSettings(Operation):
     def at_buses(self, candidates: Floats, buses: Ints) -> Operated:
         return self.operate(candidates, _moved(self.grid.points, buses))
 
-    def seed(self) -> Floats:
-        return self.candidate_for(self.grid.case)
+    def seeds(self) -> Floats:
+        return self.candidate_for(self.grid.case)[np.newaxis]
