@@ -20,7 +20,17 @@ MOST_BUSES = 1000
 _MOST_STACKED = 4
 _COLUMN_PX, _ROW_PX, _DEVICE_PX, _MARGIN_PX = 34.0, 40.0, 20.0, 22.0
 _LEAST_SCALE = 0.72  # labels stay legible; a wider drawing scrolls
-_ISLAND_TINTS = ("#cdeee3", "#f3dcea", "#f8f3bd", "#d8ecfa", "#e2e2e2", "#fbe3c0")
+_LONG_TIE_PX = 200
+_TINTS = ("#cdeee3", "#f3dcea", "#f8f3bd", "#d8ecfa", "#e2e2e2", "#fbe3c0", "#dcd6f7", "#dfecc0")
+# A branch's colour, width and dashes, by its state.
+_WIRES = {
+    "closed": (INK, 1.4, "none"),
+    "newly closed": (svg.BLUE, 2.2, "none"),
+    "open": ("#aab2bb", 0.9, "4 3"),
+    "cut": (VERMILION, 1.4, "4 3"),
+}
+
+Region = tuple[str, Collection[str]]  # a name and its buses
 
 
 @dataclass(frozen=True)
@@ -68,33 +78,39 @@ def sheet_for(cases: Sequence[Case]) -> Sheet:
 
 
 def draw_network(
-    sheet: Sheet, case: Case, flow: FlowResult, *, before: Case | None = None, cuts: Collection[str] = ()
+    sheet: Sheet,
+    case: Case,
+    flow: FlowResult,
+    *,
+    before: Case | None = None,
+    cuts: Collection[str] = (),
+    parts: Sequence[Collection[str]] = (),
 ) -> Diagram:
-    """One state. The lines in `cuts`, and what was switched since `before`, stand out."""
+    """One state. The lines in `cuts`, open or not, and what was switched since `before`, stand out.
+
+    Each of `parts` has the buses of one tint; without them, the islands are tinted.
+    """
     was_closed = {(type(branch), branch.id): branch.closed for branch in _branches(before or case)}
-    tint_of = _tints(flow)
+    regions = [(f"part {number}", buses) for number, buses in enumerate(parts, 1)] or _islands(flow)
+    tint_of = {bus: _tint(k) for k, (_, buses) in enumerate(regions) for bus in buses}
     carried = {(Line, line.id): f"{line.p_kw:,.1f} kW, {line.i_a:,.1f} A" for line in flow.lines}
     halos, wires, marks, used, drawn = [], [], [], set[str](), defaultdict[frozenset[str], int](int)
     for branch in sorted(_branches(case), key=lambda branch: not branch.closed):
         ends, key = frozenset((branch.from_bus, branch.to_bus)), (type(branch), branch.id)
         steps, middle = _route(sheet, branch.from_bus, branch.to_bus, drawn[ends])
         drawn[ends] += 1
-        changed = was_closed.get(key, branch.closed) != branch.closed
-        if branch.closed:
-            state, stroke = "newly closed" if changed else "closed", svg.BLUE if changed else INK
-        elif changed or (isinstance(branch, Line) and branch.id in cuts):
-            state, stroke = "cut", VERMILION
-        else:
-            state, stroke = "open", "#9aa3ad"
+        state = _state(branch, was_closed.get(key, branch.closed), cuts)
         hint = f"{type(branch).__name__.lower()} {branch.id}, {branch.from_bus} to {branch.to_bus}: {state}"
         hint += f", {carried[key]}" if branch.closed and key in carried else ""
-        dashes = "none" if branch.closed else "4 3"
-        wire = tag("path", d=steps, fill="none", stroke=stroke, stroke_width=1.4, stroke_dasharray=dashes)
-        wires.append(hinted(hint, wire))
+        stroke, width, dashes = _WIRES[state]
+        wire = tag("path", d=steps, fill="none", stroke=stroke, stroke_width=width, stroke_dasharray=dashes)
+        wires.insert(0, hinted(hint, wire))
         shown = ["transformer"] * isinstance(branch, Transformer) + [state] * (state in SYMBOLS)
-        marks += [hinted(hint, placed(symbol, middle)) for symbol in shown]
         used.update(shown)
-        if branch.closed and branch.from_bus in tint_of:
+        # On a long tie, the symbol would seem to belong to whatever it passes.
+        if state != "open" or math.dist(*(sheet.points[bus] for bus in ends)) < _LONG_TIE_PX:
+            marks += [hinted(hint, placed(symbol, middle)) for symbol in shown]
+        if branch.closed and state != "cut" and branch.from_bus in tint_of:
             halos.append(tag("path", d=steps, fill="none", stroke=tint_of[branch.from_bus], stroke_width=20))
     for bus, tint in tint_of.items():
         halos.append(tag("circle", cx=sheet.points[bus][0], cy=sheet.points[bus][1], r=12, fill=tint))
@@ -107,7 +123,8 @@ def draw_network(
     layers = [tag("g", *halos, stroke_linejoin="round"), *wires, *marks]
     label = f"One-line diagram of {case.name}"
     return Diagram(
-        svg.picture(sheet.width, sheet.height, label, layers, _LEAST_SCALE), _legend(case, flow, used)
+        svg.picture(sheet.width, sheet.height, label, layers, _LEAST_SCALE),
+        _legend(case, flow, used, regions),
     )
 
 
@@ -128,14 +145,27 @@ def _stacks(case: Case, flow: FlowResult | None) -> dict[str, list[Device]]:
     return stacks
 
 
-def _tints(flow: FlowResult) -> dict[str, str]:
-    if len(flow.islands) < 2:
-        return {}
-    return {bus.id: _tint(bus.island) for bus in flow.buses if bus.island is not None}
+def _state(branch: Line | Transformer, was_closed: bool, cuts: Collection[str]) -> str:
+    if (isinstance(branch, Line) and branch.id in cuts) or (was_closed and not branch.closed):
+        return "cut"
+    if not branch.closed:
+        return "open"
+    return "closed" if was_closed else "newly closed"
 
 
-def _tint(island: int) -> str:
-    return _ISLAND_TINTS[island % len(_ISLAND_TINTS)]
+def _islands(flow: FlowResult) -> list[Region]:
+    if len(flow.islands) < 2 or not flow.buses:
+        return []
+    regions: list[Region] = []
+    for k, island in enumerate(flow.islands):
+        state = f"{island.frequency_hz:.3f} Hz" if island.frequency_hz else "no equilibrium"
+        buses = [bus.id for bus in flow.buses if bus.island == k]
+        regions.append((f"island of bus {island.first_bus}, {state}", buses))
+    return regions
+
+
+def _tint(region: int) -> str:
+    return _TINTS[region % len(_TINTS)]
 
 
 def _route(sheet: Sheet, one: str, other: str, earlier: int) -> tuple[str, Point]:
@@ -145,7 +175,8 @@ def _route(sheet: Sheet, one: str, other: str, earlier: int) -> tuple[str, Point
         return f"M{x0:.1f} {y0:.1f}V{y1:.1f}H{x1:.1f}", ((x0 + x1) / 2, y1)
     length = math.hypot(x1 - x0, y1 - y0)
     bow = (min(20 + 0.1 * length, 44) + 12 * earlier) / length
-    x, y = (x0 + x1) / 2 + bow * (y1 - y0), (y0 + y1) / 2 - bow * (x1 - x0)
+    # Downwards or to the left, away from the devices.
+    x, y = (x0 + x1) / 2 - bow * (y1 - y0), (y0 + y1) / 2 + bow * (x1 - x0)
     middle = ((x0 + x1) / 4 + x / 2, (y0 + y1) / 4 + y / 2)
     return f"M{x0:.1f} {y0:.1f}Q{x:.1f} {y:.1f} {x1:.1f} {y1:.1f}", middle
 
@@ -181,7 +212,9 @@ def _draw_buses(sheet: Sheet, case: Case, flow: FlowResult) -> Iterator[tuple[st
         yield symbol, hinted(hint, shape, _label(x + 4, y + 19, bus.id, fill=GREY), class_="bus")
 
 
-def _legend(case: Case, flow: FlowResult, used: set[str]) -> list[tuple[Markup, str]]:
+def _legend(
+    case: Case, flow: FlowResult, used: set[str], regions: Sequence[Region]
+) -> list[tuple[Markup, str]]:
     low, high = case.limits.v_min_pu, case.limits.v_max_pu
     ramp = [
         tag("rect", x=32 + 5 * k, y=5, width=6, height=10, fill=voltage_colour(v_pu, case.limits))
@@ -189,12 +222,12 @@ def _legend(case: Case, flow: FlowResult, used: set[str]) -> list[tuple[Markup, 
     ]
     ends = [text(28, 14, f"{low:.3g}", "end"), text(142, 14, f"{high:.3g}")]
     legend = [(svg.picture(168, 20, "voltage scale", [*ramp, *ends]), "pu")] if voltages_of(flow) else []
-    legend += [
-        (svg.picture(20, 20, name, [placed(name, (10, 10))]), name) for name in SYMBOLS if name in used
-    ]
-    if _tints(flow) and len(flow.islands) <= len(_ISLAND_TINTS):
-        for k, island in enumerate(flow.islands):
-            state = f"{island.frequency_hz:.3f} Hz" if island.frequency_hz else "no equilibrium"
-            swatch = svg.picture(20, 20, "island", [tag("circle", cx=10, cy=10, r=9, fill=_tint(k))])
-            legend.append((swatch, f"island of bus {island.first_bus}, {state}"))
+    for name in SYMBOLS:
+        if name in used:
+            stroke, _, dashes = _WIRES.get(name, ("none", 0, "none"))
+            wire = path([(0, 10), (40, 10)], stroke, stroke_dasharray=dashes)
+            width = 40 if name in _WIRES else 20
+            legend.append((svg.picture(width, 20, name, [wire, placed(name, (width / 2, 10))]), name))
+    for k, (name, _) in enumerate(regions if len(regions) <= len(_TINTS) else ()):
+        legend.append((svg.picture(20, 20, "tint", [tag("circle", cx=10, cy=10, r=9, fill=_tint(k))]), name))
     return legend

@@ -25,27 +25,29 @@ _MOST_PAIRED_OBJECTIVES = 4
 def write_report(result: StudyResult, path: Path | str) -> None:
     """Write the whole report, or leave the file as it was."""
     plan, before = result.chosen, solve_flow(result.before)
-    settings = tables.settings_tables(plan)
     page = render(
         "study.html",
         result=result,
         plan=plan,
         before=before,
         gains=[
-            (name, plan.metrics[name], tables.value_before(plan, name), tables.change_pct(plan, name))
+            (name, plan.metrics.get(name), tables.value_before(plan, name), tables.change_pct(plan, name))
             for name in result.objectives
         ],
         shed_kw=sum(violation.value for violation in plan.flow.violations if violation.kind == "unserved_kw"),
+        cuts_closed=any(
+            line.closed and line.id in plan.details.get("cut_lines", ()) for line in plan.case.lines
+        ),
         diagrams=_diagrams(result, before),
         most_buses=MOST_BUSES,
         profile=_voltage_profile(result, before),
         front_charts=_front_charts(result),
         front=tables.front_table(result),
-        settings=settings,
-        details=tables.detail_tables(plan),
+        settings=tables.settings_tables(plan),
+        details=tables.detail_tables(result),
         metrics=tables.metrics_table(result),
         margins=tables.margins_table(plan),
-        settings_csv=tables.all_settings(settings).csv_link(),
+        settings_csv=tables.all_settings(plan).csv_link(),
         front_csv=tables.front_table(result, in_full=True).csv_link(),
     )
     write_text(Path(path), page)
@@ -56,9 +58,8 @@ def _diagrams(result: StudyResult, before: FlowResult) -> list[tuple[str, Diagra
     if len(plan.case.buses) > MOST_BUSES:
         return []
     sheet = sheet_for([result.before, plan.case])
-    after = draw_network(
-        sheet, plan.case, plan.flow, before=result.before, cuts=plan.details.get("cut_lines", ())
-    )
+    cuts, parts = plan.details.get("cut_lines", ()), [part["buses"] for part in plan.details.get("parts", ())]
+    after = draw_network(sheet, plan.case, plan.flow, before=result.before, cuts=cuts, parts=parts)
     earlier = draw_network(sheet, result.before, before)
     if earlier == after:
         return [("Before and with the plan", after)]

@@ -1,10 +1,13 @@
 """A study's result as tables."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 from droopflow.studies.result import Plan, StudyResult
 from mgcc.report.tables import Table, label_of
+
+_POWERS = {"p_kw": "kw", "q_kvar": "kvar"}
 
 
 def change_pct(plan: Plan, metric: str) -> float | None:
@@ -31,7 +34,7 @@ def metrics_table(result: StudyResult) -> Table:
             {
                 "metric": label_of(name),
                 "before": value_before(plan, name),
-                "plan": plan.metrics[name],
+                "plan": plan.metrics.get(name),
                 "saved": (plan.savings or {}).get(name),
                 "change_pct": change,
             }
@@ -67,10 +70,19 @@ def settings_tables(plan: Plan) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def all_settings(tables: list[Table]) -> Table:
-    """The devices of every kind in one table."""
-    kinds = [(table.title.lower().removesuffix("s").replace(" ", "_"), table.rows) for table in tables]
-    return Table("Settings", [{"kind": kind, **row} for kind, rows in kinds for row in rows])
+def all_settings(plan: Plan) -> Table:
+    """The devices of every kind in one table; where the plan has settings by scenario, those of each."""
+    rows: list[dict[str, Any]] = []
+    for number, scenario in enumerate(plan.details.get("scenarios", ()), 1):
+        for kind in ("generator", "dump_load"):
+            for device in scenario.get(f"{kind}s", ()) if _is_plan(scenario) else ():
+                fields = {key: value for key, value in device.items() if key != "droop"}
+                rows.append({"scenario": number, "kind": kind, **fields, **device.get("droop", {})})
+    by_scenario = {row["kind"] for row in rows}
+    for table in settings_tables(plan):
+        kind = table.title.lower().removesuffix("s").replace(" ", "_")
+        rows += [{"kind": kind, **row} for row in table.rows if kind not in by_scenario]
+    return Table("Settings", rows)
 
 
 def front_table(result: StudyResult, *, in_full: bool = False) -> Table:
@@ -80,32 +92,57 @@ def front_table(result: StudyResult, *, in_full: bool = False) -> Table:
         names = (*result.objectives, *(plan.metrics if in_full else ()))
         rows.append(
             {"plan": number, "chosen": plan is result.chosen, "safe": plan.screening.safe}
-            | {name: plan.metrics[name] for name in names}
-            | {key: value for key, value in plan.details.items() if not _is_table(value)}
+            | {name: plan.metrics.get(name) for name in names}
+            | _distinctions(plan)
         )
     return Table("Plans on the front", rows, [k for k, row in enumerate(rows) if row["chosen"]])
 
 
-def detail_tables(plan: Plan) -> list[Table]:
-    """What only this study has: a table for each list of records, and one for all the rest."""
-    rest = [
-        {"item": label_of(key), "value": value} for key, value in plan.details.items() if not _is_table(value)
-    ]
-    tables = [Table("Particulars", rest)] if rest else []
-    for key, records in plan.details.items():
-        if _is_table(records):
-            rows = [{"#": number, **_flattened(record)} for number, record in enumerate(records, 1)]
-            tables.append(Table(key.replace("_", " ").capitalize(), rows))
-    return tables
+def detail_tables(result: StudyResult) -> list[Table]:
+    """What only this study has: a table for each record or list of records, and one for all the rest."""
+    plan, tables, rest = result.chosen, [], []
+    for key, value in plan.details.items():
+        title = key.replace("_", " ").capitalize()
+        if key == "cut_lines":
+            lines = [asdict(line) for line in plan.flow.lines if line.id in value]
+            fields = ("id", "from_bus", "to_bus", "p_kw", "q_kvar")
+            tables.append(Table(title, [{name: line[name] for name in fields} for line in lines]))
+        elif isinstance(value, Mapping):
+            tables.append(Table(title, [value]))
+        elif _is_table(value):
+            records = [_in_brief(each, result.objectives) if _is_plan(each) else each for each in value]
+            tables.append(Table(title, [{"#": k, **record} for k, record in enumerate(records, 1)]))
+        else:
+            rest.append({"item": label_of(key), "value": value})
+    return [table for table in (*tables, Table("Particulars", rest)) if table.rows]
 
 
 def _is_table(value: Any) -> bool:
     return isinstance(value, list | tuple) and bool(value) and all(isinstance(row, Mapping) for row in value)
 
 
-def _flattened(record: Mapping[str, Any]) -> dict[str, Any]:
-    """A record with its `metrics`, if it has any, as columns of their own."""
-    metrics = record.get("metrics")
-    if not isinstance(metrics, Mapping):
-        return dict(record)
-    return {key: value for key, value in record.items() if key != "metrics"} | dict(metrics)
+def _is_plan(record: Mapping[str, Any]) -> bool:
+    """Whether a record is a whole plan, as `Plan.to_dict` gives it."""
+    return {"metrics", "screening", "dump_loads"} <= record.keys()
+
+
+def _in_brief(plan: Mapping[str, Any], objectives: tuple[str, ...]) -> dict[str, Any]:
+    return (
+        {key: value for key, value in plan.items() if isinstance(value, str | int | float)}
+        | {f"dumped_{unit}": sum(load[key] for load in plan["dump_loads"]) for key, unit in _POWERS.items()}
+        | {name: plan["metrics"].get(name) for name in objectives}
+        | {"safe": plan["screening"]["safe"]}
+    )
+
+
+def _distinctions(plan: Plan) -> dict[str, Any]:
+    """What tells a plan from the others of its front, as columns."""
+    columns: dict[str, Any] = {}
+    for key, value in plan.details.items():
+        if isinstance(value, Mapping):
+            columns |= {f"{key}_{name}": each for name, each in value.items() if name != "id"}
+        elif not _is_table(value):
+            columns[key] = value
+        elif all({"id", "bus"} <= record.keys() for record in value):
+            columns[key] = [f"{record['id']} at {record['bus']}" for record in value]
+    return columns

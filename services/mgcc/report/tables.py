@@ -21,7 +21,7 @@ _UNITS = {
     "pct": "%",
     "a": "A",
 }
-_DECIMALS = {"hz": 4, "pu": 4}
+_DECIMALS = {"hz": 4, "pu": 4, "kw": 2, "kvar": 2, "kva": 1, "pct": 3}
 _NAMES = {
     "fuel": "fuel (per hour)",
     "loss_kw": "active loss (kW)",
@@ -67,8 +67,10 @@ def shown(value: Any, key: str = "") -> str:
         decimals = _DECIMALS[unit]
     elif abs(value) < 5e-9:
         return "0"
+    elif abs(value) < 1e-4:
+        return f"{value:.2e}".replace("-", "−")
     else:
-        decimals = min(max(3 - math.floor(math.log10(abs(value))), 0), 8)
+        decimals = max(3 - math.floor(math.log10(abs(value))), 0)
     return f"{value:z,.{decimals}f}".replace("-", "−")
 
 
