@@ -56,11 +56,11 @@ def _study(feeder: int, grid: Mapping[str, Any], **options: Any) -> Study:
 
 
 def _studies(feeder: int, **options: Any) -> dict[str, Any]:
-    """The study on the paper's grid, which is unstable at any allowed gain, and on one that is not."""
+    """The study on the paper's grid and, as that of 69 buses is unstable, on a variant that is not."""
     variant = partial(_study, feeder, {"output_x_pct": _OUTPUT_X_PCT}, **options)
     return {
         "study": partial(_study, feeder, {}, **options),
-        "screened_variant": (f"{_OUTPUT_X_PCT:g} % output reactance", variant),
+        "screened_variant": (f"{_OUTPUT_X_PCT:g} % output reactance", variant) if feeder == 69 else None,
     }
 
 

@@ -104,15 +104,17 @@ class DumpLoadProblem:
         if len(self._scenarios) == 1:
             return replace(plan, details={"dump_load": placed})
         plans = [_plan_of(case) for case in self._scenario_cases(self._operate(candidate[np.newaxis]), 0)]
+        screening = _together([each.screening for each in plans])
+        if not all(each.flow.converged for each in plans):
+            return replace(plan, screening=screening)
         overall = {
             name: float(combine([each.metrics[of_one] for each in plans]))
             for name, (of_one, combine) in OVERALL_METRICS.items()
-            if all(each.metrics for each in plans)
         }
         return replace(
             plan,
             metrics=plan.metrics | overall,
-            screening=_together([each.screening for each in plans]),
+            screening=screening,
             details={"dump_load": placed, "scenarios": [each.to_dict() for each in plans]},
         )
 
