@@ -160,7 +160,8 @@ def _require_indices(name: str, indices: NDArray[Any], count: int) -> None:
 
 def _checked(grid: Grid, points: Points, count: int | None) -> tuple[Points, int]:
     """The points as plain arrays, and the number of flows. The kernel trusts these shapes."""
-    arrays, own_are_plain = list(points), grid.points.load_p.flags.writeable
+    arrays: list[Any] = list(points)
+    own_are_plain = grid.points.load_p.flags.writeable
     for index, own in enumerate(grid.points):
         array = arrays[index]
         if array is own and own_are_plain:

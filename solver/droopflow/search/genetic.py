@@ -16,6 +16,7 @@ _CROSSOVER_RATES = (0.15, 0.9)
 _SELECTION_PRESSURE = 3  # half of the parents come from the best 1/2³ of the members
 _MUTATIONS_PER_CHILD = 0.5
 _MUTATION_DECADES = 3
+_CHILDREN_PER_REDRAW = 4
 
 
 class GeneticAlgorithm:
@@ -30,24 +31,31 @@ class GeneticAlgorithm:
             return from_unit_box(self._space, self._random.random((count, len(self._space.lower))))
         children = self._cross(self._members.candidates, count)
         self._mutate(children)
+        self._redraw_integers(children[: count // _CHILDREN_PER_REDRAW])
         return snap(self._space, children)
 
     def tell(self, scored: Population) -> None:
         # Newcomers stand first and so win ties, which lets the population drift across a plateau.
-        pool = scored if self._members is None else Population.join(scored, self._members)
+        pool = scored if self._members is None else Population.join(self._contenders(scored), self._members)
         self._members = pool.take(best_first(pool)[: self.batch_size])
+
+    def _contenders(self, scored: Population) -> Population:
+        """Without those that break their limits more than every member of a full population."""
+        if self._members is None or len(self._members) < self.batch_size:
+            return scored
+        return scored.take(np.flatnonzero(scored.violation <= self._members.violation.max()))
 
     def receive(self, migrants: Population) -> None:
         self.tell(migrants)
 
     def _cross(self, members: Floats, count: int) -> Floats:
-        draws = self._random.random((6, count))
+        draws = self._random.random((7, count))
         draws[:2] **= _SELECTION_PRESSURE
         parent, mate, head, tail = members[(draws[:4] * len(members)).astype(np.intp)]
         donor = mate + (0.3 + 0.6 * draws[4, :, None]) * (head - tail)
         rate = np.where(draws[5, :, None] < 0.5, *_CROSSOVER_RATES)
-        chance = self._random.random(parent.shape)
-        crossed = chance <= np.maximum(rate, chance.min(axis=1, keepdims=True))
+        crossed = self._random.random(parent.shape, dtype=np.float32) < rate.astype(np.float32)
+        crossed[np.arange(count), (draws[6] * parent.shape[1]).astype(np.intp)] = True
         children: Floats = np.where(crossed, donor, parent)
         return children
 
@@ -59,3 +67,12 @@ class GeneticAlgorithm:
         step = (space.upper - space.lower)[genes] * 10.0 ** (-_MUTATION_DECADES * draws[2] ** 2)
         step = np.maximum(step, space.integer[genes])  # a smaller step would be rounded away
         children[rows, genes] += np.copysign(step, draws[3] - 0.5)
+
+    def _redraw_integers(self, children: Floats) -> None:
+        """Integers often name places, and the best one need not have a number near the present one."""
+        space, integers = self._space, np.flatnonzero(self._space.integer)
+        if len(integers):
+            genes = self._random.choice(integers, len(children))
+            children[np.arange(len(children)), genes] = self._random.uniform(
+                space.lower[genes] - 0.5, space.upper[genes] + 0.5
+            )

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from droopflow.blas import one_blas_thread
-from droopflow.search.population import Population, archive
+from droopflow.search.population import WORKING_ARCHIVE_SIZE, Population, archive
 from droopflow.search.problem import Floats, Problem
 from droopflow.search.strategy import Strategy
 
@@ -86,4 +86,7 @@ def _evolve_together(host: Host, jobs: Sequence[Evolve], deadline: float) -> lis
             strategies[k].tell(own)
             generations[k].append(own)
             first, left[k] = first + len(own), left[k] - len(own)
-    return [Outcome(archive(*seen) if seen else None, sum(map(len, seen))) for seen in generations]
+    return [
+        Outcome(archive(*seen, size=WORKING_ARCHIVE_SIZE) if seen else None, sum(map(len, seen)))
+        for seen in generations
+    ]

@@ -12,6 +12,8 @@ from droopflow.search.problem import Floats, Problem
 Indices = NDArray[np.intp]
 
 ARCHIVE_SIZE = 200
+# During a search: a point that is thinned out early could be dominated by nothing that comes later.
+WORKING_ARCHIVE_SIZE = 800
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,7 +84,7 @@ def best_first(population: Population) -> Indices:
     return np.concatenate((feasible, *_rising(np.flatnonzero(violation), violation), repeats))
 
 
-def archive(*parts: Population) -> Population:
+def archive(*parts: Population, size: int = ARCHIVE_SIZE) -> Population:
     """The feasible rows that no other dominates, by rising first objective; or the least-violating row."""
     population = Population.join(*parts)
     objectives = population.objectives
@@ -92,7 +94,7 @@ def archive(*parts: Population) -> Population:
     if objectives.shape[1] == 1:
         return population.take(rows[objectives[rows, 0].argmin(0, keepdims=True)])
     rows = rows[moocore.is_nondominated(objectives[rows])]
-    while (excess := len(rows) - ARCHIVE_SIZE) > 0:
+    while (excess := len(rows) - size) > 0:
         # A few at a time: dropping every crowded row at once would leave holes where they stood.
         rows = np.delete(rows, crowding(objectives[rows]).argsort(kind="stable")[: 1 + excess // 4])
     return population.take(rows[objectives[rows, 0].argsort(kind="stable")])

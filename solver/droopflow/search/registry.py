@@ -36,7 +36,7 @@ STRATEGIES: dict[str, Callable[[Space, np.random.SeedSequence, int], Strategy]] 
 
 _ISLANDS = "islands"
 _MOST_GUESTS = 16
-_BUDGET_FOR_FOUR_ISLANDS = 8_000
+_BUDGET_FOR_FOUR_ISLANDS = 100_000
 
 
 class Algorithm(NamedTuple):

@@ -12,13 +12,13 @@ from droopflow.search.executor import Executor, InProcessExecutor, Session
 from droopflow.search.jobs import Evaluate, Evolve, Job, Outcome
 from droopflow.search.options import SearchOptions
 from droopflow.search.polish import Polish, polished_variables
-from droopflow.search.population import Population, archive
+from droopflow.search.population import WORKING_ARCHIVE_SIZE, Population, archive
 from droopflow.search.problem import Floats, Problem, Space
 from droopflow.search.registry import parse_algorithm
 from droopflow.search.strategy import snap
 
 _GENERATIONS_PER_EPOCH = 8
-_MIGRANTS = 4
+_MIGRANTS = 64
 _ROWS_PER_BATCH = 256
 _USUAL_POLISH_ITERATIONS = 40
 _MOST_POLISH_STARTS = 32
@@ -75,7 +75,7 @@ def search(
             run.evolve(run.left, time_share=1.0)
         except KeyboardInterrupt:
             run.interrupted = True
-    best = run.best
+    best = archive(run.best)
     return SearchResult(
         best.candidates, best.objectives, best.violation, run.spent, time.monotonic() - began, run.interrupted
     )
@@ -85,14 +85,14 @@ def _evolve_and_polish(run: "_Run", *, polish_cost: int, warm: bool) -> None:
     """Islands find the basins and the polish their floors. What a polish leaves goes back to the islands."""
     if run.best.objectives.shape[1] > 1:
         # A polished point costs as much as a dozen generations, so only the front's ends are polished.
-        ends = run.best.objectives.shape[1] * polish_cost
-        run.evolve(int(run.left * 0.15), time_share=0.15)
-        run.polish(min(ends // 2, run.left // 5), polish_cost, time_share=0.3)
-        run.evolve(int(run.left * 0.7), time_share=0.7)
-        run.polish(min(ends, run.left // 3), polish_cost, time_share=0.4)
+        run.evolve(int(run.left * 0.5), time_share=0.5)
+        run.polish(
+            min(run.best.objectives.shape[1] * polish_cost, run.left // 3), polish_cost, time_share=0.25
+        )
         return
     if warm:
-        run.polish(int(run.left * 0.7), polish_cost, time_share=0.6)
+        # On a small budget, one finished polish is worth more than a generation or two.
+        run.polish(max(int(run.left * 0.7), min(run.left, polish_cost)), polish_cost, time_share=0.6)
     run.evolve(int(run.left * 0.3), time_share=0.3)
     run.polish(int(run.left * 0.85), polish_cost, time_share=0.7)
     run.evolve(run.left - min(run.left // 2, 2 * polish_cost), time_share=0.6)
@@ -169,7 +169,7 @@ class _Run:
 
     def _run(self, jobs: Sequence[Job], until: float) -> list[Outcome]:
         outcomes = self._session.run(jobs, until - time.monotonic())
-        self.best = archive(self.best, *_found(outcomes))
+        self.best = archive(self.best, *_found(outcomes), size=WORKING_ARCHIVE_SIZE)
         self.spent += sum(outcome.evaluations for outcome in outcomes)
         self._in_time(until)
         self.report()
