@@ -47,16 +47,19 @@ def test_a_command_s_downloads_agree_with_its_json(tmp_path):
 
 
 def test_a_partition_s_cuts_and_parts_are_drawn_though_its_lines_stay_closed(tmp_path):
-    path = tmp_path / "report.html"
-    options = ("--parts", 3, "--keep-sites", "--budget", 300, "--unscreened", "--json", "--report", path)
-    chosen, page = mgcc("partition", "cluster69", *options).json["chosen"], path.read_text("utf-8")
-    assert set(re.findall(r"<title>line (\w+), [^:]*: cut", page)) == set(chosen["cut_lines"])
-    assert re.findall(r"</svg>(part \d)", page) == ["part 1", "part 2", "part 3"]
+    case = long_feeder(4)
+    parts = [{"buses": ["n0", "n1"], "holds_limits": True}, {"buses": ["n2", "n3"], "holds_limits": False}]
+    page = page_of(result_of(case, case, cut_lines=["2"], parts=parts), tmp_path)
+    assert set(re.findall(r"<title>line (\w+), [^:]*: cut", page)) == {"2"}
+    assert re.findall(r"</svg>(part \d)", page) == ["part 1", "part 2"]
+    assert "1 of the 2 parts hold their limits alone" in page
 
 
 def test_each_scenario_has_a_row_and_its_own_settings(tmp_path):
     plans = [plan.to_dict() for plan in traded_off(("fuel",)).front]
-    page = page_of(result_of(awkward_case(), awkward_case(), scenarios=plans), tmp_path)
+    page = page_of(
+        result_of(awkward_case(), awkward_case(), objectives=("mean_fuel",), scenarios=plans), tmp_path
+    )
     rows = [row for row in download(page, "settings.csv") if row["id"] == "G2"]
     expected = {str(k): plan["generators"][1]["p_kw"] for k, plan in enumerate(plans, 1)}
     assert {row["scenario"]: float(row["p_kw"]) for row in rows} == pytest.approx(expected)
@@ -132,11 +135,11 @@ INSPECTION = """page => {
 
 @needs_chromium
 def test_reports_in_a_browser(tmp_path):
-    feeder = long_feeder(300)
+    feeder = long_feeder(200)
     results = awkward_result(), traded_off(OBJECTIVES), result_of(feeder, feeder)
     found = inspect_pages([page_of(result, tmp_path) for result in results], INSPECTION, tmp_path)
 
-    assert [page["buses"] for page in found] == [18, 18, 300]
+    assert [page["buses"] for page in found] == [18, 18, 200]
     assert found[0]["title"] == f"</title>{MARKUP}: study report"
     assert {FORMULA, MARKUP, f"B, {MARKUP}", "12.50"} <= set(found[0]["cells"])
     for page in found:

@@ -94,7 +94,8 @@ def draw_network(
     regions = [(f"part {number}", buses) for number, buses in enumerate(parts, 1)] or _islands(flow)
     tint_of = {bus: _tint(k) for k, (_, buses) in enumerate(regions) for bus in buses}
     carried = {(Line, line.id): f"{line.p_kw:,.1f} kW, {line.i_a:,.1f} A" for line in flow.lines}
-    halos, wires, marks, used, drawn = [], [], [], set[str](), defaultdict[frozenset[str], int](int)
+    halos, wires, marks = list[Markup](), list[Markup](), list[Markup]()
+    used, drawn = set[str](), defaultdict[frozenset[str], int](int)
     for branch in sorted(_branches(case), key=lambda branch: not branch.closed):
         ends, key = frozenset((branch.from_bus, branch.to_bus)), (type(branch), branch.id)
         steps, middle = _route(sheet, branch.from_bus, branch.to_bus, drawn[ends])
@@ -182,7 +183,9 @@ def _route(sheet: Sheet, one: str, other: str, earlier: int) -> tuple[str, Point
 
 
 def _label(x: float, y: float, words: str, **attributes: str | float) -> Markup:
-    return text(x, y, shortened(words), stroke="white", stroke_width=2.5, paint_order="stroke", **attributes)
+    return text(
+        x, y, shortened(words), "start", stroke="white", stroke_width=2.5, paint_order="stroke", **attributes
+    )
 
 
 def _draw_stack(bus: Point, stack: list[Device]) -> Iterator[Markup]:

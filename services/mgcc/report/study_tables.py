@@ -127,10 +127,12 @@ def _is_plan(record: Mapping[str, Any]) -> bool:
 
 
 def _in_brief(plan: Mapping[str, Any], objectives: tuple[str, ...]) -> dict[str, Any]:
+    # An objective over all scenarios, such as mean_loss_kw, is loss_kw in each one.
+    names = [name if name in plan["metrics"] else name.partition("_")[2] for name in objectives]
     return (
         {key: value for key, value in plan.items() if isinstance(value, str | int | float)}
         | {f"dumped_{unit}": sum(load[key] for load in plan["dump_loads"]) for key, unit in _POWERS.items()}
-        | {name: plan["metrics"].get(name) for name in objectives}
+        | {name: plan["metrics"].get(name) for name in names}
         | {"safe": plan["screening"]["safe"]}
     )
 

@@ -39,6 +39,9 @@ _NAMES = {
 
 def label_of(key: str) -> str:
     """A JSON key in words, with its unit."""
+    overall, _, metric = key.partition("_")
+    if overall in ("mean", "worst") and metric in _NAMES:
+        return f"{_NAMES[metric]}, {overall} of the scenarios"
     *words, last = key.split("_")
     words = [word.upper() if word in ("p", "q", "v", "p0", "q0", "v0") else word for word in words]
     plain = f"{' '.join(words)} ({_UNITS[last]})" if words and last in _UNITS else " ".join([*words, last])
