@@ -19,7 +19,8 @@ def _show_parts(result: "StudyResult") -> None:
         for line in map(flows.__getitem__, plan.details["cut_lines"])
     ]
     screen.print(table("Cut lines", ("line", "from", "to", "P kW", "Q kvar"), cuts), "")
-    if others := [(device.id, device.bus) for device in (*plan.case.renewables, *plan.case.capacitors)]:
+    sites = plan.details.get("sites", ())
+    if others := [(site["id"], site["bus"]) for site in sites if site["kind"] != "generator"]:
         screen.print(table("Other sites", ("device", "bus"), others), "")
     parts = dict(enumerate(plan.details["parts"], 1))
     rows = [
