@@ -61,8 +61,8 @@ def command(
             say("\n".join(_markdown(done)))
         again = f"{mismatches} metrics differ" if mismatches else "all gave the reported metrics"
         say(
-            f"{met} of {len(done)} experiments meet their targets (seeds: {seeds} unscreened, {screened_seeds} "
-            f"screened; algorithm: {algorithm}). The chosen plans were saved and solved again: {again}."
+            f"{met} of {len(done)} experiments meet their targets (seeds: {seeds} unscreened, "
+            f"{screened_seeds} screened; algorithm: {algorithm}). Chosen plans, solved again: {again}."
         )
     if interrupted or mismatches or met < len(done):
         raise typer.Exit(_EXIT_INTERRUPTED if interrupted else EXIT_INFEASIBLE)

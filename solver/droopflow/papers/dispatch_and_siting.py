@@ -19,7 +19,7 @@ _THREE_UNITS = (
 )
 _TABLE_5 = {"fuel": 33571.48, "inverse_vsi": 1.1103}
 _TABLE_11 = {"fuel": 32822.31, "inverse_vsi": 1.0519}
-# The paper's settings give this voltage variation. The figure that it prints does not follow from its formula.
+# The paper's settings give this voltage variation. Its printed figure does not follow from its formula.
 _CAPS = {"inverse_vsi": _TABLE_5["inverse_vsi"], "voltage_variation": 0.0087}
 
 
@@ -75,7 +75,7 @@ EXPERIMENTS = (
     ),
     Experiment(
         name="siting-three-units",
-        description="three units at free sites: the fuzzy choice among fuel, inverse VSI and voltage variation",
+        description="three units, free sites: the fuzzy choice in fuel, inverse VSI and voltage variation",
         study=lambda: site_study(three_units(), objectives=["fuel", "inverse_vsi", "voltage_variation"]),
         printed=_TABLE_11,
         at_most=_TABLE_11,

@@ -14,7 +14,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from droopflow.model.case import Case
-from droopflow.model.grid import Floats
+from droopflow.model.grid import Floats, Points
 from droopflow.model.settings import apply_settings
 from droopflow.physics.metrics import measure
 from droopflow.search.problem import Evaluation, Space
@@ -29,6 +29,9 @@ from droopflow.studies.spacing import Spacing
 
 _SAMPLES = 256
 _CALIBRATION_SAMPLES = 16
+_SPREADING_ROUNDS = 10
+# Units on one bus have no strain, so sharing a bus must count for more than any crowding.
+_CLASH_WEIGHT = 100.0
 # What is left of the allowed strain in each search that follows one without a stable plan.
 _TIGHTENING = 0.75
 
@@ -58,11 +61,35 @@ class SitingProblem:
 
     def evaluate(self, candidates: Floats) -> Evaluation:
         points, flows, limits, surcharge = self.operate(candidates)
-        constraints = [limits, np.broadcast_to(self.placement.constraints(points), (len(candidates), 1))]
-        if self.spacing:
-            constraints.append(np.log(np.maximum(self.spacing.strains(points) / self.allowed_strain, 1e-3)))
+        constraints = np.hstack([limits, self._room(points, len(candidates))])
         metrics = measure(self.operation.grid, flows, self.goals.metrics)
-        return self.goals.evaluation(metrics, np.hstack(constraints), surcharge)
+        return self.goals.evaluation(metrics, constraints, surcharge)
+
+    def _room(self, points: Points, count: int) -> Floats:
+        """The constraints that keep the generators apart. They need no flow."""
+        clashes = np.broadcast_to(_CLASH_WEIGHT * self.placement.constraints(points), (count, 1))
+        if self.spacing is None:
+            return clashes
+        strains = self.spacing.strains(points) / self.allowed_strain
+        return np.hstack([clashes, np.log(np.maximum(strains, 1e-3))])
+
+    def _spread(self, placings: Floats) -> Floats:
+        """Redraw one site at a time, and keep each draw that eases the constraints on the stiffest gains."""
+
+        def breach(rows: Floats) -> Floats:
+            room = self._room(_on_stiffest_gains(self.placement, rows), len(rows))
+            return np.asarray(np.maximum(room, 0.0).sum(axis=1))
+
+        random, sites = np.random.default_rng(0), len(self.placement.slots)
+        placings, left = placings.copy(), breach(placings)
+        for column in list(range(sites)) * _SPREADING_ROUNDS:
+            if not (rows := np.flatnonzero(left)).size:
+                break
+            tried = placings[rows]
+            tried[:, column] = random.integers(int(self.placement.upper[column]) + 1, size=len(rows))
+            eased = (now := breach(tried)) < left[rows]
+            placings[rows[eased]], left[rows[eased]] = tried[eased], now[eased]
+        return placings
 
     def cases(self, candidates: Floats) -> list[Case]:
         grid, points = self.operation.grid, self.operate(candidates).points
@@ -72,14 +99,19 @@ class SitingProblem:
         ]
 
     def seeds(self) -> Floats:
-        """The case as it stands, then its operating point on the stiffest gains at many other sites."""
+        """The case as it stands, then many other sites, sharing by rating on the stiffest gains."""
         case, placings = self.placement.grid.case, _placings(self.placement)
         own = self.operation.candidate_for(case)
+        # Units that all ask for the middle of their P and Q ranges share the rest by rating.
         stiff = own.copy()
+        stiff[: 2 * len(case.generators)] = 0.5
         if self.operation.ceiling:
             gains = slice(-2 * len(case.generators), None)
             stiff[gains] = self.operation.lower[gains]
-        others = np.hstack([placings, np.tile(stiff, (len(placings), 1))])
+        # Spreading takes copies of the case's own sites different ways, and keeps what it can of them.
+        placings[: _SAMPLES // 4] = placings[0]
+        spread = np.unique(self._spread(placings), axis=0)
+        others = np.hstack([spread, np.tile(stiff, (len(spread), 1))])
         return np.vstack([np.append(placings[0], own), others])
 
 
@@ -91,16 +123,19 @@ def _placings(placement: Placement) -> Floats:
     return rows
 
 
+def _on_stiffest_gains(placement: Placement, placings: Floats) -> Points:
+    case = placement.grid.case
+    floor, ones = gain_bounds(case)[0], np.ones((len(placings), len(case.generators)))
+    return placement.points(placings)._replace(p_gain=floor.p * ones, q_gain=floor.q * ones)
+
+
 class _Screening:
     """The ceiling on the gains and the allowed strain, from the sites that lie farthest apart."""
 
     def __init__(self, placement: Placement) -> None:
         self.spacing, self.floor = Spacing(placement), gain_bounds(placement.grid.case)[0]
-        placings, ones = _placings(placement), np.ones_like(placement.grid.points.p_gain)
-        rows = np.ones((len(placings), 1))
-        points = placement.points(placings)._replace(
-            p_gain=rows * ones * self.floor.p, q_gain=rows * ones * self.floor.q
-        )
+        placings = _placings(placement)
+        points = _on_stiffest_gains(placement, placings)
         clashes = np.broadcast_to(placement.constraints(points)[:, 0], len(placings))
         order = np.lexsort((self.spacing.strains(points).max(axis=1, initial=0.0), clashes))
         self.ceiling = gain_ceiling(placement.case(placings[order[0]]))
@@ -119,9 +154,12 @@ class _Siting:
     def screening(self) -> _Screening:
         return _Screening(self.placement)
 
+    def ceiling(self, case: Case) -> Gains:
+        return self.screening.ceiling if self.placement.pairs.size else gain_ceiling(case)
+
     def problem_under(self, goals: Goals, ceiling: Gains | None) -> SitingProblem:
         problem = SitingProblem(self.placement, Operation(self.placement.grid.case, ceiling), goals)
-        if ceiling is None:
+        if ceiling is None or not self.placement.pairs.size:
             return problem
         screening = self.screening
         return replace(problem, spacing=screening.spacing, allowed_strain=screening.allowance_under(ceiling))
@@ -174,7 +212,7 @@ def site_study(
         problem_under=siting.problem_under,
         objectives=objectives,
         in_force=case,
-        ceiling=lambda _: siting.screening.ceiling,
+        ceiling=siting.ceiling,
         finish=_finish,
     )
 

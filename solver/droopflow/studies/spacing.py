@@ -75,7 +75,7 @@ class Spacing:
         return np.asarray(m / (limit * np.where(np.abs(z) > _JOINED, np.abs(z), np.inf)))
 
     def allowance(self, samples: Points) -> float:
-        """The strain at which nine in ten samples, with their gains scaled to it, have the screen's margin."""
+        """The strain at which nine in ten samples, with gains scaled to it, have the screen's margin."""
         flows = solve_batch(self._grid, self._topology, samples, limited=False, detail="phasors")
         worst, stable = self.strains(samples).max(axis=1, initial=0.0), []
         for row in np.flatnonzero(flows.converged & (worst > 0)).tolist():
