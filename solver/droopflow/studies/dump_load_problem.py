@@ -78,9 +78,8 @@ class DumpLoadProblem:
     def cases(self, candidates: Floats) -> list[Case]:
         """Each candidate in its first scenario or, to explain a failure, in the one furthest from holding."""
         operated = self._operate(candidates)
-        worst = np.max(
-            [[state.constraints.max(axis=1) for state in operated], *self._caps_in_each(operated)], 0
-        )
+        limits = np.array([state.constraints.max(axis=1) for state in operated])
+        worst = np.max([limits, *self._caps_in_each(operated)], axis=0)
         shown = worst.clip(min=0).argmax(axis=0)
         return [self._scenario_cases(operated, row)[scenario] for row, scenario in enumerate(shown)]
 

@@ -1,8 +1,9 @@
 """What may vary in one scenario, once the dump load has a bus. The load is the last of the case's."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Grid, Ints, Points, to_grid
@@ -31,14 +32,14 @@ class Variables(Protocol):
         """Candidates worth trying at every bus; as many in each scenario."""
 
 
-def _with_last(own: Floats | Ints, last: Floats | Ints) -> Floats | Ints:
+def _with_last(own: NDArray[Any], last: NDArray[Any]) -> NDArray[Any]:
     rows = np.repeat(own, len(last), axis=0)
     rows[:, -1] = last
     return rows
 
 
 def _moved(points: Points, buses: Ints) -> Points:
-    return points._replace(dump_bus=np.asarray(_with_last(points.dump_bus, buses), dtype=np.int64))
+    return points._replace(dump_bus=_with_last(points.dump_bus, buses))
 
 
 class FixedSettings:
@@ -54,8 +55,8 @@ class FixedSettings:
     def _points(self, candidates: Floats) -> Points:
         own = self.grid.points
         return own._replace(
-            dump_p=np.asarray(_with_last(own.dump_p, candidates[:, 0]), dtype=np.float64),
-            dump_q=np.asarray(_with_last(own.dump_q, candidates[:, 1]), dtype=np.float64),
+            dump_p=_with_last(own.dump_p, candidates[:, 0]),
+            dump_q=_with_last(own.dump_q, candidates[:, 1]),
         )
 
     def at_buses(self, candidates: Floats, buses: Ints) -> Operated:
