@@ -11,7 +11,7 @@ from mgcc.report.chart import Sample, Series, chart
 from mgcc.report.layout import lay_out
 from mgcc.report.network import draw_network, sheet_for
 from mgcc.report.symbols import voltage_colour
-from tests.report.results import MARKUP, awkward_case
+from tests.report.results import MARKUP, awkward_case, long_feeder
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -27,9 +27,19 @@ def test_no_branch_of_a_forest_crosses_a_bus_or_another_bus_s_branch(seed):
     assert len(tree.parent) == len(links)
     for bus, parent in tree.parent.items():
         (column, row), (next_column, next_row) = tree.cells[parent], tree.cells[bus]
+        if (next_column, abs(next_row - row)) == (column, 1):
+            continue
         assert next_column == column + 1
         for passed in range(min(row, next_row), max(row, next_row) + 1):
             assert owner.setdefault((column, passed), parent) == parent
+
+
+def test_a_feeder_with_many_laterals_stays_low():
+    case = long_feeder(400)
+    tree = lay_out(
+        [bus.id for bus in case.buses], [(line.from_bus, line.to_bus, True) for line in case.lines]
+    )
+    assert len({row for _, row in tree.cells.values()}) < 20
 
 
 def test_an_open_tie_is_not_part_of_the_tree():

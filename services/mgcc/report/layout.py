@@ -2,11 +2,14 @@
 
 A spanning tree is laid on a grid. A bus's column is its depth, the longest path runs straight, and each
 lateral takes the nearest row that is free. Laterals are placed from right to left, so none crosses another.
+A plain lateral that would end up far from its bus stands upright on it instead.
 """
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+_LEAST_UPRIGHT_ROWS = 4
 
 Cell = tuple[int, int]  # column and row
 
@@ -62,9 +65,9 @@ def _place(root: str, children: dict[str, list[str]]) -> dict[str, Cell]:
     cells: dict[str, Cell] = {}
     # How many rows are taken in each column, below (1) and above (−1) the trunk.
     taken: dict[int, dict[int, int]] = {1: defaultdict(int), -1: defaultdict(int)}
-    waiting = [(root, 0, 0)]  # a lateral's first bus, its column, and its side if that is settled
+    waiting = [(root, root, 0, 0)]  # a lateral's parent, first bus, column, and side if that is settled
     while waiting:
-        first, start, side = waiting.pop()
+        parent, first, start, side = waiting.pop()
         chain = [first]
         while children[chain[-1]]:
             chain.append(children[chain[-1]][0])
@@ -73,8 +76,14 @@ def _place(root: str, children: dict[str, list[str]]) -> dict[str, Cell]:
             free = {way: 1 + max(taken[way][column] for column in columns) for way in taken}
             side = side or min(free, key=lambda way: free[way])
             distance = free[side]
+            base = abs(cells[parent][1])
+            plain = len(children[parent]) == 2 and all(len(children[bus]) < 2 for bus in chain)
+            if plain and distance - base >= max(len(chain), _LEAST_UPRIGHT_ROWS):
+                cells.update({bus: (start - 1, side * row) for row, bus in enumerate(chain, base + 1)})
+                taken[side][start - 1] = base + len(chain)
+                continue
             taken[side].update(dict.fromkeys(columns, distance))
         for column, bus in enumerate(chain, start):
             cells[bus] = (column, side * distance)
-            waiting += [(child, column + 1, side) for child in children[bus][1:]]
+            waiting += [(bus, child, column + 1, side) for child in children[bus][1:]]
     return cells

@@ -173,7 +173,7 @@ def _route(sheet: Sheet, one: str, other: str, earlier: int) -> tuple[str, Point
     """A branch's path and the place for its symbol: square in the tree, and bowed where it closes a loop."""
     (x0, y0), (x1, y1) = sorted((sheet.points[one], sheet.points[other]))
     if not earlier and (sheet.parent.get(one) == other or sheet.parent.get(other) == one):
-        return f"M{x0:.1f} {y0:.1f}V{y1:.1f}H{x1:.1f}", ((x0 + x1) / 2, y1)
+        return f"M{x0:.1f} {y0:.1f}V{y1:.1f}H{x1:.1f}", ((x0 + x1) / 2, y1 if x0 < x1 else (y0 + y1) / 2)
     length = math.hypot(x1 - x0, y1 - y0)
     bow = (min(20 + 0.1 * length, 44) + 12 * earlier) / length
     # Downwards or to the left, away from the devices.
