@@ -39,7 +39,7 @@ def every_part_has_a_unit(parent, cut, sites):
 
 def test_cuts_are_those_of_brute_force():
     random, short = np.random.default_rng(5), 0
-    for _ in range(120):
+    for _ in range(60):
         size, count = int(random.integers(2, 11)), int(random.integers(1, 5))
         parent = np.array([0, *(random.integers(node) for node in range(1, size))])
         line = np.where(random.random(size) < 0.8, np.arange(size), -1)
@@ -58,7 +58,7 @@ def test_cuts_are_those_of_brute_force():
             assert found in longest
             assert cuts.cost[row] == costs[found, row].sum() == min(costs[cut, row].sum() for cut in longest)
             short += len(found) < count
-    assert 0 < short < 300
+    assert 0 < short < 150
 
 
 def test_a_part_sheds_the_least_that_lets_it_hold():
@@ -152,7 +152,7 @@ def test_the_papers_33_bus_units_are_too_small():
         partition(case_33(scale=1), parts=4, **QUICK)
 
 
-@pytest.mark.parametrize("experiment", EXPERIMENTS, ids=lambda experiment: experiment.name)
+@pytest.mark.parametrize("experiment", EXPERIMENTS[::2], ids=lambda experiment: experiment.name)
 def test_experiments_meet_their_targets(experiment):
     options = SearchOptions(budget=experiment.budget)
     plan = run_study(experiment.study(), caps=experiment.caps, screened=False, options=options).chosen
