@@ -1,4 +1,4 @@
-"""The controller on island33: its latency, many microgrids at once, and its memory over a long run.
+"""The controller: its latency on island33, many microgrids at once, and its memory over a long run.
 
     python -m benchmarks.controller [--latency] [--many] [--memory]
 
@@ -24,7 +24,7 @@ import numpy as np
 import psutil
 
 from benchmarks.common import print_machine, print_table
-from droopflow import load_case, save_case
+from droopflow import Case, load_case, save_case
 from mgcc.agents.agent import Agent
 from mgcc.agents.plant import Plant
 from mgcc.agents.plant_service import open_plant
@@ -80,10 +80,10 @@ class Site:
 
 
 @asynccontextmanager
-async def open_site(copies: int, *serve_options: str) -> AsyncIterator[Site]:
-    """A controller for so many copies of island33, once all their agents are connected."""
-    island = load_case("island33")
-    cases = [island.model_copy(update={"name": f"island33-{number}"}) for number in range(copies)]
+async def open_site(copies: int, *serve_options: str, grid: Case | None = None) -> AsyncIterator[Site]:
+    """A controller for so many copies of a grid, island33 by default, once all their agents are connected."""
+    grid = grid or load_case("island33")
+    cases = [grid.model_copy(update={"name": f"{grid.name}-{number}"}) for number in range(copies)]
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         paths = [str(folder / f"{case.name}.json") for case in cases]
@@ -169,8 +169,14 @@ async def many(copies: int, rounds: int, workers: int) -> bool:
 
 async def memory(intervals: int, budget: int) -> bool:
     """Growth counts from the third tenth on, by when a full run's store has reached its retention limit."""
-    rows, resident_mb, states, course = [], [], [], forecasts(0)
-    async with open_site(1, "--workers=0", f"--budget={budget}", "--min-saving=0") as site:
+    # The smallest grid, so that the run takes minutes. The load is scaled to it, and its units get prices.
+    bench = load_case("three-inverters")
+    bench = bench.replace(
+        generators=[unit.replace(fuel_per_kwh=7 + k) for k, unit in enumerate(bench.generators)]
+    )
+    course = (Forecast(load_kw=each.load_kw / 200) for each in forecasts(0))
+    rows, resident_mb, states = [], [], []
+    async with open_site(1, "--workers=0", f"--budget={budget}", "--min-saving=0", grid=bench) as site:
         began = time.perf_counter()
         for tenth in range(1, 11):
             while len(states) < intervals * tenth // 10:
@@ -179,7 +185,7 @@ async def memory(intervals: int, budget: int) -> bool:
             seconds = time.perf_counter() - began
             rows.append((len(states), f"{resident_mb[-1]:.1f}", f"{site.store_mb():.1f}", f"{seconds:.0f}"))
             print(f"{len(states)} intervals in {seconds:.0f} s", file=sys.stderr)
-    print(f"A long run in-process, with {budget} candidates a search; {tally(states)}\n")
+    print(f"A long run of three-inverters in-process, with {budget} candidates a search; {tally(states)}\n")
     print_table(["intervals", "resident, MB", "store, MB", "seconds"], rows)
     growth_pct = 100 * (max(resident_mb[2:]) / resident_mb[2] - 1)
     met = growth_pct < MOST_GROWTH_PCT and states.count("acknowledged") > intervals / 2
