@@ -67,13 +67,16 @@ def study_command(
         def command(case_source: str, **values: Any) -> None:
             shared = SharedOptions(**{field.name: values.pop(field.name) for field in fields(SharedOptions)})
             result = _solve(case_source, shared, lambda case, common: solve(case, common, **values))
-            if shared.as_json:
-                print_json(result.to_dict())
-            else:
-                if show_details:
-                    show_details(result)
-                show_study(result)
-            _write(result, shared)
+            try:
+                _write(result, shared)
+            finally:
+                # Neither a closed pipe nor a full disk may cost the other its result.
+                if shared.as_json:
+                    print_json(result.to_dict())
+                else:
+                    if show_details:
+                        show_details(result)
+                    show_study(result)
 
         case = inspect.Parameter(
             "case_source", inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=CaseArgument

@@ -17,13 +17,13 @@ from droopflow.model.devices import DumpLoad
 from droopflow.model.forecast import Forecast
 from droopflow.model.grid import Ints, to_grid
 from droopflow.model.network import LoadModel
-from droopflow.physics.kernel import tables
 from droopflow.physics.metrics import METRICS
 from droopflow.physics.topology import topology_of
 from droopflow.studies.dump_load_problem import OVERALL_METRICS, DumpLoadProblem
 from droopflow.studies.dump_load_scenarios import scenario_cases
 from droopflow.studies.dump_load_variables import CommonGain, FixedSettings, FreeSettings, Variables
 from droopflow.studies.gains import Gains, gain_bounds, gain_ceiling
+from droopflow.studies.placement import depth_first
 from droopflow.studies.result import StudyResult
 from droopflow.studies.runner import Study, StudyOptions, run_study
 
@@ -163,16 +163,5 @@ def _candidate_buses(states: list[Case], named: Iterable[str] | None) -> Ints:
         allowed = np.isin(np.arange(len(allowed)), [index_of[name] for name in names])
     if not allowed.any():
         raise InputError("there is no candidate bus; name one that a generator supplies in every scenario")
-    order = np.concatenate([_depth_first(each.trees[0, : each.size]) for each in topologies[0].islands])
+    order = np.concatenate([depth_first(each) for each in topologies[0].islands])
     return np.asarray(order[allowed[order]])
-
-
-def _depth_first(tree: Ints) -> Ints:
-    children: list[list[int]] = [[] for _ in tree]
-    for node in range(len(tree) - 1, 0, -1):
-        children[tree[node, tables.PARENT]].append(node)
-    order, waiting = [], [0]
-    while waiting:
-        order.append(waiting.pop())
-        waiting += children[order[-1]]
-    return tree[order, tables.BUS]

@@ -127,7 +127,7 @@ class Placement:
 
     def candidate_for(self, case: Case | None = None) -> Floats:
         """The case's own sizes, at the candidate buses nearest to the sites in `case`, by default its own."""
-        orders = [_depth_first(island) for island in self.topology.islands]
+        orders = [depth_first(island) for island in self.topology.islands]
         sites = []
         for slot in self.slots:
             place = {bus: position for position, bus in enumerate(orders[slot.island])}
@@ -158,7 +158,7 @@ class Placement:
         _require_known("units", movable, "generator, renewable or capacitor", known)
         _require_known("candidates", candidates, "bus", list(index))
         allowed = {index[bus] for bus in candidates or index}
-        lists = [[bus for bus in _depth_first(each) if bus in allowed] for each in self.topology.islands]
+        lists = [[bus for bus in depth_first(each) if bus in allowed] for each in self.topology.islands]
         slots = []
         for table, kind in _KINDS.items():
             for row, device in enumerate(getattr(case, table)):
@@ -207,7 +207,7 @@ def _require_known(option: str, ids: list[str] | None, kind: str, known: list[st
         raise InputError(f"{option}: {unknown_id(name, kind, known)}")
 
 
-def _depth_first(island: Island) -> list[int]:
+def depth_first(island: Island) -> list[int]:
     """The island's buses, with each short lateral before the longer way on."""
     tree = island.trees[0, : island.size]
     parents, children = tree[:, tables.PARENT].tolist(), defaultdict(list)
