@@ -104,9 +104,9 @@ def test_two_units_turn_unstable_at_a_strain_of_one(r_ohm, x_ohm):
 
 
 def test_a_grid_that_is_unstable_as_built_gets_safe_sites():
-    case = load_case("cluster69")
+    case = load_case("season33")
     assert not assess_stability(case).stable
-    plan = site(case, objectives=["loss_kw"], options=SearchOptions(budget=3000)).chosen
+    plan = site(case, objectives=["loss_kw"], options=QUICK).chosen
     assert screen_case(plan.case).safe
     assert plan.savings["loss_kw"] > 0
 
