@@ -38,6 +38,13 @@ def _least_fuel() -> Study:
     return dispatch_study(case, ["fuel"], (case,))
 
 
+def _three_objectives_without_caps() -> Study:
+    study = replace(_least_fuel(), objectives=("fuel", *_CAPS))
+    return replace(
+        study, problem_under=lambda goals, ceiling: study.problem_under(replace(goals, caps={}), ceiling)
+    )
+
+
 def _least_fuel_over_the_band() -> Study:
     """The limits hold over the error band, screened or not, on the gains that all the case's units have."""
     case = load_case("operation33")
@@ -58,6 +65,7 @@ EXPERIMENTS = (
         printed=_TABLE_5,
         at_most={"fuel": 32876 * 1.002, **_CAPS},
         caps=_CAPS,
+        screened_variant=("no caps, and the fuzzy choice in all three", _three_objectives_without_caps),
     ),
     Experiment(
         name="dispatch-fuel",
