@@ -111,6 +111,12 @@ def test_a_grid_that_is_unstable_as_built_gets_safe_sites():
     assert plan.savings["loss_kw"] > 0
 
 
+def test_the_screen_overrules_an_estimate_that_no_plan_meets(monkeypatch):
+    monkeypatch.setattr(Spacing, "allowance", lambda *_: 1e-9)
+    monkeypatch.setattr(Spacing, "strains", lambda _, points: np.full((len(points.unit_bus), 1), 1.1e-9))
+    assert screen_case(site(load_case("island33"), options=QUICK).chosen.case).safe
+
+
 def test_a_lone_generator_moves_towards_the_load():
     case = three_units().replace(generators=[{"id": "G", "bus": "1", "s_max_kva": 6000}])
     assert site(case, objectives=["loss_kw"], options=QUICK).chosen.details["sites"][0]["bus"] == "6"

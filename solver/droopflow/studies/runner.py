@@ -50,6 +50,8 @@ class Study:
     held: Held | None = None
     # The first ceiling, where that of `in_force` says little, as when units will move.
     ceiling: Callable[[Case], Gains] = gain_ceiling
+    # Some constraints only estimate the screen, so the nearest plan will do if it passes the real one.
+    screen_overrules: bool = False
     # Adds a study's own metrics, details or faults to the plan of a candidate.
     finish: Callable[[Any, Floats, Plan], Plan] = field(default=lambda problem, candidate, plan: plan)
 
@@ -100,7 +102,8 @@ def run_study(
             study.finish(problem, candidate, _plan(case, study.held, before))
             for candidate, case in zip(found.candidates, problem.cases(found.candidates), strict=True)
         ]
-        if found.violation[0] > 0:
+        overruled = screened and study.screen_overrules and plans[0].screening.safe
+        if found.violation[0] > 0 and (not overruled or goals.broken_caps(plans[0].metrics)):
             break
         kept = [k for k, plan in enumerate(plans) if plan.screening.safe or not screened]
         if kept:

@@ -179,23 +179,14 @@ def _finish(problem: SitingProblem, candidate: Floats, plan: Plan) -> Plan:
                 "previous_size": slot.size,
             }
         )
-    screening = replace(plan.screening, faults=(*plan.screening.faults, *_crowding(problem, candidate, plan)))
-    return replace(plan, screening=screening, details={"sites": sites})
-
-
-def _crowding(problem: SitingProblem, candidate: Floats, plan: Plan) -> list[str]:
-    """Why the nearest plan is refused, where the screen alone would not say."""
-    if problem.spacing is None or not plan.screening.safe:
-        return []
-    strains = problem.spacing.strains(problem.operate(candidate[np.newaxis]).points)[0]
-    excess = strains.max(initial=0.0) / problem.allowed_strain - 1
-    if excess < 1e-6:
-        return []
-    first, second = (plan.case.generators[k] for k in problem.spacing.pairs[:, strains.argmax()])
-    return [
-        f"{first.id} at bus {first.bus} and {second.id} at bus {second.bus} need {excess:.1%} more impedance "
-        "between them for the study's margin of stability; add candidates, or give them an output_x_pct"
+    units = plan.case.generators
+    clashes = [
+        f"{units[first].id} and {units[second].id} share bus {units[first].bus}"
+        for first, second in problem.placement.pairs.T.tolist()
+        if units[first].bus == units[second].bus
     ]
+    screening = replace(plan.screening, faults=(*plan.screening.faults, *clashes))
+    return replace(plan, screening=screening, details={"sites": sites})
 
 
 def site_study(
@@ -213,6 +204,7 @@ def site_study(
         objectives=objectives,
         in_force=case,
         ceiling=siting.ceiling,
+        screen_overrules=True,
         finish=_finish,
     )
 
