@@ -1,0 +1,1 @@
+"""Search over the radial, connected configurations of a graph."""

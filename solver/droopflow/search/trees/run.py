@@ -1,0 +1,113 @@
+"""A search of a graph's radial configurations, from start to end."""
+
+import hashlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.search.executor import Executor, InProcessExecutor
+from droopflow.search.options import SearchOptions
+from droopflow.search.problem import Floats, Problem
+from droopflow.search.registry import parse_algorithm
+from droopflow.search.run import Progress, SearchResult
+from droopflow.search.trees.checkpoint import open_checkpoint
+from droopflow.search.trees.evolution import Evolution
+from droopflow.search.trees.front import Front
+from droopflow.search.trees.graph import Graph
+from droopflow.search.trees.scorer import OutOfTimeError, Scorer
+
+MOST_ENUMERATED = 10**9
+_ENUMERATED_ROWS = 65_536
+
+
+@dataclass(frozen=True)
+class TreeResult(SearchResult):
+    exact: bool  # every configuration was evaluated, so this is the true front
+    configurations: int
+
+
+def search_trees(
+    problem: Problem,
+    graph: Graph,
+    options: SearchOptions,
+    *,
+    exhaustive: bool,
+    executor: Executor | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    checkpoint: Path | None = None,
+    resume: bool = False,
+    fingerprint: str,
+    admit: Callable[[Floats], bool] | None = None,
+) -> TreeResult:
+    """The front of the graph's configurations. All are tried if `exhaustive`, or if the budget covers them.
+
+    `fingerprint` stands for all that a score depends on. `admit` is a costly check, asked only of rows that
+    would be on the front; if it refuses them all, the result is a refused row with a violation of 1.
+    """
+    began, count = time.monotonic(), graph.count()
+    if exhaustive:
+        _require_enumerable(count, options)
+    budget = count if exhaustive else min(options.budget_for(len(graph.start)), count)
+    front, interrupted = Front(admit, began + (options.time_limit_s or math.inf)), False
+    with (
+        open_checkpoint(checkpoint, f"{fingerprint}:{_digest(graph)}", resume=resume) as saved,
+        (executor or InProcessExecutor()).open(problem, []) as session,
+    ):
+        scorer = Scorer(session, front, saved, budget, progress)
+        try:
+            if budget == count:
+                _try_all(graph, scorer)
+            else:
+                evolution = Evolution(graph, scorer, parse_algorithm(options.algorithm), options.seed)
+                evolution.run()
+                interrupted = evolution.hurried
+            best = front.settle()
+        except (KeyboardInterrupt, OutOfTimeError):
+            if not scorer.spent:
+                raise
+            front.deadline, interrupted = -math.inf, True
+            best = front.settle()
+    interrupted |= front.cut_short
+    return TreeResult(
+        best.candidates,
+        best.objectives,
+        best.violation,
+        scorer.spent,
+        time.monotonic() - began,
+        interrupted,
+        exact=scorer.spent == count and not interrupted,
+        configurations=count,
+    )
+
+
+def _try_all(graph: Graph, scorer: Scorer) -> None:
+    # The starting configuration goes first, so that a run that is cut short is never worse than it.
+    start = graph.rows([graph.start])
+    scorer.score(start)
+    for batch in graph.enumerate(_ENUMERATED_ROWS):
+        if len(others := batch[(batch != start).any(axis=1)]):
+            scorer.score(others)
+
+
+def _require_enumerable(count: int, options: SearchOptions) -> None:
+    if count > MOST_ENUMERATED:
+        raise InputError(
+            f"The network has {Decimal(count):.2e} radial configurations, and at most {MOST_ENUMERATED:,} "
+            "can be enumerated. Search without `exhaustive`, or make fewer lines switchable."
+        )
+    if options.budget is not None and options.budget < count:
+        raise InputError(
+            f"The budget is {options.budget:,}, but an exhaustive search evaluates all {count:,} "
+            "configurations. Leave out one of the two."
+        )
+
+
+def _digest(graph: Graph) -> str:
+    table = np.column_stack((graph.ends, graph.switchable, graph.closed))
+    return hashlib.sha256(table.astype("<i8").tobytes()).hexdigest()
