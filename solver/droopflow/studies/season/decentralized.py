@@ -1,0 +1,106 @@
+"""The decentralized droop mode: one setting for each unit, for the whole season.
+
+minimise    the expected fuel
+over        each unit's setpoints and gains, and each dump load's P and Q
+such that   the limits hold in every state
+"""
+
+import numpy as np
+
+from droopflow.model.grid import Floats, Ints, Points
+from droopflow.physics.topology import Topology
+from droopflow.studies.season.inner import Guess, Programme
+from droopflow.studies.season.inner_season import SETTINGS, Season, beats
+
+_ROUNDS, _REFERENCE_ROUNDS = 4, 50
+# A setpoint may lie this many ratings out, so that a unit can stay saturated over much of the band.
+_REACH = 10.0
+
+
+class Decentralized:
+    """The variables are P and Q setpoints in ratings, log gains, dump loads' shares and a voltage level."""
+
+    def __init__(self, season: Season) -> None:
+        self.season = season
+        units, dumps = season.grid.points.rating.size, season.dump_max.shape[1]
+        self._sizes = [units] * 4 + [dumps] * 2 + [1]
+        self._lower = np.repeat([-_REACH, -_REACH, *np.log(season.least_gains), 0, 0, -2], self._sizes)
+        self._upper = np.repeat([_REACH, _REACH, *np.log(season.most_gains), 1, 1, 2], self._sizes)
+        starts = self._cold_starts()
+        programme = self._programme(season.reference, np.zeros(len(starts), dtype=np.int64))
+        found = programme.improve(Guess.cold(starts), _REFERENCE_ROUNDS)
+        tried = programme.attempt(found.x[None])
+        best = np.lexsort((tried.cost[0], np.maximum(tried.excess[0], 0.0)))[:1]
+        self._start = Guess(found.x[best], found.hessian[best])
+
+    def settings(self, topology: Topology, count: int) -> Points:
+        """The points of every state of each tree."""
+        return self.season.all_points(count, lambda trees: self.optimal(topology, trees))
+
+    def optimal(self, topology: Topology, trees: Ints) -> dict[str, Floats]:
+        """The settings of these trees, with a row for each state. The case's own stay if they are better."""
+        season = self.season
+        x = self._programme(topology, trees).improve(self._start.tiled(len(trees)), _ROUNDS).x
+        found, own = self._settings_of(x), {name: getattr(season.grid.points, name) for name in SETTINGS}
+        if season.screened:
+            for name, low, high in zip(
+                ("p_gain", "q_gain"), season.least_gains, season.most_gains, strict=True
+            ):
+                own[name] = own[name].clip(low, high)
+
+        def verdict(settings: dict[str, Floats]) -> tuple[Floats, Floats]:
+            excess, cost = season.judge(topology, trees, settings)
+            return excess.reshape(len(trees), -1).max(axis=1), self._expected(cost)
+
+        keep = np.repeat(beats(verdict(own), verdict(found)), season.size)[:, None]
+        return {name: np.where(keep, own[name], found[name]) for name in SETTINGS}
+
+    def _settings_of(self, x: Floats) -> dict[str, Floats]:
+        season, rating = self.season, self.season.grid.points.rating
+        p, q, log_p_gain, log_q_gain, dump_p, dump_q, level = np.split(x, np.cumsum(self._sizes)[:-1], axis=1)
+        settings = {
+            "p0": p * rating,
+            "q0": q * rating,
+            "f0": np.full(p.shape, season.f_band.mean()),
+            "v0": season.v_band.mean() + level * np.ptp(season.v_band) / 2 + np.zeros(p.shape),
+            "p_gain": np.exp(log_p_gain),
+            "q_gain": np.exp(log_q_gain),
+            "dump_p": dump_p * season.dump_max[0],
+            "dump_q": dump_q * season.dump_max[1],
+        }
+        return {name: np.repeat(array, season.size, axis=0) for name, array in settings.items()}
+
+    def _expected(self, cost: Floats) -> Floats:
+        # A state that never happens must still have an equilibrium.
+        return np.asarray(
+            (cost.reshape(-1, self.season.size) * np.maximum(self.season.weights, 1e-30)).sum(axis=1)
+        )
+
+    def _programme(self, topology: Topology, trees: Ints) -> Programme:
+        season, screened = self.season, self.season.screened
+
+        def measure(x: Floats) -> tuple[Floats, Floats]:
+            settings = self._settings_of(x.reshape(-1, x.shape[2]))
+            flows = season.solve(topology, np.tile(trees, len(x)), settings, limited=not screened)
+            by_state = season.quantities(flows, of_units=screened).reshape(-1, *x.shape[:2], season.size)
+            extremes = np.concatenate([by_state.min(axis=3), by_state.max(axis=3)])
+            return self._expected(season.cost(flows)).reshape(x.shape[:2]), extremes.transpose(1, 2, 0)
+
+        low, high = season.limits(of_units=screened)
+        far = np.full(len(low), np.inf)
+        return Programme(measure, self._lower, self._upper, np.append(low, -far), np.append(far, high))
+
+    def _cold_starts(self) -> Floats:
+        """Sharing by rating, on middling and on soft gains, with dump loads that take the worst surplus."""
+        season, own = self.season, self.season.grid.points
+        surplus = own.p_min.sum() + 0.02 * own.rating.sum() - season.net_demand.min()
+        dumped = np.clip(surplus / max(season.dump_max[0].sum(), 1e-12), 0.0, 1.0)
+        middle = (season.net_demand.min() + season.net_demand.max()) / 2 + dumped * season.dump_max[0].sum()
+        share = (middle - own.p_min.sum()) / max((own.p_max - own.p_min).sum(), 1e-12)
+        starts = []
+        for softness in (0.5, 1.0):
+            log_gains = (1 - softness) * np.log(season.least_gains) + softness * np.log(season.most_gains)
+            x = np.repeat([0.0, 0.0, *log_gains, dumped, 0.0, 0.4], self._sizes)
+            x[: own.rating.size] = ((own.p_min + share * (own.p_max - own.p_min)) / own.rating)[0]
+            starts.append(x)
+        return np.array(starts)
