@@ -174,9 +174,10 @@ async def memory(intervals: int, budget: int) -> bool:
     bench = bench.replace(
         generators=[unit.replace(fuel_per_kwh=7 + k) for k, unit in enumerate(bench.generators)]
     )
-    course = (Forecast(load_kw=each.load_kw / 200) for each in forecasts(0))
+    # Each interval is planned, stored and sent to the agents. Every tenth has a new load, and so new settings.
+    course = (Forecast(load_kw=each.load_kw / 200) for each in forecasts(0) for _ in range(10))
     rows, resident_mb, states = [], [], []
-    async with open_site(1, "--workers=0", f"--budget={budget}", "--min-saving=0", grid=bench) as site:
+    async with open_site(1, "--workers=0", f"--budget={budget}", "--min-saving=0.01", grid=bench) as site:
         began = time.perf_counter()
         for tenth in range(1, 11):
             while len(states) < intervals * tenth // 10:
@@ -188,8 +189,12 @@ async def memory(intervals: int, budget: int) -> bool:
     print(f"A long run of three-inverters in-process, with {budget} candidates a search; {tally(states)}\n")
     print_table(["intervals", "resident, MB", "store, MB", "seconds"], rows)
     growth_pct = 100 * (max(resident_mb[2:]) / resident_mb[2] - 1)
-    met = growth_pct < MOST_GROWTH_PCT and states.count("acknowledged") > intervals / 2
-    return verdict(f"most plans pushed, and growth ({growth_pct:.1f} %) under {MOST_GROWTH_PCT} %", met)
+    met = (
+        growth_pct < MOST_GROWTH_PCT
+        and states.count("acknowledged") > intervals / 20
+        and set(states) <= set(MET)
+    )
+    return verdict(f"every interval met, and growth ({growth_pct:.1f} %) under {MOST_GROWTH_PCT} %", met)
 
 
 async def main() -> bool:
@@ -200,7 +205,7 @@ async def main() -> bool:
     parser.add_argument("--copies", type=int, default=100, help="microgrids of --many (100)")
     parser.add_argument("--rounds", type=int, default=5, help="forecasts for each of them (5)")
     parser.add_argument("--workers", type=int, default=2, help="Ray workers of --latency and --many (2)")
-    parser.add_argument("--budget", type=int, default=200, help="candidates in a search of --memory (200)")
+    parser.add_argument("--budget", type=int, default=100, help="candidates in a search of --memory (100)")
     options = parser.parse_args()
     everything = not (options.latency or options.many or options.memory)
     print_machine("mgcc", "grpcio", "ray")
