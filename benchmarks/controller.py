@@ -174,7 +174,7 @@ async def memory(intervals: int, budget: int) -> bool:
     bench = bench.replace(
         generators=[unit.replace(fuel_per_kwh=7 + k) for k, unit in enumerate(bench.generators)]
     )
-    # Each interval is planned, stored and sent to the agents. Every tenth has a new load, and so new settings.
+    # Each interval is planned, stored and sent. Every tenth has a new load, and so new settings.
     course = (Forecast(load_kw=each.load_kw / 200) for each in forecasts(0) for _ in range(10))
     rows, resident_mb, states = [], [], []
     async with open_site(1, "--workers=0", f"--budget={budget}", "--min-saving=0.01", grid=bench) as site:
