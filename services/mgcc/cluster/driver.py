@@ -27,8 +27,8 @@ class _Driver:
         self._home = home
         self._pool: Any = None
 
-    def start(self, workers: int | None, address: str | None) -> tuple[int, list[tuple[str, int]]]:
-        """Returns the number of actors, and the addresses of the servers that the driver depends on."""
+    def start(self, workers: int | None, address: str | None) -> list[tuple[str, int]]:
+        """Returns the addresses of the servers that the driver depends on."""
         import ray
 
         from mgcc.cluster.actors import ActorPool
@@ -59,7 +59,12 @@ class _Driver:
         host, _, port = context.gcs_address.rpartition(":")
         node = next(node for node in ray.nodes() if node["NodeID"] == context.get_node_id())
         raylet = (node["NodeManagerAddress"], node["NodeManagerPort"])
-        return self._pool.size, [(host.strip("[]"), int(port)), raylet]
+        return [(host.strip("[]"), int(port)), raylet]
+
+    def deal(self, search: int, jobs: list[bytes], seconds: float) -> dict[int, bytes]:
+        from mgcc.cluster.dealer import deal
+
+        return deal(self._pool, search, jobs, seconds)
 
     def serve(self) -> NoReturn:
         """Answer until the caller is gone, and then leave nothing behind."""
@@ -70,7 +75,7 @@ class _Driver:
 
         def answer(number: int, method: str, arguments: tuple[Any, ...]) -> None:
             try:
-                result = getattr(self._pool or self, method)(*arguments)
+                result = getattr(self if hasattr(self, method) else self._pool, method)(*arguments)
             except DroopflowError as error:
                 result = error
             except Exception as error:
@@ -84,7 +89,7 @@ class _Driver:
         try:
             while True:
                 number, method, arguments = pickle.load(requests)
-                if method == "close":  # in turn, so that no later request overtakes it
+                if method in ("open", "close"):  # in turn, so that no later request overtakes it
                     answer(number, method, arguments)
                 else:
                     threads.submit(answer, number, method, arguments)

@@ -1,5 +1,7 @@
 from droopflow.errors import DroopflowError
 
+_SPARE_ATTEMPTS = 2
+
 
 class ClusterError(DroopflowError):
     """Ray failed to start, or is gone. The same search in-process gives the same result."""
@@ -7,3 +9,12 @@ class ClusterError(DroopflowError):
 
 class WorkerLostError(ClusterError):
     """A worker died before it answered. Another can take the call."""
+
+
+def check_losses(losses: int, workers: int, error: WorkerLostError) -> None:
+    """All workers may have died unnoticed. Deaths beyond that suggest jobs that kill their worker."""
+    if losses >= workers + _SPARE_ATTEMPTS:
+        raise ClusterError(
+            f"A Ray worker was lost {losses} times on the same jobs ({error}). "
+            "Check the nodes' memory, or search in-process."
+        ) from None

@@ -1,6 +1,7 @@
-"""The executor on Ray. A search is split into shards, each of which stays on an actor while that lives.
+"""The executor on Ray. A search's islands are split into shards, each on an actor while that lives.
 
 The caller keeps a snapshot of each shard and the jobs since. Any actor can replay them to the same state.
+Jobs that need no island keep no state, and the driver deals them out.
 """
 
 import itertools
@@ -10,7 +11,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 from cloudpickle import dumps
 
@@ -18,12 +19,11 @@ from droopflow.search.executor import Session
 from droopflow.search.jobs import Host, Job, Outcome
 from droopflow.search.problem import Problem
 from droopflow.search.strategy import Strategy
-from mgcc.cluster.errors import ClusterError, WorkerLostError
+from mgcc.cluster.errors import WorkerLostError, check_losses
 from mgcc.cluster.link import DriverLink
 from mgcc.cluster.worker import Backup, Done, Failed, Order, ShardKey
 
 SNAPSHOT_PERIOD_S = 2.0  # bounds the work that a death costs, and the jobs that are kept for it
-_SPARE_ATTEMPTS = 2
 
 log = logging.getLogger(__name__)
 
@@ -31,9 +31,8 @@ log = logging.getLogger(__name__)
 class RayExecutor:
     """Long-lived actors behind the driver that the launcher started."""
 
-    def __init__(self, link: DriverLink, actors: int) -> None:
+    def __init__(self, link: DriverLink) -> None:
         self._link = link
-        self._actors = actors
         self._searches = itertools.count()
 
     def open_searches(self) -> int:
@@ -42,13 +41,15 @@ class RayExecutor:
 
     @contextmanager
     def open(self, problem: Problem, islands: Sequence[Strategy]) -> Iterator[Session]:
-        search, count = next(self._searches), self._actors
-        shards = []
-        for index in range(count):
-            own = {island: islands[island] for island in range(index, len(islands), count)}
-            shards.append(_Shard(self._link, (search, index), count, Host(problem, own)))
+        search = next(self._searches)
         try:
-            yield _RaySession(shards)
+            self._link.send("open", search, dumps(problem))
+            actors = self._link.result(self._link.send("places", len(islands)))
+            shards = []
+            for index in range(min(actors, len(islands))):
+                own = {island: islands[island] for island in range(index, len(islands), actors)}
+                shards.append(_Shard(self._link, (search, index), actors, Host(problem, own)))
+            yield _RaySession(self._link, search, shards)
         finally:
             self._link.send("close", search)
 
@@ -58,8 +59,7 @@ class _Shard:
         self._link, self._key = link, key
         # Each search starts at the next actor, so that small searches side by side do not queue.
         self._place = sum(key) % actors
-        # All actors may have died unnoticed. Deaths beyond that suggest jobs that kill their worker.
-        self._attempts = actors + _SPARE_ATTEMPTS
+        self._actors = actors
         self._backup = Backup(dumps(host))
         self._snapshot_time = time.monotonic()
         self._step = 0
@@ -78,11 +78,7 @@ class _Shard:
                 reply: Done | Failed | None = pickle.loads(self._link.result(call))
             except WorkerLostError as error:
                 reply, losses = None, losses + 1
-                if losses == self._attempts:
-                    raise ClusterError(
-                        f"A Ray worker was lost {losses} times on the same jobs ({error}). "
-                        "Check the nodes' memory, or search in-process."
-                    ) from None
+                check_losses(losses, self._actors, error)
                 log.info("a Ray worker was lost (%s); another takes over its jobs", error)
             if isinstance(reply, Done):
                 self._record(jobs, reply.snapshot)
@@ -94,26 +90,43 @@ class _Shard:
         self._step += 1
         if snapshot is not None:
             self._backup, self._snapshot_time = Backup(snapshot), time.monotonic()
-        elif stateful := [job for job in jobs if job.island is not None]:
-            self._backup = Backup(self._backup.host, (*self._backup.batches, dumps(stateful)))
+        else:
+            self._backup = Backup(self._backup.host, (*self._backup.batches, dumps(jobs)))
 
 
 class _RaySession:
-    def __init__(self, shards: Sequence[_Shard]) -> None:
-        self._shards = shards
+    def __init__(self, link: DriverLink, search: int, shards: Sequence[_Shard]) -> None:
+        self._link, self._search, self._shards = link, search, shards
 
     def run(self, jobs: Sequence[Job], seconds: float) -> list[Outcome]:
         deadline = time.monotonic() + seconds
         shares: dict[_Shard, dict[int, Job]] = {}
+        free: dict[int, Job] = {}
         for index, job in enumerate(jobs):
-            shard = self._shards[(index if job.island is None else job.island) % len(self._shards)]
-            shares.setdefault(shard, {})[index] = job
+            if job.island is None:
+                free[index] = job
+            else:
+                shares.setdefault(self._shards[job.island % len(self._shards)], {})[index] = job
         batches = {shard: list(share.values()) for shard, share in shares.items()}
         calls = {shard: shard.send(batch, deadline) for shard, batch in batches.items()}
+        outcomes = self._run_free(free, deadline) if free else {}
         replies = [shard.receive(calls[shard], batch, deadline) for shard, batch in batches.items()]
-        outcomes: dict[int, Outcome] = {}
         for share, reply in zip(shares.values(), replies, strict=True):
-            if isinstance(reply, Failed):  # the problem's own error, as it would be raised in-process
-                raise reply.error from RuntimeError(f"on a Ray worker:\n{reply.trace}")
+            if isinstance(reply, Failed):
+                _raise(reply)
             outcomes.update(zip(share, reply.outcomes, strict=True))
         return [outcomes[index] for index in range(len(jobs))]
+
+    def _run_free(self, jobs: dict[int, Job], deadline: float) -> dict[int, Outcome]:
+        pickled = [dumps(job) for job in jobs.values()]
+        call = self._link.send("deal", self._search, pickled, deadline - time.monotonic())
+        replies = [pickle.loads(reply) for _, reply in sorted(self._link.result(call).items())]
+        for reply in replies:
+            if isinstance(reply, Failed):
+                _raise(reply)
+        return dict(zip(jobs, replies, strict=True))
+
+
+def _raise(failure: Failed) -> NoReturn:
+    """Raise the problem's own error, as it would be raised in-process."""
+    raise failure.error from RuntimeError(f"on a Ray worker:\n{failure.trace}")

@@ -17,8 +17,8 @@ from mgcc.cluster.signals import sigterm_unwinds, stop_signals_deferred
 
 
 @contextmanager
-def launch_ray(workers: int | None, address: str | None) -> Iterator[tuple[DriverLink, int]]:
-    """Start a private cluster, or join one that stays up afterwards. Yields the number of actors too."""
+def launch_ray(workers: int | None, address: str | None) -> Iterator[DriverLink]:
+    """Start a private cluster, or join one that stays up afterwards."""
     if address is not None:
         _require_reachable(address)
     with sigterm_unwinds():
@@ -27,8 +27,8 @@ def launch_ray(workers: int | None, address: str | None) -> Iterator[tuple[Drive
             with stop_signals_deferred():
                 home = cleanup.enter_context(private_home())
                 link = cleanup.enter_context(_driver(home, embedded=address is None))
-            actors, link.servers = link.result(link.send("start", workers, address))
-            yield link, actors
+            link.servers = link.result(link.send("start", workers, address))
+            yield link
         finally:
             with stop_signals_deferred():
                 cleanup.close()

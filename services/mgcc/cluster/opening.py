@@ -15,12 +15,13 @@ MOST_WORKERS = 64
 def open_executor(*, workers: int | None = None, address: str | None = None) -> Iterator[Executor]:
     """Run searches in this process, on an embedded Ray, or on the Ray cluster at `address` (HOST:PORT).
 
-    `workers=0`, or neither option, means this process.
+    `workers=0`, or neither option, means this process. An address alone uses the cluster's CPUs as the
+    searches need them, also those of nodes that join later.
     """
     if workers is not None and (type(workers) is not int or not 0 <= workers <= MOST_WORKERS):
         raise InputError(f"The number of workers is {workers!r}. Give one from 0 to {MOST_WORKERS}.")
     if workers == 0 or (workers is None and address is None):
         yield InProcessExecutor()
         return
-    with launch_ray(workers, address) as (link, actors):
-        yield RayExecutor(link, actors)
+    with launch_ray(workers, address) as link:
+        yield RayExecutor(link)

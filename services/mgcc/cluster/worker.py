@@ -57,24 +57,32 @@ class Worker:
         import droopflow.search.run  # noqa: F401  (now, not within the first search's time limit)
 
         self._shards: dict[ShardKey, tuple[int, Host]] = {}
+        self._free_hosts: dict[int, Host] = {}
 
     def run(self, order: bytes) -> bytes:
         """A pickled Done or Failed; or None, if the order needs its backup."""
         try:
             return pickle.dumps(self._run(pickle.loads(order)))
         except Exception as error:
-            trace = traceback.format_exc()
-            with suppress(Exception):
-                reply: bytes = dumps(Failed(error, trace))
-                pickle.loads(reply)
-                return reply
-            return pickle.dumps(Failed(RuntimeError(f"{type(error).__name__}: {error}"), trace))
+            return _pickled_failure(error)
+
+    def run_free(self, search: int, problem: bytes | None, job: bytes, seconds: float) -> tuple[bool, bytes]:
+        """Whether a job that needs no island succeeded, and its pickled Outcome or Failed."""
+        deadline = time.monotonic() + seconds
+        try:
+            if problem is not None:
+                self._free_hosts[search] = Host(pickle.loads(problem), {})
+            (outcome,) = self._free_hosts[search].run([pickle.loads(job)], deadline - time.monotonic())
+            return True, pickle.dumps(outcome)
+        except Exception as error:
+            return False, _pickled_failure(error)
 
     def close(self, search: int) -> None:
         self._shards = {key: shard for key, shard in self._shards.items() if key[0] != search}
+        self._free_hosts.pop(search, None)
 
     def open_searches(self) -> int:
-        return len({search for search, _ in self._shards})
+        return len({search for search, _ in self._shards} | set(self._free_hosts))
 
     def _run(self, order: Order) -> Done | None:
         deadline = time.monotonic() + order.seconds
@@ -92,3 +100,12 @@ class Worker:
             with suppress(Exception):
                 return Done(outcomes, dumps(host))
         return Done(outcomes, None)
+
+
+def _pickled_failure(error: Exception) -> bytes:
+    trace = traceback.format_exc()
+    with suppress(Exception):
+        reply: bytes = dumps(Failed(error, trace))
+        pickle.loads(reply)
+        return reply
+    return pickle.dumps(Failed(RuntimeError(f"{type(error).__name__}: {error}"), trace))
