@@ -44,4 +44,7 @@ from .studies.result import Plan as Plan
 from .studies.result import StudyResult as StudyResult
 from .studies.screen import Screening as Screening
 from .studies.screen import screen_case as screen_case
+from .studies.season.reconfigure import reconfigure as reconfigure
+from .studies.season.result import SeasonResult as SeasonResult
+from .studies.season.states import StateModel as StateModel
 from .studies.siting import site as site

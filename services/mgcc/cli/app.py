@@ -12,7 +12,7 @@ import typer
 from droopflow.errors import DroopflowError, InputError
 from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, print_json, say
 
-# Command name -> module in this package with a function `command`.
+# Command name -> module in this package whose `command` is a function, or a group of commands.
 COMMANDS = {
     "flow": "flow",
     "import": "import_",
@@ -21,6 +21,7 @@ COMMANDS = {
     "site": "site",
     "dump-load": "dump_load",
     "partition": "partition",
+    "reconfigure": "reconfigure",
     "reproduce": "reproduce",
     "demo": "demo",
     "serve": "serve",
@@ -32,6 +33,8 @@ COMMANDS = {
     "pause": "pause",
     "resume": "resume",
     "rollback": "rollback",
+    "adopt": "adopt",
+    "study": "study_service",
     "credentials": "credentials",
 }
 
@@ -63,7 +66,11 @@ def main(arguments: list[str] | None = None) -> None:
         rich_markup_mode=None,
     )
     for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-        app.command(name)(import_module(f"mgcc.cli.{COMMANDS[name]}").command)
+        command = import_module(f"mgcc.cli.{COMMANDS[name]}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
     try:
         app(args=arguments, prog_name="mgcc")
     except DroopflowError as error:

@@ -60,7 +60,7 @@ def screen_case(case: Case, *, held: Held | None = None) -> Screening:
     parts = [_screen_one(variant) for variant in held_cases(case, held)]
     names = dict.fromkeys(name for part in parts for name in part.margins)
     modes = [part.worst_mode_per_s for part in parts if part.worst_mode_per_s is not None]
-    faults = [fault for part in parts for fault in part.faults] + _gain_faults(case, held or {})
+    faults = [fault for part in parts for fault in part.faults] + gain_faults(case, held or {})
     return Screening(
         faults=tuple(dict.fromkeys(faults)),
         margins={name: min(part.margins.get(name, math.inf) for part in parts) for name in names},
@@ -140,7 +140,8 @@ def _screen_stability(
     return [], mode, margins
 
 
-def _gain_faults(case: Case, held: Held) -> list[str]:
+def gain_faults(case: Case, held: Held) -> list[str]:
+    """A sentence for each gain outside its bounds, but for the held units."""
     faults, limits = [], case.limits
     for unit in case.generators:
         droop = case.droop_of(unit)
