@@ -11,9 +11,9 @@ from droopflow.physics.batch import Flows
 from droopflow.physics.topology import Topology
 from droopflow.studies.season.decentralized import Decentralized
 from droopflow.studies.season.inner import Guess, Programme
-from droopflow.studies.season.inner_season import SETTINGS, Season, beats
+from droopflow.studies.season.inner_season import SETTINGS, Season, beats, pairs_of
 
-_ROUNDS, _REFERENCE_ROUNDS = 3, 12
+_ROUNDS, _REFERENCE_ROUNDS = 6, 15
 # Room beyond a unit's rating: its share of the imbalance must not keep it from a limit.
 _REACH = 2.0
 _FIRST_TREE = np.zeros(1, dtype=np.int64)
@@ -29,10 +29,10 @@ class Central:
         self._lower = np.repeat([-_REACH, -_REACH, 0.0, 0.0, -1.0], self._sizes)
         self._upper = np.repeat([_REACH, _REACH, 1.0, 1.0, 1.0], self._sizes)
         programme = self._programme(season.reference, _FIRST_TREE)
-        found = programme.improve(Guess.cold(self._cold_start()), _REFERENCE_ROUNDS)
+        found = programme.improve(Guess.cold(self._cold_start()), _REFERENCE_ROUNDS, settled=1e-6)
         # A state that is caught in a poor optimum may do better from that of a neighbour.
         offers = programme.attempt(found.x[self._neighbours()])
-        self._start = programme.improve(found._replace(x=offers.best().x[0]), _REFERENCE_ROUNDS)
+        self._start = programme.improve(found._replace(x=offers.best().x[0]), _REFERENCE_ROUNDS, settled=1e-6)
 
     def settings(self, topology: Topology, count: int) -> Points:
         """The points of every state of each tree."""
@@ -45,7 +45,7 @@ class Central:
         keep = beats(season.judge(topology, trees, fixed), season.judge(topology, trees, found))[:, None]
         return {name: np.where(keep, fixed[name], found[name]) for name in SETTINGS}
 
-    def _balance(self, topology: Topology, trees: Ints, x: Floats) -> Flows:
+    def _balance(self, topology: Topology, trees: Ints, states: Ints, x: Floats) -> Flows:
         season, rating = self.season, self.season.grid.points.rating
         p, q, dump_p, dump_q, level = np.split(x, np.cumsum(self._sizes)[:-1], axis=1)
         stiff = np.zeros(rating.shape)
@@ -59,10 +59,10 @@ class Central:
             "dump_p": dump_p * season.dump_max[0],
             "dump_q": dump_q * season.dump_max[1],
         }
-        return season.solve(topology._replace(shares_signal=(True,)), trees, settings, limited=False)
+        return season.solve(topology._replace(shares_signal=(True,)), trees, states, settings, limited=False)
 
     def _droop_lines(self, topology: Topology, trees: Ints, x: Floats) -> dict[str, Floats]:
-        season, flows = self.season, self._balance(topology, trees, x)
+        season, flows = self.season, self._balance(topology, *pairs_of(trees, np.arange(self.season.size)), x)
         settings = {name: getattr(flows.points, name) for name in SETTINGS}
         if not topology.shares_signal[0]:
             settings["v0"] = np.where(flows.converged[:, None], flows.unit_v, settings["v0"])
@@ -79,8 +79,9 @@ class Central:
     def _programme(self, topology: Topology, trees: Ints) -> Programme:
         season = self.season
 
-        def measure(x: Floats) -> tuple[Floats, Floats]:
-            flows = self._balance(topology, np.tile(trees, len(x)), x.reshape(-1, x.shape[2]))
+        def measure(x: Floats, problems: Ints) -> tuple[Floats, Floats]:
+            tree, state = np.divmod(np.tile(problems, len(x)), season.size)
+            flows = self._balance(topology, trees[tree], state, x.reshape(-1, x.shape[2]))
             quantities = season.quantities(flows, of_units=True).T
             return season.cost(flows).reshape(x.shape[:2]), quantities.reshape(*x.shape[:2], -1)
 

@@ -5,14 +5,18 @@ over        each unit's setpoints and gains, and each dump load's P and Q
 such that   the limits hold in every state
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from droopflow.model.grid import Floats, Ints, Points
 from droopflow.physics.topology import Topology
-from droopflow.studies.season.inner import Guess, Programme
-from droopflow.studies.season.inner_season import SETTINGS, Season, beats
+from droopflow.studies.season.inner import Guess, Measure, Programme
+from droopflow.studies.season.inner_season import SETTINGS, Season, beats, pairs_of
 
-_ROUNDS, _REFERENCE_ROUNDS = 4, 50
+_ROUNDS, _REFERENCE_ROUNDS = 6, 50
+# Slopes are taken in the extreme states, and in this many more that stand for the rest.
+_TYPICAL_STATES = 12
 # A setpoint may lie this many ratings out, so that a unit can stay saturated over much of the band.
 _REACH = 10.0
 
@@ -26,9 +30,9 @@ class Decentralized:
         self._sizes = [units] * 4 + [dumps] * 2 + [1]
         self._lower = np.repeat([-_REACH, -_REACH, *np.log(season.least_gains), 0, 0, -2], self._sizes)
         self._upper = np.repeat([_REACH, _REACH, *np.log(season.most_gains), 1, 1, 2], self._sizes)
-        starts = self._cold_starts()
+        self._sample, starts = _sample_of(season), self._cold_starts()
         programme = self._programme(season.reference, np.zeros(len(starts), dtype=np.int64))
-        found = programme.improve(Guess.cold(starts), _REFERENCE_ROUNDS)
+        found = replace(programme, rough=None).improve(Guess.cold(starts), _REFERENCE_ROUNDS, settled=1e-6)
         tried = programme.attempt(found.x[None])
         best = np.lexsort((tried.cost[0], np.maximum(tried.excess[0], 0.0)))[:1]
         self._start = Guess(found.x[best], found.hessian[best])
@@ -41,7 +45,10 @@ class Decentralized:
         """The settings of these trees, with a row for each state. The case's own stay if they are better."""
         season = self.season
         x = self._programme(topology, trees).improve(self._start.tiled(len(trees)), _ROUNDS).x
-        found, own = self._settings_of(x), {name: getattr(season.grid.points, name) for name in SETTINGS}
+        found, own = (
+            self._settings_of(x, season.size),
+            {name: getattr(season.grid.points, name) for name in SETTINGS},
+        )
         if season.screened:
             for name, low, high in zip(
                 ("p_gain", "q_gain"), season.least_gains, season.most_gains, strict=True
@@ -50,12 +57,12 @@ class Decentralized:
 
         def verdict(settings: dict[str, Floats]) -> tuple[Floats, Floats]:
             excess, cost = season.judge(topology, trees, settings)
-            return excess.reshape(len(trees), -1).max(axis=1), self._expected(cost)
+            return excess.reshape(len(trees), -1).max(axis=1), _expected(cost, season.weights)
 
         keep = np.repeat(beats(verdict(own), verdict(found)), season.size)[:, None]
         return {name: np.where(keep, own[name], found[name]) for name in SETTINGS}
 
-    def _settings_of(self, x: Floats) -> dict[str, Floats]:
+    def _settings_of(self, x: Floats, repeats: int) -> dict[str, Floats]:
         season, rating = self.season, self.season.grid.points.rating
         p, q, log_p_gain, log_q_gain, dump_p, dump_q, level = np.split(x, np.cumsum(self._sizes)[:-1], axis=1)
         settings = {
@@ -68,27 +75,34 @@ class Decentralized:
             "dump_p": dump_p * season.dump_max[0],
             "dump_q": dump_q * season.dump_max[1],
         }
-        return {name: np.repeat(array, season.size, axis=0) for name, array in settings.items()}
-
-    def _expected(self, cost: Floats) -> Floats:
-        # A state that never happens must still have an equilibrium.
-        return np.asarray(
-            (cost.reshape(-1, self.season.size) * np.maximum(self.season.weights, 1e-30)).sum(axis=1)
-        )
+        return {name: np.repeat(array, repeats, axis=0) for name, array in settings.items()}
 
     def _programme(self, topology: Topology, trees: Ints) -> Programme:
         season, screened = self.season, self.season.screened
 
-        def measure(x: Floats) -> tuple[Floats, Floats]:
-            settings = self._settings_of(x.reshape(-1, x.shape[2]))
-            flows = season.solve(topology, np.tile(trees, len(x)), settings, limited=not screened)
-            by_state = season.quantities(flows, of_units=screened).reshape(-1, *x.shape[:2], season.size)
-            extremes = np.concatenate([by_state.min(axis=3), by_state.max(axis=3)])
-            return self._expected(season.cost(flows)).reshape(x.shape[:2]), extremes.transpose(1, 2, 0)
+        def over(states: Ints, weights: Floats) -> Measure:
+            def measure(x: Floats, problems: Ints) -> tuple[Floats, Floats]:
+                settings = self._settings_of(x.reshape(-1, x.shape[2]), len(states))
+                pairs = pairs_of(np.tile(trees[problems], len(x)), states)
+                flows = season.solve(topology, *pairs, settings, limited=not screened)
+                by_state = season.quantities(flows, of_units=screened).reshape(-1, *x.shape[:2], len(states))
+                extremes = np.concatenate([by_state.min(axis=3), by_state.max(axis=3)])
+                return _expected(season.cost(flows), weights).reshape(x.shape[:2]), extremes.transpose(
+                    1, 2, 0
+                )
+
+            return measure
 
         low, high = season.limits(of_units=screened)
         far = np.full(len(low), np.inf)
-        return Programme(measure, self._lower, self._upper, np.append(low, -far), np.append(far, high))
+        return Programme(
+            over(np.arange(season.size), season.weights),
+            self._lower,
+            self._upper,
+            np.append(low, -far),
+            np.append(far, high),
+            rough=over(*self._sample) if len(self._sample[0]) < season.size else None,
+        )
 
     def _cold_starts(self) -> Floats:
         """Sharing by rating, on middling and on soft gains, with dump loads that take the worst surplus."""
@@ -104,3 +118,22 @@ class Decentralized:
             x[: own.rating.size] = ((own.p_min + share * (own.p_max - own.p_min)) / own.rating)[0]
             starts.append(x)
         return np.array(starts)
+
+
+def _expected(cost: Floats, weights: Floats) -> Floats:
+    # A state of no weight must still have an equilibrium.
+    return np.asarray((cost.reshape(-1, len(weights)) * np.maximum(weights, 1e-30)).sum(axis=1))
+
+
+def _sample_of(season: Season) -> tuple[Ints, Floats]:
+    """The states at the corners of the season and some evenly spread by probability, with their weights."""
+    if season.size <= 2 * _TYPICAL_STATES:
+        return np.arange(season.size), season.weights
+    demand, load = season.net_demand, season.points.load_scale[:, 0]
+    corners = [np.lexsort((sign * demand, load))[[0, -1]] for sign in (1, -1)]
+    order = np.argsort(demand, kind="stable")
+    middles = (np.arange(_TYPICAL_STATES) + 0.5) / _TYPICAL_STATES
+    typical = order[np.searchsorted(np.cumsum(season.weights[order]), middles)]
+    states = np.unique(np.concatenate([*corners, order[[0, -1]], typical]))
+    nearest = np.abs(demand[:, None] - demand[states]).argmin(axis=1)
+    return states, np.bincount(nearest, season.weights, len(states)).astype(np.float64)

@@ -2,7 +2,7 @@
 
 A round takes slopes by finite differences, solves a quadratic programme, corrects its step for the
 curvature of the limits, and keeps the best of a few lengths. Each of these is one batch for all problems,
-and the rounds are fixed in number, so no problem's answer depends on the others.
+and a problem stops on its own progress or after a fixed number of rounds, whatever the others do.
 """
 
 from collections.abc import Callable
@@ -18,13 +18,16 @@ from droopflow.studies.season.inner_qp import solve_programmes
 _MARGIN = 1e-4
 _NUDGE = 1e-5
 _FIRST_CURVATURE = 0.05
-_SHORTER = np.array([0.4, 0.1])[:, None, None]
+_SHORTER = 0.3
 # Multipliers that add up to more than this come from limits that contradict each other.
 _MOST_FORCE = 100.0
 
-# From candidates (trials, problems, variables) to their costs (trials, problems), infinite without an
-# equilibrium, and their limited quantities (trials, problems, limits).
-Measure = Callable[[Floats], tuple[Floats, Floats]]
+# A problem is settled when a step promises less than this share of its cost.
+_SETTLED = 3e-4
+
+# From candidates (trials, problems, variables) and their problems' indices to the costs (trials, problems),
+# infinite without an equilibrium, and the limited quantities (trials, problems, limits).
+Measure = Callable[[Floats, Ints], tuple[Floats, Floats]]
 
 
 class Guess(NamedTuple):
@@ -56,6 +59,10 @@ class Tried(NamedTuple):
         problems = np.arange(len(trial))
         return Tried(*(array[trial, problems][None] for array in self))
 
+    def only(self, problems: Ints | Bools) -> "Tried":
+        """The trials of some problems."""
+        return Tried(*(array[:, problems] for array in self))
+
     def best(self) -> "Tried":
         """The cheapest trial that holds the limits or, failing that, the nearest to holding them."""
         return self.pick(np.lexsort((self.cost, np.maximum(self.excess, 0.0)), axis=0)[0])
@@ -74,32 +81,29 @@ class Programme:
     upper: Floats
     low: Floats  # of the quantities
     high: Floats
+    rough: Measure | None = None  # a cheaper stand-in that is good enough for slopes
 
-    def attempt(self, candidates: Floats) -> Tried:
+    def attempt(self, candidates: Floats, problems: Ints | None = None) -> Tried:
         """Measure candidates, once they are moved within the bounds."""
         x = candidates.clip(self.lower, self.upper)
-        cost, quantities = self.measure(x)
+        cost, quantities = self.measure(x, np.arange(x.shape[1]) if problems is None else problems)
         excess = np.maximum(quantities - self.high, self.low - quantities).max(axis=2)
         excess[np.isinf(cost)] = np.inf
         return Tried(x, cost, np.concatenate([quantities, x], axis=2), excess)
 
-    def improve(self, guess: Guess, rounds: int) -> Guess:
-        """The best point met in these rounds. It is never worse than the guess."""
-        low, high = np.append(self.low + _MARGIN, self.lower), np.append(self.high - _MARGIN, self.upper)
+    def improve(self, guess: Guess, rounds: int, *, settled: float = _SETTLED) -> Guess:
+        """The best point met in at most these rounds. It is never worse than the guess."""
         best = here = self.attempt(guess.x[None])
-        hessian, last = guess.hessian, None
+        found, hessian = Guess(best.x[0].copy(), guess.hessian.copy()), guess.hessian
+        problems, last = np.arange(len(guess.x)), None
         for _ in range(rounds):
-            gradient, slopes = self._slopes(here)
+            gradient, slopes = self._slopes(here, problems)
             if last is not None:
                 moved, multipliers, pull, trusted = last
-                change = gradient + _along(slopes, multipliers) - pull
-                hessian = _updated(hessian, moved, change, trusted)
-            inverse, values = np.linalg.inv(hessian), here.values[0]
-            step, multipliers = solve_programmes(inverse, gradient, slopes, low - values, high - values)
-            step = _capped(step)
-            straight = self.attempt(here.x + np.concatenate([step[None], _SHORTER * step]))
-            corrected = self._corrected(Tried(*(array[:1] for array in straight)), inverse, slopes, low, high)
-            trials = _joined(here, corrected, straight)
+                hessian = _updated(hessian, moved, gradient + _along(slopes, multipliers) - pull, trusted)
+            inverse = np.linalg.inv(hessian)
+            step, multipliers = self._step(here, inverse, gradient, slopes)
+            trials = _joined(here, self._trials(here, step, inverse, slopes, problems))
             force = np.abs(multipliers).sum(axis=1)
             penalty = np.minimum(1.5 * force + 0.01, _MOST_FORCE)
             chosen = (trials.cost + penalty * np.maximum(trials.excess + _MARGIN, 0.0)).argmin(axis=0)
@@ -107,38 +111,61 @@ class Programme:
             # Where no length helped, the next step is more cautious.
             stalled = (chosen == 0) & (np.abs(step).max(axis=1) > 1e-3)
             hessian = np.where(stalled[:, None, None], 4 * hessian, hessian)
-            pull = gradient + _along(slopes, multipliers)
-            last, here = ((there.x - here.x)[0], multipliers, pull, force < _MOST_FORCE), there
-        for _ in range(2 if rounds else 0):
-            if (here.excess > 0).any():
-                again = self._corrected(here, inverse, slopes, low, high)
-                here = _joined(here, again).pick((here.excess[0] > 0).astype(np.int64))
-                best = _joined(best, here).best()
-        return Guess(best.x[0], hessian)
+            found.x[problems], found.hessian[problems] = best.x[0], hessian
 
-    def _slopes(self, here: Tried) -> tuple[Floats, Floats]:
+            promise = np.abs((gradient * step).sum(axis=1))
+            busy = (there.excess[0] > 0) | (
+                promise > settled * np.abs(np.where(np.isinf(there.cost[0]), 0.0, there.cost[0]))
+            )
+            if not busy.any():
+                break
+            pull = gradient + _along(slopes, multipliers)
+            last = (there.x - here.x)[0, busy], multipliers[busy], pull[busy], force[busy] < _MOST_FORCE
+            problems, hessian, here, best = problems[busy], hessian[busy], there.only(busy), best.only(busy)
+        return found
+
+    def _slopes(self, here: Tried, problems: Ints) -> tuple[Floats, Floats]:
         count = here.x.shape[2]
         nudges = _NUDGE * np.eye(count)[:, None, :]
-        cost, quantities = self.measure(here.x + nudges)
-        known = np.isfinite(cost) & np.isfinite(here.cost)
-        gradient = np.subtract(cost, here.cost, out=np.zeros(cost.shape), where=known) / _NUDGE
+        if self.rough is None:
+            cost, quantities = self.measure(here.x + nudges, problems)
+            base_cost, base = here.cost, here.values[:, :, :-count]
+        else:
+            cost, quantities = self.rough(np.concatenate([here.x, here.x + nudges]), problems)
+            base_cost, base, cost, quantities = cost[:1], quantities[:1], cost[1:], quantities[1:]
+        known = np.isfinite(cost) & np.isfinite(base_cost)
+        gradient = np.subtract(cost, base_cost, out=np.zeros(cost.shape), where=known) / _NUDGE
         slopes = np.empty((count, *here.values.shape[1:]))
-        np.subtract(quantities, here.values[:, :, :-count], out=slopes[:, :, :-count])
+        np.subtract(quantities, base, out=slopes[:, :, :-count])
         slopes[~known] = 0.0
         slopes[:, :, -count:] = nudges
         slopes *= 1 / _NUDGE
         return np.ascontiguousarray(gradient.T), slopes
 
-    def _corrected(self, tried: Tried, inverse: Floats, slopes: Floats, low: Floats, high: Floats) -> Tried:
-        """The least move that brings a trial back within its limits."""
-        values = tried.values[0]
-        back, _ = solve_programmes(inverse, np.zeros(tried.x.shape[1:]), slopes, low - values, high - values)
-        return self.attempt(tried.x + _capped(back))
+    def _step(self, at: Tried, inverse: Floats, gradient: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+        """The step of the quadratic model, at most 1 in any variable, and its multipliers."""
+        low, high = np.append(self.low + _MARGIN, self.lower), np.append(self.high - _MARGIN, self.upper)
+        step, multipliers = solve_programmes(
+            inverse, gradient, slopes, low - at.values[0], high - at.values[0]
+        )
+        return step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1.0), multipliers
 
-
-def _capped(step: Floats) -> Floats:
-    step = np.nan_to_num(step)
-    return np.asarray(step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1.0))
+    def _trials(self, here: Tried, step: Floats, inverse: Floats, slopes: Floats, problems: Ints) -> Tried:
+        """The full step, the same brought back within the limits twice over, and a shorter one."""
+        full = self.attempt(here.x + step, problems)
+        back = self._step(full, inverse, 0 * step, slopes)[0]
+        others = self.attempt(np.concatenate([full.x + back, here.x + _SHORTER * step]), problems)
+        trials = _joined(full, others)
+        outside = np.flatnonzero(others.excess[0] > 0)
+        if len(outside):
+            back = self._step(others.only(outside), inverse[outside], 0 * step[outside], slopes[:, outside])[
+                0
+            ]
+            again = self.attempt(others.x[:1, outside] + back, problems[outside])
+            closer = again.excess[0] < others.excess[0, outside]
+            for array, better in zip(trials, again, strict=True):
+                array[1, outside[closer]] = better[0, closer]
+        return trials
 
 
 def _along(slopes: Floats, multipliers: Floats) -> Floats:

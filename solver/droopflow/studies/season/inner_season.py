@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from droopflow.model.devices import Generator
 from droopflow.model.grid import INVERSE_LIMIT, Bools, Floats, Grid, Ints, Points
 from droopflow.physics.batch import Flows, solve_batch
 from droopflow.physics.kernel import tables
@@ -16,7 +17,7 @@ from droopflow.studies.season.states import States
 
 SETTINGS = ("p0", "q0", "f0", "v0", "p_gain", "q_gain", "dump_p", "dump_q")
 # Trees are optimised together up to this many states, past which the arrays outgrow the cache.
-_STATES_AT_ONCE = 256
+_STATES_AT_ONCE = 512
 
 
 class Season:
@@ -37,14 +38,7 @@ class Season:
         self.v_band = np.array([case.limits.v_min_pu, case.limits.v_max_pu])
         self.dump_max = np.array([(load.p_max_kw, load.q_max_kvar) for load in case.dump_loads])
         self.dump_max = self.dump_max.reshape(-1, 2).T / grid.base_kva
-        price = max(
-            float(
-                np.reshape(unit.fuel_per_kwh, (-1, 2) if isinstance(unit.fuel_per_kwh, tuple) else (1, 1))[
-                    :, -1
-                ].max()
-            )
-            for unit in case.generators
-        )
+        price = max(map(_highest_rate, case.generators))
         self._metric = "fuel" if price > 0 else "loss_kw"
         self._cost_scale = (price or 1.0) * grid.base_kva * float(own.rating.mean())
         self._rates_lines = bool(grid.network.branches[:, INVERSE_LIMIT].any())
@@ -62,14 +56,16 @@ class Season:
         demand = points.load_scale[:, 0] * points.load_p.sum(axis=1) - points.renewable_p.sum(axis=1)
         return np.broadcast_to(demand, self.size)
 
-    def solve(self, topology: Topology, trees: Ints, settings: dict[str, Floats], *, limited: bool) -> Flows:
-        """Every state of each of `trees`. A setting has a row for each flow, or one for all."""
-        points = self.points.tiled(len(trees))._replace(**settings)  # type: ignore[arg-type]
+    def solve(
+        self, topology: Topology, trees: Ints, states: Ints, settings: dict[str, Floats], *, limited: bool
+    ) -> Flows:
+        """A flow for each pair of a tree and a state. A setting has a row for each flow, or one for all."""
+        points = self.points.take(states)._replace(**settings)  # type: ignore[arg-type]
         return solve_batch(
             self.grid,
             topology,
             points if limited else pinned(points),
-            tree_of_row=np.repeat(trees, self.size),
+            tree_of_row=trees,
             limited=limited,
             detail="magnitudes",
         )
@@ -80,13 +76,16 @@ class Season:
 
     def quantities(self, flows: Flows, *, of_units: bool) -> Floats:
         """A row for each limited quantity: frequency and voltages in half-bands, powers in ratings."""
-        rows = [flows.frequency.T * (2 / np.ptp(self.f_band)), flows.magnitude.T * (2 / np.ptp(self.v_band))]
+        rows = [flows.frequency.T, flows.magnitude.T]
         if self._rates_lines:
             rows.append(flows.summary[:, tables.MOST_LOADING])
         if of_units:
             p, q = (power.T / self.grid.points.rating.T for power in (flows.unit_p, flows.unit_q))
             rows += [p, q, np.sqrt(p * p + q * q)]
-        return np.concatenate(rows)
+        values = np.concatenate(rows)
+        values[0] *= 2 / np.ptp(self.f_band)
+        values[1 : 1 + len(flows.live)] *= 2 / np.ptp(self.v_band)
+        return values
 
     def limits(self, *, of_units: bool) -> tuple[Floats, Floats]:
         """The least and the most of each row of `quantities`."""
@@ -106,7 +105,9 @@ class Season:
 
     def judge(self, topology: Topology, trees: Ints, settings: dict[str, Floats]) -> tuple[Floats, Floats]:
         """For each flow on these settings, how far it is outside its limits, and its cost."""
-        flows = self.solve(topology, trees, settings, limited=not self.screened)
+        flows = self.solve(
+            topology, *pairs_of(trees, np.arange(self.size)), settings, limited=not self.screened
+        )
         values, (low, high) = (
             self.quantities(flows, of_units=self.screened).T,
             self.limits(of_units=self.screened),
@@ -122,6 +123,16 @@ class Season:
         ]
         settings = {name: np.concatenate([part[name] for part in parts]) for name in SETTINGS if parts}
         return self.points.tiled(count)._replace(**settings)  # type: ignore[arg-type]
+
+
+def pairs_of(trees: Ints, states: Ints) -> tuple[Ints, Ints]:
+    """Each of the states for each of the trees."""
+    return np.repeat(trees, len(states)), np.tile(states, len(trees))
+
+
+def _highest_rate(unit: Generator) -> float:
+    rate = unit.fuel_per_kwh
+    return max(point[1] for point in rate) if isinstance(rate, tuple) else rate
 
 
 def beats(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> Bools:
