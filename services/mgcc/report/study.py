@@ -11,6 +11,7 @@ from droopflow.model.case import Case
 from droopflow.physics.flow import solve_flow
 from droopflow.physics.flow_result import FlowResult
 from droopflow.studies.result import Plan, StudyResult
+from droopflow.studies.season.result import SeasonResult
 from mgcc.report import study_tables as tables
 from mgcc.report.chart import Sample, Series, chart
 from mgcc.report.network import MOST_BUSES, Diagram, draw_network, sheet_for
@@ -29,6 +30,7 @@ def write_report(result: StudyResult, path: Path | str) -> None:
         "study.html",
         result=result,
         plan=plan,
+        season=result if isinstance(result, SeasonResult) else None,
         before=before,
         gains=[
             (name, plan.metrics.get(name), tables.value_before(plan, name), tables.change_pct(plan, name))

@@ -141,6 +141,8 @@ def _distinctions(plan: Plan) -> dict[str, Any]:
     """What tells a plan from the others of its front, as columns."""
     columns: dict[str, Any] = {}
     for key, value in plan.details.items():
+        if key == "switching_order":
+            continue
         if isinstance(value, Mapping):
             columns |= {f"{key}_{name}": each for name, each in value.items() if name != "id"}
         elif not _is_table(value):

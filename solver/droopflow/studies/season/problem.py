@@ -157,7 +157,7 @@ class SeasonProblem:
             pinned(points) if strict else points,
             tree_of_row=trees,
             limited=not strict,
-            tolerance=1e-9,
+            tolerance=1e-8,
         )
         by_state = worst_breach(grid, flows, of_units=strict).reshape(count, states)
         # The more states lack an equilibrium, the worse; that gives a search a slope.

@@ -34,7 +34,7 @@ class SeasonResult(StudyResult):
         found = (
             f"The front is exact: all {total} radial configurations were evaluated"
             if self.exact
-            else f"The front is not certified: {self.evaluations:,} of {total} radial configurations were evaluated"
+            else f"The front is not certified: {self.evaluations:,} of {total} configurations were tried"
         )
         states = "1 state" if self.states == 1 else f"{self.states:,} states"
         text = f"{found}, in {states}, with {self.droop} droop."

@@ -190,7 +190,7 @@ def _admissible(case: Case, model: StateModel, states: States) -> States:
     if not kept.any():
         raise InfeasibleError(
             f"no state is admissible: the lightest needs {needed_kva.min():,.0f} kVA with "
-            f"{model.spare_pct:g} % to spare, and there is at most {supply_kva.max():,.0f} kVA; add generators"
+            f"{model.spare_pct:g} % to spare, and there is up to {supply_kva.max():,.0f} kVA; add generators"
         )
     return States(
         states.load_scale[kept],
