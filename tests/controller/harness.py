@@ -18,7 +18,7 @@ from droopflow.model.forecast import apply_forecast
 from droopflow.model.settings import Settings
 from mgcc.agents.agent import Agent
 from mgcc.agents.ratings import ratings_of
-from mgcc.controller.options import LoopOptions
+from mgcc.controller.options import LoopOptions, StudyLimits
 from mgcc.controller.proposal import Proposal
 from mgcc.controller.server import open_controller
 from mgcc.controller.store import Store, open_store
@@ -161,13 +161,20 @@ class Running:
 
 
 @asynccontextmanager
-async def controller(*grids, address=ANY_PORT, store_path=None, ack_timeout_s=60, **options):
+async def controller(
+    *grids, address=ANY_PORT, store_path=None, ack_timeout_s=60, study_limits=None, **options
+):
     grids = grids or [(ISLAND, ScriptedPlanner())]
     options = LoopOptions(ack_timeout_s=ack_timeout_s, **options)
     with tempfile.TemporaryDirectory() as folder, open_store(store_path or Path(folder, "store")) as store:
         async with (
             open_controller(
-                grids, store, address=address, metrics_address=ANY_PORT, options=options
+                grids,
+                store,
+                address=address,
+                metrics_address=ANY_PORT,
+                options=options,
+                study_limits=study_limits or StudyLimits(niceness=0),
             ) as bound,
             open_async_channel(bound.address) as channel,
         ):

@@ -16,7 +16,7 @@ from grpc_reflection.v1alpha import reflection_pb2
 from mgcc.rpc.transport import open_channel
 from mgcc.security.files import read_client_credentials
 from mgcc.security.roles import ALLOWED_ROLES, HTTP_READ
-from mgcc.v1 import agent_pb2, controller_pb2
+from mgcc.v1 import agent_pb2, controller_pb2, studies_pb2
 from mgcc.v1.controller_pb2_grpc import ControllerServiceStub
 from tests.security.test_http import status, token
 from tests.support.commands import mgcc
@@ -25,7 +25,7 @@ Code = grpc.StatusCode
 HOLDERS = {"viewer": "viewer", "forecaster": "forecaster", "operator": "operator", "agent": "agents/unit-G1"}
 METHODS = {
     f"/{service.full_name}/{method.name}": method
-    for module in (controller_pb2, agent_pb2, health_pb2, reflection_pb2)
+    for module in (controller_pb2, studies_pb2, agent_pb2, health_pb2, reflection_pb2)
     for service in module.DESCRIPTOR.services_by_name.values()
     for method in service.methods
 }

@@ -70,6 +70,13 @@ class _PlantService:
         return api.SetConditionsResponse(operating_point=plant.operating_point())
 
     @refusing
+    async def SetOpenLines(self, request: api.SetOpenLinesRequest, _: Any) -> api.SetOpenLinesResponse:
+        plant = find_microgrid(self._plants, request.microgrid_id)
+        plant.set_open_lines(request.open_lines)
+        log.info("the switches were set, by request %.200r", request.request_id)
+        return api.SetOpenLinesResponse(operating_point=plant.operating_point())
+
+    @refusing
     async def GetState(self, request: api.GetStateRequest, _: Any) -> api.GetStateResponse:
         plant = find_microgrid(self._plants, request.microgrid_id)
         settings = by_unit(settings_of(plant.case))

@@ -24,10 +24,11 @@ from mgcc.cli.service_options import (
     require_seconds,
     server_security,
 )
-from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT, LoopOptions
+from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT, LoopOptions, StudyLimits
 
 DEFAULT_WORKERS = 2
 _DEFAULTS = LoopOptions()
+_STUDY_DEFAULTS = StudyLimits()
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +71,12 @@ def command(
     ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use a running Ray cluster.")] = None,
     seed: Annotated[int, typer.Option(help="Seed of each search.")] = 0,
     budget: Annotated[int, typer.Option(help="Candidates that each search may try.")] = DEFAULT_BUDGET,
+    studies_at_once: Annotated[
+        int, typer.Option(min=1, max=_STUDY_DEFAULTS.most_open, help="Submitted studies that run at a time.")
+    ] = _STUDY_DEFAULTS.at_once,
+    study_niceness: Annotated[
+        int, typer.Option(min=0, max=19, help="How far their priority is below the controller's.")
+    ] = _STUDY_DEFAULTS.niceness,
     credentials: ServerCredentialsOption = None,
     client_certificates: ClientCertificatesOption = False,
     insecure: InsecureOption = False,
@@ -141,6 +148,7 @@ def command(
                 metrics_address=metrics,
                 options=options,
                 security=security,
+                study_limits=StudyLimits(at_once=studies_at_once, niceness=study_niceness),
             ) as bound:
                 names = [case.name for case in cases]
                 if as_json:

@@ -113,9 +113,13 @@ class ControllerClient:
         """Go back to a plan, by default the one before this, and pause."""
         return self._act(self._stub.RollBack, api.RollBackRequest(version=version, reason=reason))
 
-    def _act(self, method: Any, request: Any) -> api.Action:
+    def adopt(self, request: api.AdoptTopologyRequest) -> api.Action:
+        """Take on a topology, or check one. The controller's deadline for planning bounds the wait."""
+        return self._act(self._stub.AdoptTopology, request, timeout_s=None)
+
+    def _act(self, method: Any, request: Any, timeout_s: float | None = CALL_TIMEOUT_S) -> api.Action:
         request.request_id = uuid4().hex
-        action: api.Action = self._call(method, request).action
+        action: api.Action = self._call(method, request, timeout_s).action
         return action
 
     def _call(self, method: Any, request: Any, timeout_s: float | None = CALL_TIMEOUT_S) -> Any:

@@ -10,6 +10,7 @@ from mgcc.controller.journal import RETRY_S
 from mgcc.controller.microgrid import Microgrid
 from mgcc.controller.records import KINDS
 from mgcc.controller.requests import ActionRequest, Requests
+from mgcc.controller.studies.operations import Operations
 from mgcc.controller.unit import Unit
 from mgcc.rpc.messages import measurement_message, setting_message, timestamp_message
 from mgcc.rpc.refusals import RefusalError, find_microgrid, refusing
@@ -22,9 +23,9 @@ MAX_PAGE_SIZE = 1_000
 class ControllerService:
     """Turns messages into calls on a microgrid and back. controller.proto documents each call."""
 
-    def __init__(self, microgrids: Mapping[str, Microgrid]) -> None:
+    def __init__(self, microgrids: Mapping[str, Microgrid], studies: Operations) -> None:
         self._microgrids = microgrids
-        self._requests = {name: Requests(microgrid) for name, microgrid in microgrids.items()}
+        self._requests = {name: Requests(microgrid, studies) for name, microgrid in microgrids.items()}
 
     @refusing
     async def SubmitForecast(self, request: api.SubmitForecastRequest, _: Any) -> api.SubmitForecastResponse:
@@ -98,6 +99,10 @@ class ControllerService:
     @refusing
     async def RollBack(self, request: api.RollBackRequest, _: Any) -> api.RollBackResponse:
         return api.RollBackResponse(action=await self._act(request))
+
+    @refusing
+    async def AdoptTopology(self, request: api.AdoptTopologyRequest, _: Any) -> api.AdoptTopologyResponse:
+        return api.AdoptTopologyResponse(action=await self._act(request))
 
     async def _act(self, request: ActionRequest) -> api.Action:
         return await find_microgrid(self._requests, request.microgrid_id).act(request, caller_name())

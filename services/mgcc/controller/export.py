@@ -87,6 +87,8 @@ def _summary(entry: api.HistoryEntry) -> str:
     if entry.HasField("action"):
         action = entry.action
         target = f" to plan {action.plan_version}" if action.plan_version else ""
+        if action.HasField("topology"):
+            target = f" open lines {', '.join(action.topology.open_lines) or 'none'}"
         operator = f" by {action.operator}" if action.operator else ""
         return f"{action.kind}{target}{operator}{': ' * bool(action.reason)}{action.reason}"
     return f"alert {entry.alert.kind}: {entry.alert.message}"

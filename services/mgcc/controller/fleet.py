@@ -25,7 +25,7 @@ MAX_ANNOUNCED_VERSION = 2**52
 class Fleet:
     """Issues versions, and asks for a new plan when an agent tells something that calls for one.
 
-    `surprises` counts the news that voids a plan in the making: a trip, or a setting that was not known.
+    `surprises` counts the news that voids a plan in the making: a trip, an unknown setting, a new topology.
     """
 
     def __init__(self, case: Case, journal: Journal, replan: Callable[[str], None]) -> None:

@@ -1,5 +1,6 @@
 """One microgrid's state, and how it comes back from the store."""
 
+import json
 import logging
 import time
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from mgcc.controller.proposal import Planner, Situation
 from mgcc.controller.records import Records
 from mgcc.controller.schedule import Interval, Position, Schedule
 from mgcc.controller.store import Store, StoreError
+from mgcc.controller.topology import open_lines_of, reconfigured
 from mgcc.controller.unit import Holding
 from mgcc.rpc.messages import Measurement, as_settings, read_setting, state_name
 from mgcc.rpc.refusals import RefusalError
@@ -88,6 +90,15 @@ class Microgrid:
                 self.schedule.open[interval.message.id] = interval
                 self.schedule.end(interval, api.INTERVAL_STATE_SUPERSEDED, "the controller was restarted")
         self.journal.note(self.records.put_state("case", self.case.model_dump_json().encode()))
+        if state.get("topology"):
+            loaded_before = Case.model_validate_json(state["case"])
+            self._restore_topology(json.loads(state["topology"]), loaded_before)
+
+    def adopt(self, case: Case) -> None:
+        """Go on with a case that differs in its open lines. No plan for the old one is sent any further."""
+        self.case = case
+        self.fleet.surprises += 1
+        self.replan("topology")
 
     def replan(self, trigger: str, delay_s: float = 0.0) -> None:
         """Ask for an interval that no forecast starts."""
@@ -160,6 +171,20 @@ class Microgrid:
             check_forecast(self.case, position.forecast or Forecast())
         except InputError:
             position.forecast = position.forecast_start = None
+
+    def _restore_topology(self, open_lines: list[str], loaded_before: Case) -> None:
+        """An adoption outlasts changes to the case file, unless they are to its switches or rule it out."""
+        try:
+            if set(open_lines_of(loaded_before)) != set(open_lines_of(self.case)):
+                raise InputError("the case has other open lines than before")
+            self.case = reconfigured(self.case, open_lines)
+        except InputError as error:
+            reason = f"the case's own topology replaces the adopted one: {error}"
+            log.warning("%s: %s", self.id, reason)
+            self.journal.note(
+                self.records.put_fact(api.Action(kind="case", reason=reason)),
+                self.records.put_state("topology", b""),
+            )
 
     def _snapshot(self) -> bytes:
         holdings = {unit.id: unit.holding for unit in self.fleet.units.values()}

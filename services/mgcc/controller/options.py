@@ -17,3 +17,13 @@ class LoopOptions:
     telemetry_period_s: float = 60.0
     kept_intervals: int = 1_000
     requests_per_s: int = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyLimits:
+    """How much of the machine the studies get. docs/study-service.md describes each."""
+
+    at_once: int = 1
+    niceness: int = 15
+    most_open: int = 20
+    kept: int = 100

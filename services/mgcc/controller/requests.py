@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import json
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -10,16 +11,18 @@ import grpc
 
 from droopflow.errors import DroopflowError, InputError
 from droopflow.model.forecast import Forecast, check_forecast
+from mgcc.controller.adoption import check_adoption
 from mgcc.controller.microgrid import Microgrid
 from mgcc.controller.records import Receipt
 from mgcc.controller.schedule import Interval
 from mgcc.controller.steps import reach
+from mgcc.controller.studies.operations import Operations
 from mgcc.controller.throttle import Throttle
 from mgcc.rpc.messages import read_message, read_setting, read_timestamp
 from mgcc.rpc.refusals import RefusalError
 from mgcc.v1 import controller_pb2 as api
 
-ActionRequest = api.PauseRequest | api.ResumeRequest | api.RollBackRequest
+ActionRequest = api.PauseRequest | api.ResumeRequest | api.RollBackRequest | api.AdoptTopologyRequest
 Request = api.SubmitForecastRequest | ActionRequest
 
 MAX_REQUEST_ID_CHARACTERS = 200
@@ -32,7 +35,8 @@ log = logging.getLogger(__name__)
 class Requests:
     """Takes one microgrid's requests one at a time, and each request id once."""
 
-    def __init__(self, microgrid: Microgrid) -> None:
+    def __init__(self, microgrid: Microgrid, studies: Operations) -> None:
+        self._studies = studies
         self._grid = microgrid
         self._records = microgrid.records
         self._turn = asyncio.Lock()
@@ -52,13 +56,15 @@ class Requests:
         return await self._grid.find_interval(receipt.interval_id)
 
     async def act(self, request: ActionRequest, operator: str) -> api.Action:
-        """Pause, resume or roll back."""
+        """Pause, resume, roll back or adopt a topology."""
         self._actions.admit("request")
-        _require_short("reason", request.reason, MAX_REASON_CHARACTERS)
+        require_short("reason", request.reason, MAX_REASON_CHARACTERS)
+        if isinstance(request, api.AdoptTopologyRequest):
+            return (await self._once(request, partial(self._adopt, request, operator))).action
         return (await self._once(request, partial(self._act, request, operator))).action
 
     async def _once(self, request: Request, do: Callable[[bytes], Awaitable[Receipt]]) -> Receipt:
-        _require_short("request_id", request.request_id, MAX_REQUEST_ID_CHARACTERS)
+        require_short("request_id", request.request_id, MAX_REQUEST_ID_CHARACTERS)
         fingerprint = _fingerprint(request)
 
         async def in_turn() -> Receipt:
@@ -115,6 +121,24 @@ class Requests:
             grid.schedule.add(rollback, start_was_requested=False)
         return receipt
 
+    async def _adopt(self, request: api.AdoptTopologyRequest, operator: str, fingerprint: bytes) -> Receipt:
+        grid, records = self._grid, self._records
+        adoption = await check_adoption(grid, request, self._studies)
+        action = api.Action(
+            kind="adopt", operator=operator, reason=request.reason, topology=adoption.topology
+        )
+        receipt = Receipt(fingerprint, 0, action)
+        if request.check_only:
+            return receipt
+        await grid.journal.commit(
+            records.put_fact(action),
+            records.put_state("topology", json.dumps(list(adoption.topology.open_lines)).encode()),
+            *records.put_receipt(request.request_id, receipt),
+        )
+        log.warning("%s: adopt by %r: %r", grid.id, operator or "an operator", request.reason)
+        grid.adopt(adoption.case)
+        return receipt
+
     async def _rollback(self, version: int) -> Interval:
         """The interval that goes back to a plan. It is screened now, so that a refusal changes nothing."""
         grid, refused = self._grid, grpc.StatusCode.FAILED_PRECONDITION
@@ -146,7 +170,8 @@ class Requests:
         raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
 
 
-def _require_short(field: str, text: str, most: int) -> None:
+def require_short(field: str, text: str, most: int) -> None:
+    """Refuse a field that is too long."""
     if len(text) > most:
         raise InputError(f"{field} has {len(text)} characters; use at most {most}")
 

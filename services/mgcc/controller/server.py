@@ -19,14 +19,17 @@ from mgcc.controller.exporter import StateCollector
 from mgcc.controller.loop import ControlLoop
 from mgcc.controller.metrics import LoopMetrics
 from mgcc.controller.microgrid import Microgrid
-from mgcc.controller.options import LoopOptions
+from mgcc.controller.options import LoopOptions, StudyLimits
 from mgcc.controller.proposal import Planner
 from mgcc.controller.store import Store, StoreError
+from mgcc.controller.studies.operations import Operations
+from mgcc.controller.studies.service import StudyCollector, StudyService
 from mgcc.rpc.transport import open_server
 from mgcc.security.http import open_http_server
 from mgcc.security.server import ServerSecurity
 from mgcc.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from mgcc.v1.controller_pb2_grpc import add_ControllerServiceServicer_to_server
+from mgcc.v1.studies_pb2_grpc import add_StudyServiceServicer_to_server
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +58,7 @@ async def open_controller(
     metrics_address: str,
     options: LoopOptions,
     security: ServerSecurity | None = None,
+    study_limits: StudyLimits | None = None,
 ) -> AsyncIterator[Endpoints]:
     """Control each case with its planner for as long as the context lasts."""
     require_own_names([case for case, _ in grids])
@@ -64,13 +68,18 @@ async def open_controller(
     for microgrid in microgrids.values():
         await microgrid.restore()
     registry.register(StateCollector(microgrids))
+    studies = Operations(store, study_limits or StudyLimits())
+    await studies.restore()
+    registry.register(StudyCollector(studies))
     ProcessCollector(registry=registry)
 
-    for_operators: Any = ControllerService(microgrids)
+    for_operators: Any = ControllerService(microgrids, studies)
+    for_planners: Any = StudyService(studies, microgrids)
     for_agents: Any = AgentService(microgrids)
     services = {
         "mgcc.v1.ControllerService": partial(add_ControllerServiceServicer_to_server, for_operators),
         "mgcc.v1.AgentService": partial(add_AgentServiceServicer_to_server, for_agents),
+        "mgcc.v1.StudyService": partial(add_StudyServiceServicer_to_server, for_planners),
     }
     with open_http_server(make_wsgi_app(registry), metrics_address, security=security) as bound_metrics:
         async with open_server(address, services, security) as bound_address:
@@ -79,6 +88,7 @@ async def open_controller(
                 for microgrid in microgrids.values()
                 for work in (_keep_running(microgrid), microgrid.journal.run())
             ]
+            tasks.append(asyncio.create_task(studies.run()))
             try:
                 yield Endpoints(bound_address, bound_metrics)
             finally:

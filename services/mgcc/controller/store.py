@@ -39,6 +39,10 @@ CREATE TABLE requests (
     microgrid TEXT, id TEXT, fingerprint BLOB NOT NULL, interval_id INTEGER NOT NULL, action BLOB NOT NULL,
     sequence INTEGER, PRIMARY KEY (microgrid, id));
 CREATE INDEX requests_in_order ON requests (microgrid, sequence);
+CREATE TABLE studies (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, request_id TEXT UNIQUE, fingerprint BLOB NOT NULL,
+    study BLOB NOT NULL);
+CREATE TABLE study_parts (study_id INTEGER, name TEXT, content BLOB NOT NULL, PRIMARY KEY (study_id, name));
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
@@ -57,7 +61,8 @@ class StoreError(RefusalError):
 class Store:
     """Commits in the order of the calls, and returns once the disk has the data."""
 
-    def __init__(self, writer: sqlite3.Connection, reader: sqlite3.Connection) -> None:
+    def __init__(self, writer: sqlite3.Connection, reader: sqlite3.Connection, path: Path) -> None:
+        self.path = path
         self._writer, self._reader = writer, reader
         self._writes: queue.SimpleQueue[_Write | None] = queue.SimpleQueue()
         self._reading = ThreadPoolExecutor(1, thread_name_prefix="store-reader")
@@ -136,7 +141,7 @@ def open_store(path: Path) -> Iterator[Store]:
             raise InputError(f"another controller runs on {path}; stop it, or give another --store") from None
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"cannot open the store {path}: {error}; give another --store") from None
-        yield stack.enter_context(closing(Store(writer, reader)))
+        yield stack.enter_context(closing(Store(writer, reader, path)))
 
 
 def _connect(path: Path) -> closing[sqlite3.Connection]:

@@ -373,7 +373,7 @@ Global___GetCaseRequest: _TypeAlias = GetCaseRequest  # noqa: Y015
 
 @_typing.final
 class GetCaseResponse(_message.Message):
-    """The case as it was loaded, without forecast or plan."""
+    """The case as it was loaded, with any adopted topology, and without forecast or plan."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -417,7 +417,7 @@ class Interval(_message.Message):
     plan_version: _builtins.int
     """Version of its plan; 0 if it has none."""
     trigger: _builtins.str
-    """What started it: "forecast", "telemetry", "trip", "agent", "renewal", "retry", "restart", "resume" or "rollback"."""
+    """What started it: "forecast", "telemetry", "trip", "agent", "renewal", "retry", "restart", "resume", "rollback" or "topology"."""
     shed_kw: _builtins.float
     """For INFEASIBLE: the load that must be shed for a safe plan to exist; 0 if that would not help."""
     @_builtins.property
@@ -889,8 +889,9 @@ class Action(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     PLAN_VERSION_FIELD_NUMBER: _builtins.int
     INTERVAL_ID_FIELD_NUMBER: _builtins.int
+    TOPOLOGY_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
-    """"pause", "resume" or "rollback"; or "case" for a start with a changed case."""
+    """"pause", "resume", "rollback" or "adopt"; or "case" for a start with a changed case."""
     operator: _builtins.str
     """Who, as authenticated; "anonymous" without authentication."""
     reason: _builtins.str
@@ -899,6 +900,10 @@ class Action(_message.Message):
     """For a roll-back: the plan that it goes back to."""
     interval_id: _builtins.int
     """The interval that it started; 0 if none."""
+    @_builtins.property
+    def topology(self) -> Global___Topology:
+        """For an adoption: the topology."""
+
     def __init__(
         self,
         *,
@@ -907,10 +912,11 @@ class Action(_message.Message):
         reason: _builtins.str = ...,
         plan_version: _builtins.int = ...,
         interval_id: _builtins.int = ...,
+        topology: Global___Topology | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["topology", b"topology"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval_id", b"interval_id", "kind", b"kind", "operator", b"operator", "plan_version", b"plan_version", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval_id", b"interval_id", "kind", b"kind", "operator", b"operator", "plan_version", b"plan_version", "reason", b"reason", "topology", b"topology"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1284,3 +1290,171 @@ class RollBackResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RollBackResponse: _TypeAlias = RollBackResponse  # noqa: Y015
+
+@_typing.final
+class AdoptTopologyRequest(_message.Message):
+    """Names the topology to take on."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    OPEN_LINES_FIELD_NUMBER: _builtins.int
+    ENTRY_FIELD_NUMBER: _builtins.int
+    CHECK_ONLY_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Up to 200 characters. A repeat with the same id has no further effect. May be empty."""
+    reason: _builtins.str
+    """Why, for the history; up to 500 characters."""
+    check_only: _builtins.bool
+    """Make every check and answer, but store and change nothing."""
+    @_builtins.property
+    def open_lines(self) -> Global___LineIds:
+        """The lines that are open. All others are closed."""
+
+    @_builtins.property
+    def entry(self) -> Global___FrontEntry:
+        """A plan of a reconfigure study. Only its open lines are taken."""
+
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        reason: _builtins.str = ...,
+        open_lines: Global___LineIds | None = ...,
+        entry: Global___FrontEntry | None = ...,
+        check_only: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["entry", b"entry", "open_lines", b"open_lines", "source", b"source"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["check_only", b"check_only", "entry", b"entry", "microgrid_id", b"microgrid_id", "open_lines", b"open_lines", "reason", b"reason", "request_id", b"request_id", "source", b"source"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_source: _TypeAlias = _typing.Literal["open_lines", "entry"]  # noqa: Y015
+    _WhichOneofArgType_source: _TypeAlias = _typing.Literal["source", b"source"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_source) -> _WhichOneofReturnType_source | None: ...
+
+Global___AdoptTopologyRequest: _TypeAlias = AdoptTopologyRequest  # noqa: Y015
+
+@_typing.final
+class AdoptTopologyResponse(_message.Message):
+    """The action is stored, unless it was only checked."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def action(self) -> Global___Action:
+        """The action."""
+
+    def __init__(
+        self,
+        *,
+        action: Global___Action | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AdoptTopologyResponse: _TypeAlias = AdoptTopologyResponse  # noqa: Y015
+
+@_typing.final
+class LineIds(_message.Message):
+    """Some lines of a case."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    IDS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Their ids."""
+
+    def __init__(
+        self,
+        *,
+        ids: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ids", b"ids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LineIds: _TypeAlias = LineIds  # noqa: Y015
+
+@_typing.final
+class FrontEntry(_message.Message):
+    """One plan of a study's front."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STUDY_ID_FIELD_NUMBER: _builtins.int
+    NUMBER_FIELD_NUMBER: _builtins.int
+    study_id: _builtins.int
+    """A study that has a result."""
+    number: _builtins.int
+    """Counts from 1; 0 means the chosen plan."""
+    def __init__(
+        self,
+        *,
+        study_id: _builtins.int = ...,
+        number: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["number", b"number", "study_id", b"study_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FrontEntry: _TypeAlias = FrontEntry  # noqa: Y015
+
+@_typing.final
+class Topology(_message.Message):
+    """A topology, and how it differs from the one before."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OPEN_LINES_FIELD_NUMBER: _builtins.int
+    CLOSES_FIELD_NUMBER: _builtins.int
+    OPENS_FIELD_NUMBER: _builtins.int
+    STUDY_ID_FIELD_NUMBER: _builtins.int
+    FAULTS_UNTIL_REPLANNED_FIELD_NUMBER: _builtins.int
+    study_id: _builtins.int
+    """The study that it is from; 0 if none."""
+    @_builtins.property
+    def open_lines(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Every open line, in the case's order."""
+
+    @_builtins.property
+    def closes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The lines that were open, and are closed in it."""
+
+    @_builtins.property
+    def opens(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The lines that were closed, and are open in it."""
+
+    @_builtins.property
+    def faults_until_replanned(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the safety screen finds in the settings in force on it. Empty if they are safe there."""
+
+    def __init__(
+        self,
+        *,
+        open_lines: _abc.Iterable[_builtins.str] | None = ...,
+        closes: _abc.Iterable[_builtins.str] | None = ...,
+        opens: _abc.Iterable[_builtins.str] | None = ...,
+        study_id: _builtins.int = ...,
+        faults_until_replanned: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["closes", b"closes", "faults_until_replanned", b"faults_until_replanned", "open_lines", b"open_lines", "opens", b"opens", "study_id", b"study_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Topology: _TypeAlias = Topology  # noqa: Y015

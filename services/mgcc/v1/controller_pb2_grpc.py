@@ -85,6 +85,11 @@ class ControllerServiceStub:
                 request_serializer=mgcc_dot_v1_dot_controller__pb2.RollBackRequest.SerializeToString,
                 response_deserializer=mgcc_dot_v1_dot_controller__pb2.RollBackResponse.FromString,
                 _registered_method=True)
+        self.AdoptTopology = channel.unary_unary(
+                '/mgcc.v1.ControllerService/AdoptTopology',
+                request_serializer=mgcc_dot_v1_dot_controller__pb2.AdoptTopologyRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_controller__pb2.AdoptTopologyResponse.FromString,
+                _registered_method=True)
 
 
 class ControllerServiceServicer:
@@ -161,6 +166,13 @@ class ControllerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def AdoptTopology(self, request, context):
+        """Takes on another topology, if a safe plan exists on it, and plans at once. It operates no switch.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ControllerServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -213,6 +225,11 @@ def add_ControllerServiceServicer_to_server(servicer, server):
                     servicer.RollBack,
                     request_deserializer=mgcc_dot_v1_dot_controller__pb2.RollBackRequest.FromString,
                     response_serializer=mgcc_dot_v1_dot_controller__pb2.RollBackResponse.SerializeToString,
+            ),
+            'AdoptTopology': grpc.unary_unary_rpc_method_handler(
+                    servicer.AdoptTopology,
+                    request_deserializer=mgcc_dot_v1_dot_controller__pb2.AdoptTopologyRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_controller__pb2.AdoptTopologyResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -486,6 +503,33 @@ class ControllerService:
             '/mgcc.v1.ControllerService/RollBack',
             mgcc_dot_v1_dot_controller__pb2.RollBackRequest.SerializeToString,
             mgcc_dot_v1_dot_controller__pb2.RollBackResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AdoptTopology(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.ControllerService/AdoptTopology',
+            mgcc_dot_v1_dot_controller__pb2.AdoptTopologyRequest.SerializeToString,
+            mgcc_dot_v1_dot_controller__pb2.AdoptTopologyResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -53,6 +53,8 @@ class ControllerServiceStub:
     """Ends a pause, and plans at once."""
     RollBack: _grpc.UnaryUnaryMultiCallable[_controller_pb2.RollBackRequest, _controller_pb2.RollBackResponse]
     """Goes back to an earlier plan's settings, if they pass the screen now, and pauses."""
+    AdoptTopology: _grpc.UnaryUnaryMultiCallable[_controller_pb2.AdoptTopologyRequest, _controller_pb2.AdoptTopologyResponse]
+    """Takes on another topology, if a safe plan exists on it, and plans at once. It operates no switch."""
 
 @_typing.type_check_only
 class ControllerServiceAsyncStub(ControllerServiceStub):
@@ -79,6 +81,8 @@ class ControllerServiceAsyncStub(ControllerServiceStub):
     """Ends a pause, and plans at once."""
     RollBack: _aio.UnaryUnaryMultiCallable[_controller_pb2.RollBackRequest, _controller_pb2.RollBackResponse]  # type: ignore[assignment]
     """Goes back to an earlier plan's settings, if they pass the screen now, and pauses."""
+    AdoptTopology: _aio.UnaryUnaryMultiCallable[_controller_pb2.AdoptTopologyRequest, _controller_pb2.AdoptTopologyResponse]  # type: ignore[assignment]
+    """Takes on another topology, if a safe plan exists on it, and plans at once. It operates no switch."""
 
 class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
     """The microgrid central controller."""
@@ -162,5 +166,13 @@ class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_controller_pb2.RollBackResponse, _abc.Awaitable[_controller_pb2.RollBackResponse]]:
         """Goes back to an earlier plan's settings, if they pass the screen now, and pauses."""
+
+    @_abc_1.abstractmethod
+    def AdoptTopology(
+        self,
+        request: _controller_pb2.AdoptTopologyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_controller_pb2.AdoptTopologyResponse, _abc.Awaitable[_controller_pb2.AdoptTopologyResponse]]:
+        """Takes on another topology, if a safe plan exists on it, and plans at once. It operates no switch."""
 
 def add_ControllerServiceServicer_to_server(servicer: ControllerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -434,3 +434,59 @@ class GetStateResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetStateResponse: _TypeAlias = GetStateResponse  # noqa: Y015
+
+@_typing.final
+class SetOpenLinesRequest(_message.Message):
+    """The positions of the switches."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    OPEN_LINES_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Names the call in the plant's log. May be empty."""
+    @_builtins.property
+    def open_lines(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Ids of the lines that are open. They may leave loops or islands, as real switching can."""
+
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        open_lines: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "open_lines", b"open_lines", "request_id", b"request_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetOpenLinesRequest: _TypeAlias = SetOpenLinesRequest  # noqa: Y015
+
+@_typing.final
+class SetOpenLinesResponse(_message.Message):
+    """The grid after the switching."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OPERATING_POINT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def operating_point(self) -> _grid_pb2.OperatingPoint:
+        """Its steady state."""
+
+    def __init__(
+        self,
+        *,
+        operating_point: _grid_pb2.OperatingPoint | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetOpenLinesResponse: _TypeAlias = SetOpenLinesResponse  # noqa: Y015

@@ -61,6 +61,11 @@ class PlantServiceStub:
                 request_serializer=mgcc_dot_v1_dot_plant__pb2.SetConditionsRequest.SerializeToString,
                 response_deserializer=mgcc_dot_v1_dot_plant__pb2.SetConditionsResponse.FromString,
                 _registered_method=True)
+        self.SetOpenLines = channel.unary_unary(
+                '/mgcc.v1.PlantService/SetOpenLines',
+                request_serializer=mgcc_dot_v1_dot_plant__pb2.SetOpenLinesRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_plant__pb2.SetOpenLinesResponse.FromString,
+                _registered_method=True)
         self.GetState = channel.unary_unary(
                 '/mgcc.v1.PlantService/GetState',
                 request_serializer=mgcc_dot_v1_dot_plant__pb2.GetStateRequest.SerializeToString,
@@ -108,6 +113,13 @@ class PlantServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SetOpenLines(self, request, context):
+        """Opens these lines, and closes all others.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetState(self, request, context):
         """Reads the whole grid.
         """
@@ -142,6 +154,11 @@ def add_PlantServiceServicer_to_server(servicer, server):
                     servicer.SetConditions,
                     request_deserializer=mgcc_dot_v1_dot_plant__pb2.SetConditionsRequest.FromString,
                     response_serializer=mgcc_dot_v1_dot_plant__pb2.SetConditionsResponse.SerializeToString,
+            ),
+            'SetOpenLines': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetOpenLines,
+                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.SetOpenLinesRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_plant__pb2.SetOpenLinesResponse.SerializeToString,
             ),
             'GetState': grpc.unary_unary_rpc_method_handler(
                     servicer.GetState,
@@ -286,6 +303,33 @@ class PlantService:
             '/mgcc.v1.PlantService/SetConditions',
             mgcc_dot_v1_dot_plant__pb2.SetConditionsRequest.SerializeToString,
             mgcc_dot_v1_dot_plant__pb2.SetConditionsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetOpenLines(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.PlantService/SetOpenLines',
+            mgcc_dot_v1_dot_plant__pb2.SetOpenLinesRequest.SerializeToString,
+            mgcc_dot_v1_dot_plant__pb2.SetOpenLinesResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -45,6 +45,8 @@ class PlantServiceStub:
     """Takes a unit out of service, or puts it back."""
     SetConditions: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetConditionsRequest, _plant_pb2.SetConditionsResponse]
     """Sets the actual load, renewable output and outages."""
+    SetOpenLines: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetOpenLinesRequest, _plant_pb2.SetOpenLinesResponse]
+    """Opens these lines, and closes all others."""
     GetState: _grpc.UnaryUnaryMultiCallable[_plant_pb2.GetStateRequest, _plant_pb2.GetStateResponse]
     """Reads the whole grid."""
 
@@ -65,6 +67,8 @@ class PlantServiceAsyncStub(PlantServiceStub):
     """Takes a unit out of service, or puts it back."""
     SetConditions: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetConditionsRequest, _plant_pb2.SetConditionsResponse]  # type: ignore[assignment]
     """Sets the actual load, renewable output and outages."""
+    SetOpenLines: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetOpenLinesRequest, _plant_pb2.SetOpenLinesResponse]  # type: ignore[assignment]
+    """Opens these lines, and closes all others."""
     GetState: _aio.UnaryUnaryMultiCallable[_plant_pb2.GetStateRequest, _plant_pb2.GetStateResponse]  # type: ignore[assignment]
     """Reads the whole grid."""
 
@@ -112,6 +116,14 @@ class PlantServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_plant_pb2.SetConditionsResponse, _abc.Awaitable[_plant_pb2.SetConditionsResponse]]:
         """Sets the actual load, renewable output and outages."""
+
+    @_abc_1.abstractmethod
+    def SetOpenLines(
+        self,
+        request: _plant_pb2.SetOpenLinesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_plant_pb2.SetOpenLinesResponse, _abc.Awaitable[_plant_pb2.SetOpenLinesResponse]]:
+        """Opens these lines, and closes all others."""
 
     @_abc_1.abstractmethod
     def GetState(

@@ -1,0 +1,115 @@
+"""The child process that runs one study for the controller. `controller.studies.process` has the protocol."""
+
+import json
+import math
+import os
+import signal
+import sys
+import threading
+import time
+import zlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+from droopflow.errors import DroopflowError, InfeasibleError
+
+if TYPE_CHECKING:
+    from droopflow.search.run import Progress
+    from droopflow.studies.result import StudyResult
+
+_PROGRESS_PERIOD_S = 0.2
+_MAX_MESSAGE_CHARACTERS = 2_000
+_LARGEST_COUNT = 2**63
+
+
+class _Link:
+    """The pipes to the controller."""
+
+    def __init__(self, out: TextIO) -> None:
+        self.cancelled = False
+        self._out = out
+        self._told_s = -math.inf
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def tell(self, **fields: Any) -> None:
+        print(json.dumps(fields), file=self._out, flush=True)
+
+    def on_progress(self, progress: "Progress") -> None:
+        if self.cancelled:
+            # A search takes this as it takes Ctrl-C: it stops, and keeps what it has found.
+            raise KeyboardInterrupt
+        if time.monotonic() - self._told_s >= _PROGRESS_PERIOD_S:
+            self._told_s = time.monotonic()
+            least = [float(value) for value in progress.objectives]
+            is_feasible = progress.violation <= 0 and all(map(math.isfinite, least))
+            self.tell(
+                evaluations=int(progress.evaluations),
+                budget=min(int(progress.budget), _LARGEST_COUNT),
+                least_objectives=least if is_feasible else [],
+            )
+
+    def _listen(self) -> None:
+        while os.read(0, 4096):
+            self.cancelled = True
+        os._exit(1)
+
+
+def _run(folder: Path, link: _Link) -> None:
+    from mgcc.controller.studies.kinds import read_case, read_options
+    from mgcc.controller.studies.records import JOB
+
+    job = json.loads(zlib.decompress((folder / JOB).read_bytes()))
+    try:
+        options = read_options(job["kind"], job["options_json"])
+        result = options.run(read_case(job["case_json"]), link.on_progress, folder / "checkpoint")
+        _leave_parts(result, folder, has_topologies=job["kind"] == "reconfigure")
+    except (DroopflowError, KeyboardInterrupt) as error:
+        state = "INFEASIBLE" if isinstance(error, InfeasibleError) else "FAILED"
+        message = str(error)[:_MAX_MESSAGE_CHARACTERS] or "it had found no plan yet"
+        link.tell(state=f"STUDY_STATE_{'CANCELLED' if link.cancelled else state}", message=message)
+        return
+    was_cut = link.cancelled and result.interrupted
+    link.tell(
+        state="STUDY_STATE_CANCELLED" if was_cut else "STUDY_STATE_SUCCEEDED",
+        message="its front so far is kept" if was_cut else "",
+        evaluations=int(result.evaluations),
+        front_size=len(result.front),
+    )
+
+
+def _leave_parts(result: "StudyResult", folder: Path, *, has_topologies: bool) -> None:
+    from droopflow.io.case_file import save_case
+    from mgcc.controller.studies import records
+    from mgcc.controller.topology import Topologies, open_lines_of, wiring_of
+    from mgcc.report.study import write_report
+
+    save_case(result.chosen.case, folder / "chosen.json")
+    write_report(result, folder / "report.html")
+    parts = {
+        records.RESULT: json.dumps(result.to_dict(), allow_nan=False).encode(),
+        records.CASE: (folder / "chosen.json").read_bytes(),
+        records.REPORT: (folder / "report.html").read_bytes(),
+    }
+    if has_topologies:
+        topologies = Topologies(
+            wiring=wiring_of(result.before),
+            chosen=next(index for index, plan in enumerate(result.front) if plan is result.chosen),
+            open_lines=tuple(open_lines_of(plan.case) for plan in result.front),
+        )
+        parts[records.TOPOLOGIES] = topologies.model_dump_json().encode()
+    for name, content in parts.items():
+        (folder / name).write_bytes(zlib.compress(content))
+
+
+def main() -> None:
+    """Run the job in the folder that the command line names."""
+    # A service manager signals every process. Dying of that would turn a restart into a failed study.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    with os.fdopen(os.dup(1), "w") as out:
+        # Whatever a library prints goes to the log.
+        os.dup2(2, 1)
+        _run(Path(sys.argv[1]), _Link(out))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Studies as long-running operations: checked, stored, and run in child processes."""
