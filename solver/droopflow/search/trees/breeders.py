@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from droopflow.search.nsga2 import crowded_order
-from droopflow.search.population import Population
+from droopflow.search.population import Indices, Population
 from droopflow.search.problem import Space
 from droopflow.search.registry import STRATEGIES
 from droopflow.search.trees.graph import Graph
@@ -19,7 +19,6 @@ _CHILDREN = 48
 _CROSSOVER_PROBABILITY = 0.7
 _SHORT_MOVE_PROBABILITY = 0.6
 _MOST_MUTATIONS = 12
-_PATIENCE = 10
 
 
 class Breeder(Protocol):
@@ -38,15 +37,7 @@ class TreeNSGA2:
         self.members: list[Opened] = []  # best first
         self._scores: Population | None = None
         self._loops: dict[Opened, Loops] = {}
-        self._idle = 0
-
-    @property
-    def stalled(self) -> bool:
-        """Whether the best score of every objective has stood for many generations."""
-        return self._idle >= _PATIENCE
-
-    def restart(self) -> None:
-        self.members, self._scores, self._idle = [], None, 0
+        self.spacing = 0.0  # with one objective, the exchanges that should lie between two members
 
     def ask(self, known: Container[Opened]) -> list[Opened]:
         children: dict[Opened, None] = {}
@@ -64,11 +55,13 @@ class TreeNSGA2:
         present = set(self.members)
         new = [row for row, each in enumerate(openings) if each not in present]
         pool, scored = self.members + [openings[row] for row in new], scored.take(np.array(new, np.intp))
-        before, scores = self._scores, Population.join(self._scores, scored) if self._scores else scored
-        order = crowded_order(scores)[:_MEMBERS]
+        scores = Population.join(self._scores, scored) if self._scores else scored
+        order = crowded_order(scores)
+        if scores.objectives.shape[1] == 1 and self.spacing > 1:
+            order = _spaced_first(pool, order, self.spacing)
+        order = order[:_MEMBERS]
         self.members, self._scores = [pool[row] for row in order], scores.take(order)
         self._loops = {each: self._loops[each] for each in self.members if each in self._loops}
-        self._idle = self._idle + 1 if before and _ends(before) == _ends(self._scores) else 0
 
     def _founder(self) -> Loops:
         loops = self._graph.loops(self._graph.start)
@@ -104,8 +97,19 @@ class TreeNSGA2:
         exchange(loops, closing, opening)
 
 
-def _ends(scores: Population) -> list[float]:
-    return [scores.violation[0], *scores.objectives[scores.violation == scores.violation[0]].min(axis=0)]
+def _spaced_first(pool: Sequence[Opened], order: Indices, spacing: float) -> Indices:
+    """The order, with each row that lies too near a better one put last. One objective has no crowding."""
+    spaced: dict[int, int] = {}
+    crowded = []
+    for row in order.tolist():
+        branches = sum(1 << branch for branch in pool[row])
+        if all((branches & ~other).bit_count() >= spacing for other in spaced.values()):
+            spaced[row] = branches
+        else:
+            crowded.append(row)
+        if len(spaced) == _MEMBERS:
+            break
+    return np.array([*spaced, *crowded])
 
 
 class Decoded:

@@ -33,7 +33,8 @@ class Checkpoint:
         keys, found = list(row_of), {}
         for first in range(0, len(keys), _KEYS_PER_QUERY):
             some = keys[first : first + _KEYS_PER_QUERY]
-            query = f"SELECT configuration, score FROM scores WHERE configuration IN ({','.join('?' * len(some))})"
+            marks = ",".join("?" * len(some))
+            query = f"SELECT configuration, score FROM scores WHERE configuration IN ({marks})"
             for key, score in self._database.execute(query, some):
                 found[row_of[key]] = np.frombuffer(score, dtype="<f8")
         return found

@@ -1,7 +1,7 @@
 """The search of a graph with too many configurations to try: islands, and branch exchange as the polish."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from droopflow.search.trees.scorer import Scorer
 
 _ISLANDS = 4
 _GENERATIONS_PER_EPOCH = 8
-_MIGRANTS = 4
+_MIGRANTS = 2
 _POLISH_BATCH_ROWS = 256
 _MOST_BARREN_GENERATIONS = 50
 # The shares of the budget, or of the time, after which the front is polished.
 _POLISH_AFTER = (0.4, 0.7, 0.9)
+# Members start this share of their open switches apart, and may meet by the last polish.
+_FIRST_SPACING = 0.4
 
 
 class _BudgetSpentError(Exception):
@@ -33,7 +35,7 @@ class Evolution:
         self._graph, self._scorer, self._polishes = graph, scorer, algorithm.islands
         self._known: dict[Opened, Floats] = {}  # the violation, then the objectives
         self._explored: set[Opened] = set()
-        self._generation = 0
+        self._generation, self._began = 0, time.monotonic()
         names = ("nsga2",) * (_ISLANDS if algorithm.islands else 0) + algorithm.named
         share = max(scorer.budget // len(names), 1)
         self._breeders: list[Breeder] = [
@@ -41,24 +43,24 @@ class Evolution:
             for name, child in zip(names, np.random.SeedSequence(seed).spawn(len(names)), strict=True)
         ]
         self._ring = [each for each in self._breeders if isinstance(each, TreeNSGA2)]
-        self.hurried = False  # the clock ended a phase, so the seed may not repeat the result
+        self.hurried = False  # the clock set the pace, so the seed may not repeat the result
 
     def run(self) -> None:
-        began, scorer = time.monotonic(), self._scorer
-
-        def reached(share: float) -> bool:
-            late = time.monotonic() - began >= share * (scorer.front.deadline - began)
-            self.hurried |= late
-            return late or scorer.spent >= share * scorer.budget
-
         try:
             self._evaluate([self._graph.start])
             for share in _POLISH_AFTER if self._polishes else ():
-                self._evolve(share, reached)
+                self._evolve(share)
                 self._polish()
-            self._evolve(1.0, reached)
+            self._evolve(1.0)
         except _BudgetSpentError:
             pass
+
+    def _used(self) -> float:
+        """The share of the budget that is spent, or that of the time if it is clearly ahead."""
+        of_budget = self._scorer.spent / self._scorer.budget
+        of_time = (time.monotonic() - self._began) / max(self._scorer.front.deadline - self._began, 1e-9)
+        self.hurried |= of_time >= max(of_budget, _POLISH_AFTER[0])
+        return max(of_budget, of_time) if self.hurried else of_budget
 
     def _evaluate(self, openings: Iterable[Opened]) -> None:
         new = [each for each in dict.fromkeys(openings) if each not in self._known]
@@ -74,9 +76,11 @@ class Evolution:
         scores = np.array([self._known[each] for each in openings])
         breeder.tell(openings, Population(self._graph.rows(openings), scores[:, 1:], scores[:, 0]))
 
-    def _evolve(self, share: float, reached: Callable[[float], bool]) -> None:
+    def _evolve(self, share: float) -> None:
         barren = 0
-        while barren < _MOST_BARREN_GENERATIONS and not reached(share):
+        while barren < _MOST_BARREN_GENERATIONS and (used := self._used()) < share:
+            for island in self._ring:
+                island.spacing = _FIRST_SPACING * len(self._graph.start) * (1 - used / _POLISH_AFTER[-1])
             spent, broods = self._scorer.spent, [breeder.ask(self._known) for breeder in self._breeders]
             self._evaluate(child for brood in broods for child in brood)
             for breeder, brood in zip(self._breeders, broods, strict=True):
@@ -84,15 +88,14 @@ class Evolution:
             if self._generation == 0 and self._ring:
                 self._tell(self._ring[0], [self._graph.start])
             self._generation += 1
-            self._migrate()
+            if self._generation % _GENERATIONS_PER_EPOCH == 0:
+                self._migrate()
             barren = barren + 1 if self._scorer.spent == spent else 0
 
     def _migrate(self) -> None:
-        """A stalled island hands its best to the first, which keeps them all, and starts afresh."""
-        for island in self._ring[1:]:
-            if island.stalled:
-                self._tell(self._ring[0], island.members[:_MIGRANTS])
-                island.restart()
+        leaving = [island.members[:_MIGRANTS] for island in self._ring]
+        for index, island in enumerate(self._ring):
+            self._tell(island, leaving[index - 1])
 
     def _polish(self) -> None:
         """Try every single exchange on every row of the front, until that brings no new row onto it."""
