@@ -13,7 +13,7 @@ from droopflow.studies.season.decentralized import Decentralized
 from droopflow.studies.season.inner import Guess, Programme
 from droopflow.studies.season.inner_season import SETTINGS, Season, beats, pairs_of
 
-_ROUNDS, _REFERENCE_ROUNDS = 6, 15
+_ROUNDS, _REFERENCE_ROUNDS = 5, 15
 # Room beyond a unit's rating: its share of the imbalance must not keep it from a limit.
 _REACH = 2.0
 _FIRST_TREE = np.zeros(1, dtype=np.int64)
@@ -32,7 +32,8 @@ class Central:
         found = programme.improve(Guess.cold(self._cold_start()), _REFERENCE_ROUNDS, settled=1e-6)
         # A state that is caught in a poor optimum may do better from that of a neighbour.
         offers = programme.attempt(found.x[self._neighbours()])
-        self._start = programme.improve(found._replace(x=offers.best().x[0]), _REFERENCE_ROUNDS, settled=1e-6)
+        found = found._replace(x=offers.best().x[0]).tempered()
+        self._start = programme.improve(found, _REFERENCE_ROUNDS, settled=1e-6).tempered()
 
     def settings(self, topology: Topology, count: int) -> Points:
         """The points of every state of each tree."""

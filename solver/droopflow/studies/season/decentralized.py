@@ -19,6 +19,9 @@ _ROUNDS, _REFERENCE_ROUNDS = 6, 50
 _TYPICAL_STATES = 12
 # A setpoint may lie this many ratings out, so that a unit can stay saturated over much of the band.
 _REACH = 10.0
+# Fuel is least where dump loads take so little that every unit rests at its minimum, and there the
+# equilibrium ends. So the units together keep this share of their ratings above that.
+_FOOTROOM = 0.001
 
 
 class Decentralized:
@@ -35,7 +38,8 @@ class Decentralized:
         found = replace(programme, rough=None).improve(Guess.cold(starts), _REFERENCE_ROUNDS, settled=1e-6)
         tried = programme.attempt(found.x[None])
         best = np.lexsort((tried.cost[0], np.maximum(tried.excess[0], 0.0)))[:1]
-        self._start = Guess(found.x[best], found.hessian[best])
+        self._plain_start = starts[0]
+        self._start = Guess(found.x[best], found.hessian[best]).tempered()
 
     def settings(self, topology: Topology, count: int) -> Points:
         """The points of every state of each tree."""
@@ -44,7 +48,10 @@ class Decentralized:
     def optimal(self, topology: Topology, trees: Ints) -> dict[str, Floats]:
         """The settings of these trees, with a row for each state. The case's own stay if they are better."""
         season = self.season
-        x = self._programme(topology, trees).improve(self._start.tiled(len(trees)), _ROUNDS).x
+        programme, start = self._programme(topology, trees), self._start.tiled(len(trees))
+        # Without an equilibrium there is no slope to follow.
+        start.x[np.isinf(programme.attempt(start.x[None]).cost[0])] = self._plain_start
+        x = programme.improve(start, _ROUNDS).x
         found, own = (
             self._settings_of(x, season.size),
             {name: getattr(season.grid.points, name) for name in SETTINGS},
@@ -78,14 +85,16 @@ class Decentralized:
         return {name: np.repeat(array, repeats, axis=0) for name, array in settings.items()}
 
     def _programme(self, topology: Topology, trees: Ints) -> Programme:
-        season, screened = self.season, self.season.screened
+        season, screened, own = self.season, self.season.screened, self.season.grid.points
 
         def over(states: Ints, weights: Floats) -> Measure:
             def measure(x: Floats, problems: Ints) -> tuple[Floats, Floats]:
                 settings = self._settings_of(x.reshape(-1, x.shape[2]), len(states))
                 pairs = pairs_of(np.tile(trees[problems], len(x)), states)
                 flows = season.solve(topology, *pairs, settings, limited=not screened)
-                by_state = season.quantities(flows, of_units=screened).reshape(-1, *x.shape[:2], len(states))
+                footroom = (flows.unit_p - own.p_min).sum(axis=1) / own.rating.sum()
+                quantities = np.vstack([season.quantities(flows, of_units=screened), footroom])
+                by_state = quantities.reshape(-1, *x.shape[:2], len(states))
                 extremes = np.concatenate([by_state.min(axis=3), by_state.max(axis=3)])
                 return _expected(season.cost(flows), weights).reshape(x.shape[:2]), extremes.transpose(
                     1, 2, 0
@@ -94,6 +103,10 @@ class Decentralized:
             return measure
 
         low, high = season.limits(of_units=screened)
+        low, high = (
+            np.append(low, _FOOTROOM if season.dump_max[0].any() else -np.inf),
+            np.append(high, np.inf),
+        )
         far = np.full(len(low), np.inf)
         return Programme(
             over(np.arange(season.size), season.weights),

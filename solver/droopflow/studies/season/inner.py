@@ -18,6 +18,7 @@ from droopflow.studies.season.inner_qp import solve_programmes
 _MARGIN = 1e-4
 _NUDGE = 1e-5
 _FIRST_CURVATURE = 0.05
+_CARRIED_CURVATURE = 0.005, 0.1
 _SHORTER = 0.3
 # Multipliers that add up to more than this come from limits that contradict each other.
 _MOST_FORCE = 100.0
@@ -40,6 +41,12 @@ class Guess(NamedTuple):
     def cold(cls, x: Floats) -> "Guess":
         """A start with nothing known."""
         return cls(x, np.tile(_FIRST_CURVATURE * np.eye(x.shape[1]), (len(x), 1, 1)))
+
+    def tempered(self) -> "Guess":
+        """As a start elsewhere. The caution that builds up at an optimum would hold the next search still."""
+        curvatures, axes = np.linalg.eigh(self.hessian)
+        scaled = axes * curvatures.clip(*_CARRIED_CURVATURE)[:, None, :]
+        return Guess(self.x, scaled @ axes.transpose(0, 2, 1))
 
     def tiled(self, times: int) -> "Guess":
         """All the problems, this many times over."""
