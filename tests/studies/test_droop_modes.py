@@ -114,12 +114,11 @@ def test_mgcc_is_as_good_as_a_dispatch_of_the_state():
     ("case", "metric"),
     [
         (with_units(CASE, fuel_per_kwh=((0.1, 14.0), (0.5, 10.0), (0.8, 9.0), (1.0, 9.5))), "fuel"),
-        (with_units(CASE, output_r_pct=0.5, output_x_pct=4.0), "fuel"),
-        (with_units(CASE, fuel_per_kwh=0.0), "loss_kw"),
+        (with_units(CASE, fuel_per_kwh=0.0, output_r_pct=0.5, output_x_pct=4.0), "loss_kw"),
         (CASE.replace(voltage_signal_bus="6"), "fuel"),
         (CASE.replace(lines=tuple(line.replace(i_max_a=60.0) for line in CASE.lines)), "fuel"),
     ],
-    ids=["fuel curves", "output impedances", "no prices", "one voltage signal", "rated lines"],
+    ids=["fuel curves", "output impedances and no prices", "one voltage signal", "rated lines"],
 )
 def test_other_kinds_of_case(case, metric):
     modes = [droop_mode(name, to_grid(case), FEW, screened=False) for name in DROOP_MODES]

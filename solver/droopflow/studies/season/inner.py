@@ -108,7 +108,7 @@ class Programme:
             if last is not None:
                 moved, multipliers, pull, trusted = last
                 hessian = _updated(hessian, moved, gradient + _along(slopes, multipliers) - pull, trusted)
-            inverse = np.linalg.inv(hessian)
+            inverse = np.asarray(np.linalg.inv(hessian), dtype=np.float64)
             step, multipliers = self._step(here, inverse, gradient, slopes)
             trials = _joined(here, self._trials(here, step, inverse, slopes, problems))
             force = np.abs(multipliers).sum(axis=1)
