@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.cluster import scenarios
+
 
 @pytest.fixture(scope="module", autouse=True)
 def _test_problems_importable():
@@ -10,3 +12,8 @@ def _test_problems_importable():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(Path(__file__).parents[2]), prepend=os.pathsep)
         yield
+
+
+@pytest.fixture(scope="session")
+def in_process():
+    return scenarios.fingerprints(None)

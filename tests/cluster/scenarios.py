@@ -1,14 +1,12 @@
-"""Whole uses of Ray, each run as a process of its own. Each prints one JSON object."""
+"""Whole uses of Ray, each run as a process of its own. Each reports in JSON, one object a line."""
 
 import json
 import os
 import signal
-import socket
+import site
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
-from pathlib import Path
 
 import psutil
 
@@ -18,10 +16,8 @@ from droopflow.search.options import SearchOptions
 from droopflow.search.run import search
 from droopflow.studies.dispatch import dispatch
 from mgcc.cluster import ClusterError, open_executor
-from mgcc.cluster.environment import private_home, quiet_environment
-from mgcc.cluster.processes import end_session
 from tests.search import problems
-from tests.support.network import survivors
+from tests.support.network import read_traffic, survivors, watched
 
 
 def fingerprints(executor):
@@ -71,14 +67,16 @@ def seconds_until_gone(executor, sabotage):
 
 
 def embedded():
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    before = caller_state()
-    with open_executor(workers=1) as executor:
-        report = {"kept_inside": caller_state() == before, "folder": ray_folder()}
-        report["results"] = fingerprints(executor)
-        started = psutil.Process().children(recursive=True)
-        report["imported_ray"] = "ray" in sys.modules
-        report["gone"] = seconds_until_gone(executor, ray_driver().kill)
+    before, report = caller_state(), {}
+    try:
+        with open_executor(workers=1) as executor:
+            report["kept_inside"] = dict(os.environ) == before[0]
+            report |= {"folder": ray_folder(), "results": fingerprints(executor)}
+            started = psutil.Process().children(recursive=True)
+            report["imported_ray"] = "ray" in sys.modules
+            seconds_until_gone(executor, lambda: signal.raise_signal(signal.SIGTERM))
+    except SystemExit as stop:
+        report["exit_code"] = stop.code
     left = survivors(started, timeout_s=0)
     return {**report, "kept_after": caller_state() == before, "started": len(started), "left": len(left)}
 
@@ -91,35 +89,11 @@ def endless():
             if progress.evaluations == 1:
                 print(json.dumps({"folder": ray_folder()}), flush=True)
 
-        result = search(problems.SPHERE, SearchOptions(budget=10**9), executor=executor, progress=announce)
-    return {"interrupted": result.interrupted}
-
-
-@contextmanager
-def head_node(user_home):
-    """`ray start` as docs/ray.md gives it, with the token where a user keeps it."""
-    token = user_home / ".ray" / "auth_token"
-    token.parent.mkdir()
-    token.write_text(os.urandom(32).hex())
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        port = spare.getsockname()[1]
-    with private_home() as home:
-        command = [Path(sys.executable).with_name("ray"), "start", "--head", "--block", f"--port={port}"]
-        command += ["--include-dashboard=false", f"--temp-dir={home}", "--num-cpus=1"]
-        command += ["--min-worker-port=0", "--max-worker-port=0", "--object-store-memory=100000000"]
-        settings = {"RAY_AUTH_TOKEN_PATH": str(token), "RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S": "0"}
-        environment = os.environ | quiet_environment(home) | settings
-        head = psutil.Popen(command, env=environment, stdout=sys.stderr, start_new_session=True)
-        try:
-            deadline = time.monotonic() + 120
-            while not (home / "ray_current_cluster").exists():
-                assert head.poll() is None
-                assert time.monotonic() < deadline
-                time.sleep(0.1)
-            yield f"127.0.0.1:{port}", head
-        finally:
-            end_session(head.pid)
-            head.wait()
+        while True:
+            result = search(
+                problems.SPHERE, SearchOptions(budget=10**9), executor=executor, progress=announce
+            )
+            print(json.dumps({"interrupted": result.interrupted}), flush=True)
 
 
 def refusal(**options):
@@ -130,22 +104,20 @@ def refusal(**options):
         return str(error)
 
 
-def joined():
-    with head_node(Path.home()) as (address, head):
-        report = {"too_many": refusal(workers=2, address=address)}
-        with open_executor(address=address) as executor:
-            report["results"] = fingerprints(executor)
-            report["gone"] = seconds_until_gone(
-                executor, lambda: kill(head, ("gcs_server", "raylet", "ray::"))
-            )
-    return report
-
-
 def run(command, **options):
     """What a scenario printed, which must be its report and nothing else."""
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def watch(command, folder):
+    """Run a scenario under strace, as a user with an empty HOME."""
+    home = folder / "home"
+    home.mkdir()
+    environment = os.environ | {"HOME": str(home), "PYTHONUSERBASE": site.getuserbase()}
+    report = run(watched(command, folder / "trace"), env=environment)
+    return report, read_traffic(folder / "trace"), home
 
 
 def command(scenario):

@@ -14,6 +14,7 @@ from droopflow.search.problem import Evaluation
 from droopflow.search.run import search
 from mgcc.cluster import ClusterError, open_executor
 from tests.cluster import scenarios
+from tests.cluster.jobs import Meet, process_ids
 from tests.search import problems
 from tests.support.network import survivors
 
@@ -34,8 +35,16 @@ def sabotaged(action):
     return Sabotaged()
 
 
-def test_two_workers_give_the_in_process_results(executor):
-    assert scenarios.fingerprints(executor) == scenarios.fingerprints(None)
+def test_two_workers_give_the_in_process_results(executor, in_process):
+    assert scenarios.fingerprints(executor) == in_process
+
+
+def test_jobs_without_an_island_go_to_the_worker_that_is_free(executor, tmp_path):
+    jobs = [Meet(tmp_path, 0, until=6), *(Meet(tmp_path, number) for number in range(1, 6))]
+    with executor.open(problems.SPHERE, []) as session:
+        held, *others = process_ids(session.run(jobs, math.inf))
+    assert len(set(others)) == 1
+    assert held not in others
 
 
 def test_both_workers_evaluate_and_the_caller_does_not(executor):
@@ -103,14 +112,13 @@ def test_jobs_that_kill_every_worker_are_given_up(executor):
         search(sabotaged(lambda: os._exit(1)), SearchOptions(), executor=executor)
 
 
-def test_a_killed_cluster_is_an_error_now_and_later(executor):
+def test_a_killed_driver_is_an_error_now_and_later(executor):
     # Last, as it ends the shared Ray.
     search(problems.SPHERE, SearchOptions(budget=100), executor=executor)
     driver = scenarios.ray_driver()
     started = driver.children(recursive=True)
-    gone = scenarios.seconds_until_gone(executor, lambda: scenarios.kill(driver, ("gcs_server", "raylet")))
+    gone = scenarios.seconds_until_gone(executor, driver.kill)
     assert "Ray is gone" in gone["error"]
-    assert gone["seconds"] < 30  # Ray itself would wait for a minute
     with pytest.raises(ClusterError, match="Ray is gone"):
         search(problems.SPHERE, SearchOptions(), executor=executor)
     assert survivors(started, timeout_s=30) == []

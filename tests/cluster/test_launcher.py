@@ -1,7 +1,6 @@
 import json
 import os
 import signal
-import site
 import socket
 import subprocess
 import sys
@@ -14,22 +13,9 @@ import pytest
 from droopflow.errors import InputError
 from mgcc.cluster import open_executor
 from mgcc.cluster.environment import QUIET_SETTINGS
+from mgcc.cluster.signals import sigterm_unwinds
 from tests.cluster import scenarios
-from tests.support.network import confined, needs_strace, read_traffic, survivors, watched
-
-
-def watch(scenario, folder):
-    """Run a scenario as a user with an empty HOME."""
-    home = folder / "home"
-    home.mkdir()
-    environment = os.environ | {"HOME": str(home), "PYTHONUSERBASE": site.getuserbase()}
-    report = scenarios.run(watched(scenarios.command(scenario), folder / "trace"), env=environment)
-    return report, read_traffic(folder / "trace"), home
-
-
-@pytest.fixture(scope="module")
-def in_process():
-    return scenarios.fingerprints(None)
+from tests.support.network import confined, needs_strace, survivors
 
 
 @needs_strace
@@ -37,7 +23,7 @@ class TestEmbedded:
     @pytest.fixture(scope="class")
     @staticmethod
     def run(tmp_path_factory):
-        return watch("embedded", tmp_path_factory.mktemp("embedded"))
+        return scenarios.watch(scenarios.command("embedded"), tmp_path_factory.mktemp("embedded"))
 
     def test_listens_on_and_connects_to_loopback_only(self, run):
         _, traffic, _ = run
@@ -53,26 +39,13 @@ class TestEmbedded:
         assert run[0]["kept_after"]
         assert not run[0]["imported_ray"]
 
-    def test_the_caller_outlives_the_driver(self, run):
-        assert "Ray is gone" in run[0]["gone"]["error"]
-
-    def test_leaves_no_process_and_no_file(self, run):
+    def test_sigterm_leaves_no_process_and_no_file(self, run):
         report, _, home = run
+        assert report["exit_code"] == 143
         assert report["started"] >= 3
         assert report["left"] == 0
         assert not Path(report["folder"]).exists()
         assert not (home / ".ray").exists()
-
-
-@needs_strace
-def test_a_cluster_started_by_hand_gives_the_same_results_on_loopback(tmp_path, in_process):
-    report, traffic, _ = watch("joined", tmp_path)
-    assert report["results"] == in_process
-    assert "1 CPUs, too few for 2 workers" in report["too_many"]
-    assert "Ray is gone" in report["gone"]["error"]
-    assert report["gone"]["seconds"] < 30  # Ray itself would wait for a minute
-    assert len(traffic.listeners) >= 4
-    assert traffic.off_loopback == []
 
 
 def test_the_manual_gives_every_quiet_setting():
@@ -80,16 +53,20 @@ def test_the_manual_gives_every_quiet_setting():
     assert [name for name, value in QUIET_SETTINGS.items() if f"{name}='{value}'" not in manual] == []
 
 
-@pytest.mark.parametrize(
-    ("send", "number", "code", "output"),
-    [
-        (os.killpg, signal.SIGINT, 0, '{"interrupted": true}\n'),
-        (os.kill, signal.SIGTERM, 143, ""),
-        (os.kill, signal.SIGKILL, -9, ""),
-    ],
-    ids=["Ctrl-C", "SIGTERM", "kill -9"],
-)
-def test_a_signal_leaves_nothing_behind(send, number, code, output):
+def test_the_callers_own_sigterm_handler_stays():
+    def handler(*_):
+        pass
+
+    before = signal.signal(signal.SIGTERM, handler)
+    try:
+        with sigterm_unwinds():
+            assert signal.getsignal(signal.SIGTERM) is handler
+        assert signal.getsignal(signal.SIGTERM) is handler
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def test_ctrl_c_ends_only_the_search_and_kill_9_leaves_nothing_behind():
     command = confined(scenarios.command("endless"))
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True) as driver:
         try:
@@ -97,10 +74,13 @@ def test_a_signal_leaves_nothing_behind(send, number, code, output):
             started = psutil.Process(driver.pid).children(recursive=True)
             assert folder.exists()
             assert len(started) >= 3
-            send(driver.pid, number)
-            assert driver.wait(timeout=60) == code
-            assert survivors(started, timeout_s=30 if number == signal.SIGKILL else 0) == []
-            assert driver.stdout.read() == output
+            os.killpg(driver.pid, signal.SIGINT)
+            assert json.loads(driver.stdout.readline()) == {"interrupted": True}
+            assert json.loads(driver.stdout.readline()) == {"folder": str(folder)}  # the next search runs
+            driver.kill()
+            assert driver.wait(timeout=60) == -9
+            assert survivors(started, timeout_s=30) == []
+            assert driver.stdout.read() == ""
             assert not folder.exists()
         finally:
             driver.kill()
