@@ -115,8 +115,10 @@ class _DumpLoad(Options):
     load_id: Id | None = None
 
     def _statement(self, case: Case) -> Study:
-        load_model = LOAD_MODELS[self.load_model] if self.load_model else None
-        return dump_load_study(case, **self._own() | {"load_model": load_model})
+        own = self._own()
+        if self.load_model:
+            own["load_model"] = LOAD_MODELS[self.load_model]
+        return dump_load_study(case, **own)
 
 
 class _Partition(Options):
