@@ -7,8 +7,10 @@ BIN := .venv/bin
 demo: .venv/.installed-run
 	$(BIN)/mgcc demo $(ARGS)
 
+# The first flow compiles the kernel, once for all the test processes. ARGS=-n0 runs the tests in one.
 test: install-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/mgcc flow three-inverters >/dev/null
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 faults: install-test
 	$(BIN)/python -m tests.faults.campaign $(ARGS)
