@@ -71,7 +71,7 @@ def modes() -> None:
     case, rows = load_case("season33"), []
     for droop in DROOP_MODES:
         result, _, seconds = counted(
-            case, droop=droop, objectives=["fuel"], options=SearchOptions(budget=100)
+            case, droop=droop, objectives=["fuel"], options=SearchOptions(budget=50)
         )
         plan = result.chosen
         rows.append(

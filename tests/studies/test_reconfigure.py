@@ -62,7 +62,8 @@ def problem_of(case):
 
 def test_default_states_follow_their_distributions():
     states = default_states(SEASON)
-    assert len(states) == 120 and states.left_out_probability == 0
+    assert len(states) == 120
+    assert states.left_out_probability == 0
     at_rating = states.probability[states.renewable_kw[:, 0] == 500].sum()
     assert at_rating == pytest.approx(math.exp(-((14 / 8) ** 2)) - math.exp(-((25 / 8) ** 2)))
     sunny = SEASON.replace(renewables=(SEASON.renewables[0], SEASON.renewables[1].replace(kind="solar")))
@@ -73,7 +74,8 @@ def test_default_states_follow_their_distributions():
 def test_states_without_enough_generation_are_left_out():
     # The peak is 4,369 kVA; 1.1 times 1.5 of it is more than the units' 7,000.
     states = default_states(SEASON.replace(renewables=(), load_scale=1.5))
-    assert len(states) == 9 and states.left_out_probability == pytest.approx(0.01)
+    assert len(states) == 9
+    assert states.left_out_probability == pytest.approx(0.01)
     assert states.probability.sum() == pytest.approx(1)
     with pytest.raises(InfeasibleError, match="no state is admissible"):
         default_states(SEASON.replace(load_scale=9))
@@ -84,7 +86,8 @@ def test_binning_keeps_the_means():
     loads, winds = rng.uniform(0.3, 1, 300), rng.uniform(0, 500, 300)
     forecasts = [Forecast(load_scale=x, renewable_kw={"W1": w}) for x, w in zip(loads, winds, strict=True)]
     states = binned_states(SEASON, forecasts, StateModel(bins=4))
-    assert len(states) == 16 and len(np.unique(states.renewable_kw, axis=0)) == 4
+    assert len(states) == 16
+    assert len(np.unique(states.renewable_kw, axis=0)) == 4
     assert states.probability @ states.load_scale == pytest.approx(loads.mean())
     assert states.probability @ states.renewable_kw == pytest.approx([winds.mean(), 175])
 
@@ -119,7 +122,8 @@ def test_a_score_does_not_depend_on_its_batch():
 @pytest.mark.parametrize("within", [False, True])
 def test_expectations_match_one_flow_a_state(within):
     result = reconfigure(SMALL, state_model=FEW_STATES, screened=False, within_voltage_limits=within)
-    assert result.exact and result.evaluations == result.configurations
+    assert result.exact
+    assert result.evaluations == result.configurations
     states = default_states(SMALL, FEW_STATES)
     for plan in (result.front[0], result.front[-1]):
         assert {"34", "36"} <= set(plan.details["open_lines"])
@@ -159,8 +163,11 @@ def test_the_switching_order_never_cuts_off_a_bus(opened):
         flow = solve_flow(with_open(case, now))
         live.append(len(flow.islands) == 1 and all(v.kind != "unserved_kw" for v in flow.violations))
         assert not live[-1] or step["holds_limits"] == (not flow.violations)
-    assert now == set(plan.details["open_lines"]) and len(live) == plan.metrics["switchings"] > 0
-    assert live == sorted(live) and live[-1] and (live[0] or 17 in opened)
+    assert now == set(plan.details["open_lines"])
+    assert len(live) == plan.metrics["switchings"] > 0
+    assert live == sorted(live)
+    assert live[-1]
+    assert live[0] or 17 in opened
 
 
 def test_the_screen_refuses_unstable_gains_and_passes_stable_ones():
@@ -217,4 +224,5 @@ def test_the_command_writes_the_plan_and_its_report(tmp_path):
 )
 def test_bad_options_are_named(options, words):
     ran = mgcc("reconfigure", "season33", *options)
-    assert ran.status == 2 and words in ran.err
+    assert ran.status == 2
+    assert words in ran.err
