@@ -129,20 +129,14 @@ def compare(prefix: str, names: tuple[str, ...], seeds: int, seconds: float) -> 
     for name in names:
         run(problem, starts, name, 0, 0.01)
     fronts = {name: [run(problem, starts, name, seed, seconds) for seed in range(seeds)] for name in names}
-    volumes, rows = hypervolumes(fronts), []
+    several = len(goals.objectives) > 1
+    volumes, rows = hypervolumes(fronts) if several else {}, []
     for name, runs in fronts.items():
         least = np.array([front[:, 0].min() for front in runs if len(front)] or [np.nan])
-        figures = (least.min(), least.mean(), least.max())
-        volume = volumes[name]
+        row = [name, sum(len(front) > 0 for front in runs)]
+        row += [f"{least.min():.6g}", f"{least.mean():.6g}", f"{least.max():.6g}", f"{least.std():.2g}"]
         rows.append(
-            [
-                name,
-                sum(len(front) > 0 for front in runs),
-                *(f"{x:.6g}" for x in figures),
-                f"{least.std():.2g}",
-                f"{np.median(volume):.3f}",
-                f"{volume.std():.3f}",
-            ]
+            row + ([f"{np.median(volumes[name]):.3f}", f"{volumes[name].std():.3f}"] if several else [])
         )
     timed = Timed(problem)
     with timed.timing_the_kernel():
@@ -151,19 +145,8 @@ def compare(prefix: str, names: tuple[str, ...], seeds: int, seconds: float) -> 
         total = time.process_time() - began
     shares = f"{1 - timed.seconds / total:.0%} is overhead, {timed.kernel_seconds / total:.0%} the kernel"
     print(f"`{experiment.name}`: {', '.join(goals.objectives)}. Of the default's time, {shares}.\n")
-    print_table(
-        (
-            "algorithm",
-            "feasible runs",
-            f"best {goals.objectives[0]}",
-            "mean",
-            "worst",
-            "deviation",
-            "median hypervolume",
-            "deviation",
-        ),
-        rows,
-    )
+    headers = ["algorithm", "feasible runs", f"best {goals.objectives[0]}", "mean", "worst", "deviation"]
+    print_table(headers + (["median hypervolume", "deviation"] if several else []), rows)
 
 
 if __name__ == "__main__":
