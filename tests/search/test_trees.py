@@ -1,9 +1,11 @@
 import itertools
+import math
 import signal
 import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from types import SimpleNamespace
 
 import moocore
 import numpy as np
@@ -162,6 +164,28 @@ def test_a_time_limit_or_ctrl_c_returns_the_best_so_far(exhaustive):
     problem = Weights()
     stopped = run(problem, graph, exhaustive=exhaustive, progress=ctrl_c)
     assert (stopped.interrupted, stopped.exact, stopped.evaluations) == (True, False, len(problem.seen))
+
+
+@pytest.mark.parametrize("stop", ["ctrl-c", "time limit"])
+def test_the_checks_show_progress_and_a_stop_keeps_the_rows_that_passed(stop, monkeypatch):
+    verdicts, shown = [], []
+
+    def admit(row):
+        verdicts.append((tuple(row), len(verdicts) % 30 == 29))
+        return verdicts[-1][1]
+
+    def progress(now):
+        shown.append(now.checked)
+        if now.checked >= 64:
+            if stop == "ctrl-c":
+                raise KeyboardInterrupt
+            monkeypatch.setattr(front, "time", SimpleNamespace(monotonic=lambda: math.inf))
+
+    found = run(exhaustive=True, admit=admit, progress=progress, options={"time_limit_s": 1e6})
+    assert [count for count in shown if count][:4] == [16, 32, 48, 64]
+    assert len(verdicts) == len(dict(verdicts)) == 64 + 20
+    assert as_set(found.candidates) == {row for row, passed in verdicts if passed}
+    assert (found.interrupted, found.exact, found.violation.tolist()) == (True, False, [0, 0])
 
 
 def test_an_enumeration_that_cannot_finish_is_refused():

@@ -30,6 +30,7 @@ class Progress:
     budget: int
     objectives: Floats  # the least of each objective in the archive
     violation: float  # 0 once a feasible candidate is known
+    checked: int = 0  # candidates put through a costly check, which only a search of trees has
 
 
 @dataclass(frozen=True)

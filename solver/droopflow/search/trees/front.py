@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from droopflow.blas import one_blas_thread
 from droopflow.search.population import Population
 from droopflow.search.problem import Floats
 
 REFUSED_VIOLATION = 1.0
 _MOST_WAITING_ROWS = 200_000
 _MOST_LATE_REFUSALS = 20
+_CHECKS_PER_REPORT = 16
 
 
 class Front:
@@ -21,11 +23,19 @@ class Front:
         self._admit, self.deadline = admit, deadline
         self._feasible: list[Population] = []
         self._waiting = 0
-        self._admitted: set[bytes] = set()
+        # Refusals are kept too, so that a `settle` that Ctrl-C broke off goes on where it was.
+        self._verdicts: dict[bytes, bool] = {}
+        self._late_refusals = 0
         self._nearest: Population | None = None  # the answer if the front stays empty
         self._refused: Population | None = None
         self._least: Floats | None = None
         self.cut_short = False
+        self.report: Callable[[], None] | None = None  # called now and then while rows are checked
+
+    @property
+    def checked(self) -> int:
+        """How many rows `admit` has been asked about."""
+        return len(self._verdicts)
 
     def add(self, scored: Population) -> None:
         feasible = scored.take(np.flatnonzero(scored.violation == 0))
@@ -50,19 +60,15 @@ class Front:
         pool = Population.join(*self._feasible)
         # In this order no row dominates an earlier one, and ties do not depend on the order of arrival.
         left = np.lexsort((*pool.candidates.T[::-1], *pool.objectives.T[::-1]))
-        kept, late_refusals = [], 0
-        while len(left):
-            row, left = left[0], left[1:]
-            if self._admits(pool.candidates[row]):
-                kept.append(row)
-                left = left[(pool.objectives[left] < pool.objectives[row]).any(axis=1)]
-                continue
-            if self._refused is None:
-                self._refused = pool.take(np.array([row]))
-            late_refusals += time.monotonic() >= self.deadline
-            if late_refusals >= _MOST_LATE_REFUSALS:
-                self.cut_short = True
-                break
+        kept = []
+        with one_blas_thread():  # set once here, the limit costs each check nothing
+            while len(left):
+                row, left = left[0], left[1:]
+                if self._admits(pool.candidates[row]):
+                    kept.append(row)
+                    left = left[(pool.objectives[left] < pool.objectives[row]).any(axis=1)]
+                elif self._refused is None:
+                    self._refused = pool.take(np.array([row]))
         front = pool.take(np.array(kept, dtype=np.intp))
         self._feasible, self._waiting = [front], 0
         if kept:
@@ -75,9 +81,16 @@ class Front:
         return self._nearest
 
     def _admits(self, configuration: Floats) -> bool:
-        if self._admit is None or configuration.tobytes() in self._admitted:
+        """Past the deadline, a few refusals end the asking. Rows that were admitted before still count."""
+        if self._admit is None:
             return True
-        if not self._admit(configuration):
+        if (key := configuration.tobytes()) in self._verdicts:
+            return self._verdicts[key]
+        if self._late_refusals >= _MOST_LATE_REFUSALS:
+            self.cut_short = True
             return False
-        self._admitted.add(configuration.tobytes())
-        return True
+        admitted = self._verdicts[key] = self._admit(configuration)
+        self._late_refusals += not admitted and time.monotonic() >= self.deadline
+        if self.report is not None and self.checked % _CHECKS_PER_REPORT == 0:
+            self.report()
+        return admitted

@@ -56,10 +56,12 @@ def search_trees(
     budget = count if exhaustive else min(options.budget_for(len(graph.start)), count)
     front, interrupted = Front(admit, began + (options.time_limit_s or math.inf)), False
     with (
-        open_checkpoint(checkpoint, f"{fingerprint}:{_digest(graph)}", resume=resume) as saved,
+        # In this order, an executor that cannot be opened leaves no checkpoint behind.
         (executor or InProcessExecutor()).open(problem, []) as session,
+        open_checkpoint(checkpoint, f"{fingerprint}:{_digest(graph)}", resume=resume) as saved,
     ):
         scorer = Scorer(session, front, saved, budget, progress)
+        front.report = scorer.report
         try:
             if budget == count:
                 _try_all(graph, scorer)
@@ -71,7 +73,7 @@ def search_trees(
         except (KeyboardInterrupt, OutOfTimeError):
             if not scorer.spent:
                 raise
-            front.deadline, interrupted = -math.inf, True
+            front.deadline, front.report, interrupted = -math.inf, None, True
             best = front.settle()
     interrupted |= front.cut_short
     return TreeResult(

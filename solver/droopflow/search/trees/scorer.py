@@ -74,7 +74,10 @@ class Scorer:
         return scored
 
     def _record(self, scored: Population) -> None:
-        self.front.add(scored)
         self.spent += len(scored)
+        self.front.add(scored)
+        self.report()
+
+    def report(self) -> None:
         if self._progress is not None:
-            self._progress(Progress(self.spent, self.budget, *self.front.so_far()))
+            self._progress(Progress(self.spent, self.budget, *self.front.so_far(), self.front.checked))

@@ -12,22 +12,19 @@ from droopflow.errors import InfeasibleError, InputError
 from droopflow.io.forecast_file import read_forecasts
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
-from droopflow.model.grid import Floats, Grid, to_grid
-from droopflow.physics.flow import solve_flow
+from droopflow.model.grid import Grid, to_grid
 from droopflow.physics.topology import topology_of
 from droopflow.search.choice import chooser
 from droopflow.search.options import SearchOptions
 from droopflow.search.trees.graph import Graph
 from droopflow.search.trees.run import search_trees
 from droopflow.studies.goals import goals_of
-from droopflow.studies.result import Plan
 from droopflow.studies.runner import StudyOptions
 from droopflow.studies.screen import gain_faults, summarise
-from droopflow.studies.season.modes import droop_mode
+from droopflow.studies.season.plans import GAIN_REMEDY, plan_of, why_not
 from droopflow.studies.season.problem import SEASON_METRICS, SeasonProblem, switchable_branches
 from droopflow.studies.season.result import SeasonResult
 from droopflow.studies.season.states import StateModel, States, binned_states, default_states, own_state
-from droopflow.studies.season.switching import switching_order
 from droopflow.studies.season.verdict import Configured
 
 # Unless told otherwise, all configurations are tried up to this many buses × states × configurations.
@@ -36,7 +33,6 @@ _MOST_ENUMERATED_WORK = 3e8
 _COST_OF_OPTIMAL_DROOP = 100
 # Fewer states than this cost as much as this many.
 _LEAST_COSTED_STATES = 8
-_REMEDY = "change the gains, let the droop mode decentralized choose them, or run unscreened"
 
 StatesSource = str | os.PathLike[str] | Sequence[Forecast]
 
@@ -70,7 +66,7 @@ def reconfigure(
     graph, season = graph_of(grid), _states_of(case, states, state_model)
     if screened and droop == "capacity" and (faults := gain_faults(case, {})):
         raise InfeasibleError(
-            f"no configuration passes the screen on the case's settings: {summarise(faults)}; {_REMEDY}"
+            f"no configuration passes the screen on the case's settings: {summarise(faults)}; {GAIN_REMEDY}"
         )
     problem = SeasonProblem(case, season, droop, goals, screened, within_voltage_limits=within_voltage_limits)
     found = search_trees(
@@ -89,9 +85,14 @@ def reconfigure(
         tried = (
             "no configuration" if found.exact else f"none of the {found.evaluations:,} configurations tried"
         )
-        raise InfeasibleError(f"{tried} is feasible; {_why_not(problem, found.candidates[0], droop)}")
+        outcome = (
+            "the search was stopped before it found a feasible configuration"
+            if found.interrupted
+            else f"{tried} is feasible"
+        )
+        raise InfeasibleError(f"{outcome}; {why_not(problem, found.candidates[0], droop)}")
     before = problem.in_force()
-    front = tuple(_plan(Configured(problem, row), droop, before) for row in found.candidates)
+    front = tuple(plan_of(Configured(problem, row), droop, before) for row in found.candidates)
     return SeasonResult(
         objectives=goals.objectives,
         chosen=front[pick(found.objectives)],
@@ -152,55 +153,3 @@ def _fingerprint(problem: SeasonProblem, droop: str) -> str:
     # Rounded, so that the last bit of another machine's exp() does not refuse a checkpoint.
     text = problem.grid.case.model_dump_json() + repr((terms, [f"{value:.9g}" for value in table.flat]))
     return hashlib.sha256(text.encode()).hexdigest()
-
-
-def _metrics(configured: Configured) -> dict[str, float]:
-    found = configured.problem.assess_on(configured.topology, configured.closed, configured.points)
-    return {name: float(values[0]) for name, values in found.metrics.items()}
-
-
-def _open_lines(configured: Configured) -> list[str]:
-    lines = configured.grid.case.lines
-    return [line.id for line, closed in zip(lines, configured.closed[0], strict=False) if not closed]
-
-
-def _at_own_point(configured: Configured, droop: str) -> Case:
-    """The configured case, on the settings that its mode would give it at its own operating point."""
-    grid, states = configured.problem.grid, configured.states
-    own = own_state(grid.case)
-    if droop == "mgcc":
-        mode = droop_mode(droop, grid, own, screened=configured.problem.screened)
-        return configured.case_on(mode.settings(configured.topology, 1), 0)
-    distance_kw = np.abs(states.load_scale - own.load_scale) * sum(bus.p_kw for bus in grid.case.buses)
-    distance_kw += np.abs(states.renewable_kw - own.renewable_kw).sum(axis=1)
-    return configured.case_on(configured.points, int(distance_kw.argmin()))
-
-
-def _plan(configured: Configured, droop: str, before: dict[str, float] | None) -> Plan:
-    case, metrics = _at_own_point(configured, droop), _metrics(configured)
-    if not (flow := solve_flow(case)).converged:
-        # The case's own point need not be one of the states.
-        case = configured.case_in(int(configured.states.probability.argmax()))
-        flow = solve_flow(case)
-    return Plan(
-        case=case,
-        flow=flow,
-        metrics=metrics,
-        screening=configured.screening(),
-        savings=before and {name: before[name] - value for name, value in metrics.items()},
-        details={
-            "open_lines": _open_lines(configured),
-            "switching_order": switching_order(to_grid(case), configured.problem.grid.closed),
-        },
-    )
-
-
-def _why_not(problem: SeasonProblem, row: Floats, droop: str) -> str:
-    configured = Configured(problem, row)
-    faults = list(configured.screening().faults) if problem.screened else configured.faults_when_saturating()
-    faults = problem.goals.broken_caps(_metrics(configured)) + faults
-    text = f"in the nearest one, with the open lines {', '.join(_open_lines(configured)) or 'none'}, "
-    text += summarise(faults) or "a limit is missed by round-off"
-    if any(fault.startswith("unstable") for fault in faults):
-        text += f"; {_REMEDY}" if droop == "capacity" else "; lower the gains' bounds, or add an output_x_pct"
-    return text
