@@ -2,10 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
@@ -95,6 +95,15 @@ def study_command(
     return decorate
 
 
+class _ReadyToSearch(Exception):
+    """A study has accepted its input, and asks for an executor."""
+
+
+class _NoExecutor:
+    def open(self, problem: object, islands: object) -> NoReturn:
+        raise _ReadyToSearch
+
+
 def _solve(case_source: str, shared: SharedOptions, solve: Callable[..., "StudyResult"]) -> "StudyResult":
     from droopflow.io.case_file import load_case
     from droopflow.search.options import SearchOptions
@@ -117,6 +126,10 @@ def _solve(case_source: str, shared: SharedOptions, solve: Callable[..., "StudyR
         common["objectives"] = split_list(shared.objectives)
     _require_writable(shared.out, (".yaml", ".yml", ".json"))
     _require_writable(shared.report, (".html", ".htm"))
+    if shared.workers or shared.ray_address:
+        # Ray takes seconds to start, so the study first checks its input without it.
+        with suppress(_ReadyToSearch):
+            solve(case, common | {"executor": _NoExecutor()})
     with (
         open_executor(workers=shared.workers, address=shared.ray_address) as executor,
         progress_bar() as progress,
@@ -172,4 +185,11 @@ def progress_bar() -> Iterator[Callable[["Progress"], None]]:
     screen = console(stderr=True)
     with Bar(console=screen, transient=True, disable=not screen.is_terminal, redirect_stdout=False) as bar:
         task = bar.add_task("searching", total=None)
-        yield lambda progress: bar.update(task, completed=progress.evaluations, total=progress.budget)
+
+        def show(progress: "Progress") -> None:
+            checked = f", {progress.checked:,} checked for stability" if progress.checked else ""
+            bar.update(
+                task, completed=progress.evaluations, total=progress.budget, description=f"searching{checked}"
+            )
+
+        yield show
