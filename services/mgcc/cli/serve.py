@@ -5,11 +5,12 @@ import logging
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from droopflow.errors import InputError
+from mgcc.cli.configuration import ConfigOption
 from mgcc.cli.output import print_json, say
 from mgcc.cli.service_options import (
     CONTROLLER_ADDRESS,
@@ -38,14 +39,17 @@ def _seconds(meaning: str) -> Any:
 
 
 def command(
-    sources: Annotated[list[str], typer.Argument(metavar="CASE...", help="Case files or built-in names.")],
+    cases: Annotated[
+        list[str] | None, typer.Argument(metavar="[CASE]...", help="Case files or built-in names.")
+    ] = None,
+    config: ConfigOption = None,
     store: Annotated[
         Path | None,
         typer.Option(
             metavar="FILE", help="The SQLite store. Default: the first case's, in your state folder."
         ),
     ] = None,
-    advisory: Annotated[bool, typer.Option("--advisory", help="Plan, but send nothing.")] = False,
+    advisory: Annotated[bool, typer.Option(help="Plan, but send nothing.")] = False,
     listen: ListenOption = CONTROLLER_ADDRESS,
     metrics: MetricsOption = METRICS_ADDRESS,
     deadline: Annotated[float, _seconds("Time to plan an interval.")] = 30.0,
@@ -80,21 +84,31 @@ def command(
     credentials: ServerCredentialsOption = None,
     client_certificates: ClientCertificatesOption = False,
     insecure: InsecureOption = False,
+    log_format: Annotated[
+        Literal["text", "json"], typer.Option(help="The log's lines, on standard error.")
+    ] = "text",
+    log_level: Annotated[
+        Literal["debug", "info", "warning", "error"], typer.Option(help="The least that is logged.")
+    ] = "info",
     as_json: AnnounceOption = False,
     stop_with_stdin: StopWithStdinOption = False,
 ) -> None:
     """Run the controller: plan each forecast, and roll the settings out to the agents."""
-    from mgcc.rpc.lifetime import Lifetime, log_to_stderr
+    from mgcc.rpc.lifetime import Lifetime
 
     with Lifetime(stop_with_stdin=stop_with_stdin) as process, ExitStack() as stack:
         from droopflow.io.case_file import load_case
         from droopflow.search.options import SearchOptions
         from mgcc.cluster import ClusterError, open_executor
+        from mgcc.controller.logs import configure_logging
         from mgcc.controller.planner import open_planners
         from mgcc.controller.server import open_controller, require_own_names
         from mgcc.controller.store import default_store_path, open_store
+        from mgcc.report.live.app import OperatorPage
         from mgcc.rpc.transport import check_can_listen
 
+        if not cases:
+            raise InputError("there is no case to control; name one, or list it under `cases` in --config")
         require_seconds("--deadline", deadline, least_s=0.01)
         require_seconds("--ack-timeout", ack_timeout, least_s=0.01)
         require_seconds("--lifetime", lifetime, least_s=0.1)
@@ -112,17 +126,17 @@ def command(
             requests_per_s=max_rate,
         )
         search = SearchOptions(seed=seed, budget=budget)
-        cases = [load_case(source) for source in sources]
-        for source, case in zip(sources, cases, strict=True):
+        grids = [load_case(source) for source in cases]
+        for source, case in zip(cases, grids, strict=True):
             if not case.generators:
                 raise InputError(f"{source}: the case has no generators to control; add one")
-        require_own_names(cases)
+        require_own_names(grids)
         security = server_security(credentials, client_certificates=client_certificates, insecure=insecure)
         check_can_listen(listen, security)
         check_can_listen(metrics, security)
-        store_path = store or default_store_path(cases[0].name)
+        store_path = store or default_store_path(grids[0].name)
         opened_store = stack.enter_context(open_store(store_path))
-        log_to_stderr()
+        configure_logging(log_format, log_level)
 
         if workers is None and ray is None:
             workers = DEFAULT_WORKERS
@@ -133,30 +147,32 @@ def command(
             cluster_fault = f"planning in-process: {error}"
             log.error("%s", cluster_fault)
         planners = stack.enter_context(
-            open_planners(len(cases), executor, search, deadline_s=deadline, min_saving_pct=min_saving)
+            open_planners(len(grids), executor, search, deadline_s=deadline, min_saving_pct=min_saving)
         )
         for planner in planners:
             planner.cluster_fault = cluster_fault
         process.check()
-        planners[0].warm_up(cases[0])
+        planners[0].warm_up(grids[0])
 
         async def serve() -> None:
             async with open_controller(
-                list(zip(cases, planners, strict=True)),
+                list(zip(grids, planners, strict=True)),
                 opened_store,
                 address=listen,
                 metrics_address=metrics,
                 options=options,
                 security=security,
                 study_limits=StudyLimits(at_once=studies_at_once, niceness=study_niceness),
+                page=OperatorPage,
             ) as bound:
-                names = [case.name for case in cases]
+                names = [case.name for case in grids]
                 if as_json:
                     served = {"microgrid_id": names[0], "microgrid_ids": names, "store": str(store_path)}
                     print_json(vars(bound) | served)
                 else:
                     verb = "Advising on" if advisory else "Controlling"
                     say(f"{verb} {', '.join(names)} at {bound.address}")
+                    say(f"Operator page at {security.http_scheme}://{bound.metrics_address}/")
                     say(f"Metrics at {security.http_scheme}://{bound.metrics_address}/metrics")
                     say(f"State in {store_path}")
                 sys.stdout.flush()

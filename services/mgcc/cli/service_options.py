@@ -48,10 +48,10 @@ ServerCredentialsOption = Annotated[
     ),
 ]
 ClientCertificatesOption = Annotated[
-    bool, typer.Option("--client-certificates", help="Demand a certificate signed by the folder's ca.pem.")
+    bool, typer.Option(help="Demand a certificate signed by the folder's ca.pem.")
 ]
 InsecureOption = Annotated[
-    bool, typer.Option("--insecure", help="Listen beyond loopback with neither TLS nor authentication.")
+    bool, typer.Option(help="Listen beyond loopback with neither TLS nor authentication.")
 ]
 
 
