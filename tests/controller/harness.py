@@ -162,7 +162,7 @@ class Running:
 
 @asynccontextmanager
 async def controller(
-    *grids, address=ANY_PORT, store_path=None, ack_timeout_s=60, study_limits=None, **options
+    *grids, address=ANY_PORT, store_path=None, ack_timeout_s=60, study_limits=None, page=None, **options
 ):
     grids = grids or [(ISLAND, ScriptedPlanner())]
     options = LoopOptions(ack_timeout_s=ack_timeout_s, **options)
@@ -175,6 +175,7 @@ async def controller(
                 metrics_address=ANY_PORT,
                 options=options,
                 study_limits=study_limits or StudyLimits(niceness=0),
+                page=page,
             ) as bound,
             open_async_channel(bound.address) as channel,
         ):

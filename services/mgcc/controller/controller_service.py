@@ -47,18 +47,7 @@ class ControllerService:
 
     @refusing
     async def GetStatus(self, request: api.GetStatusRequest, _: Any) -> api.GetStatusResponse:
-        microgrid = find_microgrid(self._microgrids, request.microgrid_id)
-        current, plan = microgrid.current, microgrid.latest_plan
-        return api.GetStatusResponse(
-            microgrid_id=microgrid.id,
-            plan_version=plan.version if plan else 0,
-            interval=current.message if current else None,
-            queued_intervals=microgrid.schedule.queued,
-            units=[_unit_message(unit) for unit in microgrid.fleet.units.values()],
-            paused=microgrid.paused,
-            advisory=microgrid.options.advisory,
-            alerts=microgrid.alerts.active.values(),
-        )
+        return status_message(find_microgrid(self._microgrids, request.microgrid_id))
 
     @refusing
     async def GetPlan(self, request: api.GetPlanRequest, _: Any) -> api.GetPlanResponse:
@@ -106,6 +95,21 @@ class ControllerService:
 
     async def _act(self, request: ActionRequest) -> api.Action:
         return await find_microgrid(self._requests, request.microgrid_id).act(request, caller_name())
+
+
+def status_message(microgrid: Microgrid) -> api.GetStatusResponse:
+    """A copy of the microgrid's state."""
+    current, plan = microgrid.current, microgrid.latest_plan
+    return api.GetStatusResponse(
+        microgrid_id=microgrid.id,
+        plan_version=plan.version if plan else 0,
+        interval=current.message if current else None,
+        queued_intervals=microgrid.schedule.queued,
+        units=[_unit_message(unit) for unit in microgrid.fleet.units.values()],
+        paused=microgrid.paused,
+        advisory=microgrid.options.advisory,
+        alerts=microgrid.alerts.active.values(),
+    )
 
 
 def _unit_message(unit: Unit) -> api.UnitStatus:

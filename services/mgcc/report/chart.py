@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from itertools import groupby
 from typing import Literal, NamedTuple
 
@@ -12,7 +13,9 @@ from mgcc.report import svg
 from mgcc.report.svg import FAINT, GREY, VERMILION, Point, hinted, path, shortened, tag, text, width_of
 
 _TOP_PX, _RIGHT_PX, _BOTTOM_PX = 30, 24, 44
+_KEY_ROW_PX = 16
 _MOST_MARKED_POINTS = 400
+_CLOCK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
 
 
 class Sample(NamedTuple):
@@ -26,12 +29,12 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Series:
-    """Samples in one style. Styles differ in shape too, so that colour is never the only clue."""
+    """Samples in one style. Styles differ in shape too; "plain" is a line without markers."""
 
     name: str
     samples: Sequence[Sample]
     colour: str
-    style: Literal["line", "dashed", "dots", "diamond"] = "line"
+    style: Literal["line", "plain", "dashed", "dots", "diamond"] = "line"
 
 
 @dataclass(frozen=True)
@@ -47,18 +50,28 @@ def chart(
     y_label: str,
     y_limits: Sequence[float] = (),
     x_names: Sequence[str] = (),
+    x_clock: bool = False,
+    x_span: Sequence[float] = (),
+    y_span: Sequence[float] = (),
     size: tuple[int, int] = (1080, 320),
 ) -> Markup:
-    """The series on shared axes, with a line at each limit. With `x_names`, x is an index into them."""
+    """The series on shared axes, with a line at each limit. The axes reach at least over the spans.
+
+    With `x_names`, x is an index into them; with `x_clock`, it is in `clock_seconds`.
+    """
     width, height = size
     samples = [sample for each in series for sample in each.samples if _is_finite(sample)]
     bottom, right = height - _BOTTOM_PX, width - _RIGHT_PX
-    y = _number_axis([*(sample.y for sample in samples), *y_limits], bottom, _TOP_PX, 45)
+    keys = list(_key_places(series, width - 80))
+    top = _TOP_PX + (keys[-1][1] if keys else 0)
+    y = _number_axis([*(sample.y for sample in samples), *y_limits, *y_span], bottom, top, 45)
     left = 32 + max(width_of(label) for _, label in y.ticks)
     if x_names:
         x = _name_axis(x_names, left, right)
+    elif x_clock:
+        x = _clock_axis([sample.x for sample in samples], left, right)
     else:
-        x = _number_axis([sample.x for sample in samples], left, right, 75)
+        x = _number_axis([*(sample.x for sample in samples), *x_span], left, right, 75)
     parts = []
     for at, label in y.ticks:
         parts += [path([(left, at), (right, at)], FAINT), text(left - 6, at + 4, label, "end", fill=GREY)]
@@ -68,9 +81,9 @@ def chart(
             text(at, bottom + 17, label, "middle", fill=GREY),
         ]
     parts += [
-        path([(left, _TOP_PX), (left, bottom), (right, bottom)], GREY),
+        path([(left, top), (left, bottom), (right, bottom)], GREY),
         text((left + right) / 2, height - 8, x_label, "middle", font_size=12),
-        text(-(_TOP_PX + bottom) / 2, 14, y_label, "middle", font_size=12, transform="rotate(-90)"),
+        text(-(top + bottom) / 2, 14, y_label, "middle", font_size=12, transform="rotate(-90)"),
     ]
     for limit in y_limits:
         at = y.place(limit)
@@ -78,10 +91,14 @@ def chart(
             path([(left, at), (right, at)], VERMILION, stroke_dasharray="8 4"),
             text(right, at - 4, f"limit {limit:g}", "end", fill=VERMILION),
         ]
-    for each in series:
-        parts += [*_draw(each, x, y), *_key(each, left + 10)]
-        left += 44 + width_of(each.name)
+    for each, (across, down) in zip(series, keys, strict=True):
+        parts += [*_draw(each, x, y), *_key(each, left + 10 + across, 12 + down)]
     return svg.picture(width, height, f"{y_label} against {x_label}", parts, 0.7)
+
+
+def clock_seconds(time: datetime) -> float:
+    """The x of what a clock in the time's own zone shows."""
+    return time.replace(tzinfo=UTC).timestamp()
 
 
 def _is_finite(sample: Sample) -> bool:
@@ -107,6 +124,20 @@ def _number_axis(values: Sequence[float], start: float, end: float, tick_px: flo
     return _Axis(place, [(place(value), format(value, form)) for value in values])
 
 
+def _clock_axis(values: Sequence[float], start: float, end: float) -> _Axis:
+    low = min(values, default=0.0)
+    high = max(max(values, default=0.0), low + 5)
+    rough_s = (high - low) / ((end - start) / 70)
+    step = next((step for step in _CLOCK_STEPS_S if step >= rough_s), _CLOCK_STEPS_S[-1])
+    form = "%H:%M:%S" if step < 60 else "%H:%M"
+
+    def place(value: float) -> float:
+        return start + (end - start) * (value - low) / (high - low)
+
+    ticks = range(math.ceil(low / step) * step, math.floor(high) + 1, step)
+    return _Axis(place, [(place(tick), format(datetime.fromtimestamp(tick, UTC), form)) for tick in ticks])
+
+
 def _name_axis(names: Sequence[str], start: float, end: float) -> _Axis:
     pitch, labels = (end - start) / len(names), [shortened(name) for name in names]
     stride = math.ceil((max(map(width_of, labels)) + 12) / pitch)
@@ -128,7 +159,7 @@ def _marker(series: Series, at: Point) -> Markup:
 
 
 def _stroke(series: Series, points: list[Point]) -> Iterator[Markup]:
-    if series.style in ("line", "dashed") and len(points) > 1:
+    if series.style in ("line", "plain", "dashed") and len(points) > 1:
         dashes = "4 3" if series.style == "dashed" else "none"
         yield path(points, series.colour, stroke_width=1.6, stroke_dasharray=dashes)
 
@@ -142,11 +173,22 @@ def _draw(series: Series, x: _Axis, y: _Axis) -> Iterator[Markup]:
             runs[-1].append(((x.place(sample.x), y.place(sample.y)), sample.hint))
     for run in runs:
         yield from _stroke(series, [at for at, _ in run])
-        if len(run) == 1 or series.style == "dots" or len(series.samples) <= _MOST_MARKED_POINTS:
+        marked = series.style != "plain" and len(series.samples) <= _MOST_MARKED_POINTS
+        if marked or len(run) == 1 or series.style == "dots":
             yield from (hinted(hint, _marker(series, at), data_series=series.name) for at, hint in run)
 
 
-def _key(series: Series, x: float) -> Iterator[Markup]:
-    yield from _stroke(series, [(x - 10, 12), (x + 10, 12)])
-    yield _marker(series, (x, 12))
-    yield text(x + 14, 16, series.name, font_size=12)
+def _key_places(series: Sequence[Series], room: float) -> Iterator[Point]:
+    across = down = 0.0
+    for each in series:
+        if across and across + 24 + width_of(each.name) > room:
+            across, down = 0.0, down + _KEY_ROW_PX
+        yield across, down
+        across += 44 + width_of(each.name)
+
+
+def _key(series: Series, x: float, y: float) -> Iterator[Markup]:
+    yield from _stroke(series, [(x - 10, y), (x + 10, y)])
+    if series.style != "plain":
+        yield _marker(series, (x, y))
+    yield text(x + 14, y + 4, series.name, font_size=12)

@@ -6,6 +6,8 @@ from markupsafe import Markup
 
 INK, GREY, FAINT = "#1f2933", "#6b7580", "#e3e7eb"
 BLUE, SKY, VERMILION = "#0072b2", "#56b4e9", "#d55e00"
+GREEN, ORANGE, PURPLE = "#009e73", "#e69f00", "#cc79a7"
+HUES = (BLUE, ORANGE, GREEN, PURPLE, SKY, INK)  # vermilion is kept for limits
 FONT_PX = 11
 CHARACTER_PX = 7.0  # a generous mean, as the reader's font is unknown
 

@@ -49,6 +49,15 @@ def open_http_server(
             thread.join()
 
 
+def with_front_page(page: WSGIApplication, rest: WSGIApplication) -> WSGIApplication:
+    """One application at `/`, and another at every other path."""
+
+    def routed(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        return (page if environ["PATH_INFO"] == "/" else rest)(environ, start_response)
+
+    return routed
+
+
 def _guarded(app: WSGIApplication, security: ServerSecurity) -> WSGIApplication:
     def guarded(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         def refuse(status: str, reason: str, *headers: tuple[str, str]) -> list[bytes]:

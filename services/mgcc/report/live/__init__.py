@@ -1,0 +1,1 @@
+"""The operator page: a read-only view of a running controller."""

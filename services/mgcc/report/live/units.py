@@ -1,0 +1,143 @@
+"""The units on the operator page: their droop lines, and what their agents say."""
+
+from collections.abc import Iterator
+from datetime import UTC
+
+from markupsafe import Markup
+
+from droopflow.model.case import Case
+from mgcc.report.chart import Sample, Series, chart
+from mgcc.report.svg import BLUE, INK
+from mgcc.report.tables import Table
+from mgcc.rpc.snapshot import Snapshot
+from mgcc.v1 import controller_pb2 as api
+from mgcc.v1 import grid_pb2
+
+FRESH_S = 30.0
+_MOST_DRAWN = 20
+_SIZE = (260, 190)
+
+Span = tuple[float, float]
+Readings = dict[str, grid_pb2.Measurement]
+
+
+def fresh_readings(snapshot: Snapshot) -> Readings:
+    """The measurements that may pass for the present, by unit id."""
+    return {
+        unit.unit_id: unit.measurement
+        for unit in snapshot.status.units
+        if unit.HasField("measurement")
+        and not unit.tripped
+        and (snapshot.time - unit.telemetry_time.ToDatetime(UTC)).total_seconds() < FRESH_S
+    }
+
+
+def droop_line(power0: float, level0: float, fall: float, powers: Span, levels: Span) -> list[Sample]:
+    """Power against frequency or voltage within `levels`. It is upright where the unit is at a limit.
+
+    The level is `level0` at `power0`, and drops by `fall` for each kW or kvar more.
+    """
+    (least, most), (low, high) = powers, levels
+    if fall == 0:
+        corners = [(least, max(high, level0)), (least, level0), (most, level0), (most, min(low, level0))]
+        return [Sample(*corner) for corner in corners]
+    knees = [level0 - fall * (power - power0) for power in powers]
+    return [
+        Sample(min(max(power0 + (level0 - level) / fall, least), most), level)
+        for level in (high, *(knee for knee in knees if low < knee < high), low)
+    ]
+
+
+def droop_charts(snapshot: Snapshot, readings: Readings) -> Iterator[tuple[str, str, Markup, Markup]]:
+    """For each generator: its id, a caption, and its lines for active and for reactive power."""
+    case, units = snapshot.case, {unit.unit_id: unit for unit in snapshot.status.units}
+    voltages = (case.limits.v_min_pu, case.limits.v_max_pu)
+    for generator in case.generators[:_MOST_DRAWN]:
+        unit, reading = units[generator.id], readings.get(generator.id)
+        droop, rating = unit.possible_settings[0].droop, generator.s_max_kva
+        active = _droop_chart(
+            (droop.p0_kw, droop.f0_hz, case.frequency_hz * droop.p_droop_pct / 100 / rating),
+            (generator.p_range_kw, case.frequency_range_hz),
+            ("P (kW)", "frequency (Hz)"),
+            (reading.p_kw, reading.frequency_hz) if reading else None,
+        )
+        reactive = _droop_chart(
+            (droop.q0_kvar, droop.v0_pu, droop.q_droop_pct / 100 / rating),
+            (generator.q_range_kvar, voltages),
+            ("Q (kvar)", "voltage (pu)"),
+            (reading.q_kvar, reading.v_pu) if reading else None,
+        )
+        caption = f"{reading.p_kw:z,.0f} kW, {reading.q_kvar:z,.0f} kvar" if reading else "no measurement"
+        yield generator.id, "out of service" if unit.tripped else caption, active, reactive
+
+
+def _droop_chart(
+    law: tuple[float, float, float],
+    spans: tuple[Span, Span],
+    labels: tuple[str, str],
+    point: tuple[float, float] | None,
+) -> Markup:
+    powers, limits = spans
+    levels = [*limits, point[1]] if point else limits
+    series = [Series("droop", droop_line(*law, powers, (min(levels), max(levels))), BLUE, "plain")]
+    if point:
+        hint = f"{labels[0]} {point[0]:z,.1f}, {labels[1]} {point[1]:.3f}"
+        series.append(Series("measured", [Sample(*point, hint)], INK, "diamond"))
+    return chart(series, x_label=labels[0], y_label=labels[1], y_limits=limits, x_span=powers, size=_SIZE)
+
+
+def trouble_of(unit: api.UnitStatus) -> str:
+    """What is amiss with a unit or its agent; empty if nothing is."""
+    if unit.tripped:
+        return "out of service"
+    if not unit.connected:
+        return "not connected"
+    if unit.refusal:
+        return f"refused: {unit.refusal}"
+    if unit.fallback_in_force:
+        return "on its fallback"
+    return "behind" if unit.running_version < unit.desired_version else ""
+
+
+def agents_table(snapshot: Snapshot, readings: Readings) -> Table:
+    """A row for each unit. Those in trouble are marked."""
+    units = snapshot.status.units
+    rows = [
+        {
+            "unit": unit.unit_id,
+            "kind": api.UnitKind.Name(unit.kind).removeprefix("UNIT_KIND_").lower().replace("_", " "),
+            "agent": trouble_of(unit) or "up to date",
+            "wanted_version": unit.desired_version or None,
+            "running_version": unit.running_version or None,
+            "setting": _setting_in_words(unit.possible_settings[0]),
+        }
+        | {key: getattr(readings.get(unit.unit_id), key, None) for key in ("p_kw", "q_kvar", "v_pu")}
+        for unit in units
+    ]
+    return Table("Agents", rows, [k for k, unit in enumerate(units) if trouble_of(unit)])
+
+
+def measured_totals(case: Case, readings: Readings) -> dict[str, float | None]:
+    """The power of each kind of unit that the case has; None where none of them reports."""
+    kinds = {"generators": case.generators, "renewables": case.renewables, "dump loads": case.dump_loads}
+    powers = {
+        name: [readings[unit.id].p_kw for unit in units if unit.id in readings]
+        for name, units in kinds.items()
+    }
+    return {
+        name + (f", {len(kw)} of {len(kinds[name])}" if 0 < len(kw) < len(kinds[name]) else ""): (
+            sum(kw) if kw else None
+        )
+        for name, kw in powers.items()
+        if kinds[name]
+    }
+
+
+def _setting_in_words(setting: grid_pb2.Setting) -> str:
+    if setting.HasField("droop"):
+        droop = setting.droop
+        gains = f"droop {droop.p_droop_pct:.2f} % (P), {droop.q_droop_pct:.2f} % (Q)"
+        return f"{droop.p0_kw:z,.0f} kW at {droop.f0_hz:.3f} Hz; {gains}"
+    if setting.HasField("dump"):
+        return f"draw {setting.dump.p_kw:,.0f} kW, {setting.dump.q_kvar:,.0f} kvar"
+    return f"capped at {setting.cap.cap_kw:,.0f} kW" if setting.cap.HasField("cap_kw") else "no cap"
