@@ -13,12 +13,12 @@ from droopflow.errors import InputError
 from droopflow.io.tables import Row, Table, read_table
 from droopflow.io.timestamps import TimeReader, join_date_and_time
 from droopflow.io.validation import shown, validate
+from droopflow.model.base import LARGEST
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, check_forecast
 
 _TIME_COLUMNS = ("time", "time_utc", "timestamp", "datetime", "datetime_utc", "timestamp_utc")
 _DATE_COLUMN = "date"
-_LARGEST = 1e12
 _TOTAL_COLUMNS = ("load_kw", "load_scale")
 _BAND_COLUMNS = {"load_error_pct": "load_pct", "renewable_error_pct": "renewable_pct"}
 
@@ -67,7 +67,7 @@ def read_forecast_series(
             continue
         gap = 0.0 if name in _BAND_COLUMNS else np.nan
         values = np.array([row.numbers.get(name, gap) for row in table.rows])
-        low, high = -_LARGEST if field.startswith("bus_") else 0.0, 100 if name in _BAND_COLUMNS else _LARGEST
+        low, high = -LARGEST if field.startswith("bus_") else 0.0, 100 if name in _BAND_COLUMNS else LARGEST
         if field == "renewable_kw":
             high = rated_kw[element]
             if element in available:

@@ -13,10 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from droopflow.errors import InputError
-from droopflow.io.text import decode, read_bytes
+from droopflow.io.text import MAX_UNPACKED_BYTES, decode, read_bytes
 
 MAX_CELLS = 20_000_000
-MAX_UNPACKED_BYTES = 500 * 2**20
 _LAST_SHEET_ROW = 2**20
 
 # A tab comes first, so that a file with a single column keeps its decimal commas.

@@ -10,6 +10,7 @@ from pathlib import Path
 from droopflow.errors import InputError
 
 MAX_FILE_BYTES = 100 * 2**20
+MAX_UNPACKED_BYTES = 500 * 2**20  # of a workbook or a .mat file
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (

@@ -37,8 +37,7 @@ def parse_timezone(name: str | None) -> tzinfo | None:
     if folded in ("utc", "z"):
         return UTC
     if match := _OFFSET.fullmatch(folded):
-        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return timezone(-offset if match[1] == "-" else offset)
+        return _fixed_zone(*match.groups())
     zones = {zone.lower(): zone for zone in sorted(available_timezones())}
     if folded not in zones:
         nearest = get_close_matches(folded, zones, n=1, cutoff=0.8)
@@ -46,6 +45,11 @@ def parse_timezone(name: str | None) -> tzinfo | None:
         example = zones[nearest[0]] if nearest else "Europe/Berlin"
         raise InputError(f"unknown time zone {shown(name)}; give a name such as {example}, or UTC, or +01:00")
     return ZoneInfo(zones[folded])
+
+
+def _fixed_zone(sign: str, hours: str, minutes: str | None) -> timezone:
+    offset = timedelta(hours=int(hours), minutes=int(minutes or 0))
+    return timezone(-offset if sign == "-" else offset)
 
 
 def join_date_and_time(date: str, time: str) -> str:
@@ -156,6 +160,5 @@ def _on_date(date: tuple[int, int, int], stamp: re.Match[str]) -> datetime:
         hour = hour % 12 + (12 if stamp["half"] == "pm" else 0)
     zone = UTC if stamp["utc"] else None
     if stamp["sign"]:
-        offset = timedelta(hours=int(stamp["hours"]), minutes=int(stamp["minutes"] or 0))
-        zone = timezone(-offset if stamp["sign"] == "-" else offset)
+        zone = _fixed_zone(stamp["sign"], stamp["hours"], stamp["minutes"])
     return datetime(*date, tzinfo=zone) + timedelta(hours=hour, minutes=minute, seconds=second)

@@ -50,7 +50,7 @@ def validate(model_class: type[Model], document: object, where: str) -> Model:
     try:
         return model_class.model_validate(document)
     except ValidationError as error:
-        problems = describe_problems(model_class, document, error)
+        problems = _describe_problems(model_class, document, error)
     if len(problems) == 1:
         raise InputError(f"{where}: {problems[0]}" if where else problems[0])
     lines = [f"{where}: {len(problems)} problems".removeprefix(": "), *problems[:MAX_PROBLEMS_SHOWN]]
@@ -59,7 +59,7 @@ def validate(model_class: type[Model], document: object, where: str) -> Model:
     raise InputError("\n  ".join(lines))
 
 
-def describe_problems(model_class: type[BaseModel], document: object, error: ValidationError) -> list[str]:
+def _describe_problems(model_class: type[BaseModel], document: object, error: ValidationError) -> list[str]:
     """One sentence a problem, with its element, field, value and remedy."""
     details = error.errors(include_url=False)
     # Pydantic counts only the valid entries of a list, and so calls a list of bad ones too short.

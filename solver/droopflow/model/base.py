@@ -31,9 +31,10 @@ Id = Annotated[
     str, StringConstraints(strip_whitespace=True, min_length=1, max_length=200), BeforeValidator(_id_as_text)
 ]
 # The bound keeps squares and products of inputs far from overflow.
-Number = Annotated[float, Field(ge=-1e12, le=1e12), BeforeValidator(_refuse_boolean)]
-NonNegative = Annotated[float, Field(ge=0, le=1e12), BeforeValidator(_refuse_boolean)]
-Positive = Annotated[float, Field(gt=0, le=1e12), BeforeValidator(_refuse_boolean)]
+LARGEST = 1e12
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST), BeforeValidator(_refuse_boolean)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST), BeforeValidator(_refuse_boolean)]
+Positive = Annotated[float, Field(gt=0, le=LARGEST), BeforeValidator(_refuse_boolean)]
 # Tighter bounds need types of their own: those above override any that a field adds.
 Percentage = Annotated[float, Field(ge=0, le=100), BeforeValidator(_refuse_boolean)]
 SignedFraction = Annotated[float, Field(ge=-1, le=1), BeforeValidator(_refuse_boolean)]

@@ -7,6 +7,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from droopflow.errors import InputError
 from droopflow.model.base import Frozen, Id, NonNegative, Positive
 from droopflow.model.devices import Capacitor, Droop, DumpLoad, Generator, Renewable
 from droopflow.model.limits import ErrorBand, Limits
@@ -122,6 +123,12 @@ def unknown_id(value: str, kind: str, known: Iterable[str]) -> str:
     candidates = get_close_matches(value, ids, n=3) or ids[:5]
     remedy = f"use an id such as {', '.join(map(repr, candidates))}" if ids else "it has none"
     return f"{value!r} is not a {kind} of the case; {remedy}"
+
+
+def require_known(field: str, named: Iterable[str], kind: str, known: list[str]) -> None:
+    """Raise InputError, starting with the field's name, for an id that the case does not have."""
+    if unknown := set(named).difference(known):
+        raise InputError(f"{field}: {unknown_id(min(unknown), kind, known)}")
 
 
 def _require_unique(table: str, ids: Iterable[str]) -> None:

@@ -1,13 +1,12 @@
 """The load, renewable output and unit availability of one interval."""
 
-from collections.abc import Iterable
 from typing import Self
 
 from pydantic import Field, model_validator
 
 from droopflow.errors import InputError
 from droopflow.model.base import Frozen, Id, NonNegative, Number
-from droopflow.model.case import Case, unknown_id
+from droopflow.model.case import Case, require_known
 from droopflow.model.limits import ErrorBand
 from droopflow.model.network import Bus
 
@@ -37,10 +36,10 @@ def check_forecast(case: Case, forecast: Forecast) -> None:
     """Raise InputError, starting with the field's name, unless the forecast fits the case."""
     bus_ids = [bus.id for bus in case.buses]
     rated_kw = {source.id: source.rated_kw for source in case.renewables}
-    _require_known("bus_load_kw", forecast.bus_load_kw, "bus", bus_ids)
-    _require_known("bus_load_kvar", forecast.bus_load_kvar, "bus", bus_ids)
-    _require_known("renewable_kw", forecast.renewable_kw, "renewable", list(rated_kw))
-    _require_known("unavailable", forecast.unavailable, "unit", case.unit_ids)
+    require_known("bus_load_kw", forecast.bus_load_kw, "bus", bus_ids)
+    require_known("bus_load_kvar", forecast.bus_load_kvar, "bus", bus_ids)
+    require_known("renewable_kw", forecast.renewable_kw, "renewable", list(rated_kw))
+    require_known("unavailable", forecast.unavailable, "unit", case.unit_ids)
     for source_id, p_kw in forecast.renewable_kw.items():
         if p_kw > rated_kw[source_id]:
             raise InputError(
@@ -85,8 +84,3 @@ def _with_load(bus: Bus, load_scale: float, forecast: Forecast) -> Bus:
     p_kw = forecast.bus_load_kw.get(bus.id, load_scale * bus.p_kw)
     q_kvar = forecast.bus_load_kvar.get(bus.id, bus.q_kvar * (p_kw / bus.p_kw if bus.p_kw else load_scale))
     return bus.model_copy(update={"p_kw": p_kw, "q_kvar": q_kvar})
-
-
-def _require_known(field: str, named: Iterable[str], kind: str, known: list[str]) -> None:
-    for name in sorted(set(named) - set(known)):
-        raise InputError(f"{field}: {unknown_id(name, kind, known)}")

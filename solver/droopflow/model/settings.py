@@ -6,7 +6,7 @@ from pydantic import Field
 
 from droopflow.errors import InputError
 from droopflow.model.base import Frozen, Id, NonNegative
-from droopflow.model.case import Case, unknown_id
+from droopflow.model.case import Case, require_known
 from droopflow.model.devices import Droop, DumpLoad
 
 
@@ -59,8 +59,7 @@ def apply_settings(case: Case, settings: Settings) -> Case:
         ("dump load", settings.dump_loads, [load.id for load in case.dump_loads]),
         ("renewable", settings.renewable_caps_kw, [source.id for source in case.renewables]),
     ):
-        for unit_id in named.keys() - set(known):
-            raise InputError(f"settings: {unknown_id(unit_id, kind, known)}")
+        require_known("settings", named, kind, known)
     generators = tuple(
         unit.model_copy(update={"droop": settings.droop[unit.id]}) if unit.id in settings.droop else unit
         for unit in case.generators

@@ -169,17 +169,23 @@ def _checked(grid: Grid, points: Points, count: int | None) -> tuple[Points, int
         if count is None and len(array) != 1:
             count = len(array)
         if array.shape != (count, own.shape[1]) and array.shape != own.shape:
-            raise ValueError(f"{Points._fields[index]} has the shape {array.shape}, not ({count or 1}, {own.shape[1]})")
+            raise ValueError(
+                f"{Points._fields[index]} has the shape {array.shape}, not ({count or 1}, {own.shape[1]})"
+            )
         if own.dtype.kind == "i":
             _require_indices(Points._fields[index], array, len(grid.bus_index))
         arrays[index] = _plain(array, own.dtype)
     return Points(*arrays), 1 if count is None else count
 
 
-def _checked_start(grid: Grid, topology: Topology, start: Start, count: int) -> Start:
+def start_widths(grid: Grid, topology: Topology) -> list[int]:
+    """The number of columns in each array of a `Start`."""
     units = [len(grid.case.generators)] * 4
-    widths = [len(topology.islands), 2 * len(grid.bus_index), 2 * len(grid.closed), *units]
-    for name, array, width in zip(Start._fields, start, widths, strict=True):
+    return [len(topology.islands), 2 * len(grid.bus_index), 2 * len(grid.closed), *units]
+
+
+def _checked_start(grid: Grid, topology: Topology, start: Start, count: int) -> Start:
+    for name, array, width in zip(Start._fields, start, start_widths(grid, topology), strict=True):
         if array.shape not in ((1, width), (count, width)):
             raise ValueError(f"the start's {name} has the shape {array.shape}, not ({count}, {width})")
     return Start(*(_plain(array, np.float64) for array in start))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from droopflow.model.grid import Bools, Floats, Grid, Ints, Points
-from droopflow.physics.batch import Flows, solve_batch
+from droopflow.physics.batch import Flows, solve_batch, start_widths
 from droopflow.physics.kernel import newton, tables
 from droopflow.physics.kernel.tables import Start
 from droopflow.physics.topology import Topology
@@ -70,8 +70,7 @@ class Continuation:
         self.failure = np.zeros(count, dtype=np.int64)  # CONVERGED if only a voltage limit was passed
         self.is_certain = np.zeros(count, dtype=np.bool_)
         self.weakest_bus, self.flows = np.full(count, -1), np.zeros(count, dtype=np.int64)
-        widths = len(topology.islands), 2 * len(grid.bus_index), 2 * len(grid.closed), *[units] * 4
-        self.start = Start(*(np.zeros((count, width)) for width in widths))
+        self.start = Start(*(np.zeros((count, width)) for width in start_widths(grid, topology)))
 
     def run(self) -> Ends:
         """Follow every row to its end."""

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from droopflow.errors import InputError
-from droopflow.model.case import Case, unknown_id
+from droopflow.model.base import LARGEST
+from droopflow.model.case import Case, require_known
 from droopflow.model.grid import to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.describe import describe
@@ -45,14 +46,12 @@ def solve_flow(
 def adjusted(case: Case, load_scale: float | None, open_lines: Iterable[str] | None) -> Case:
     """The case with another load scale, or another set of open lines."""
     if load_scale is not None:
-        if not 0 <= load_scale <= 1e12:
+        if not 0 <= load_scale <= LARGEST:
             raise InputError(f"load_scale is {load_scale}; give a number from 0 up, such as 0.8")
         case = case.model_copy(update={"load_scale": float(load_scale)})
     if open_lines is not None:
         names = {str(name) for name in ([open_lines] if isinstance(open_lines, str) else open_lines)}
-        known = [line.id for line in case.lines]
-        for name in sorted(names.difference(known)):
-            raise InputError(f"open lines: {unknown_id(name, 'line', known)}")
+        require_known("open lines", names, "line", [line.id for line in case.lines])
         lines = tuple(line.model_copy(update={"closed": line.id not in names}) for line in case.lines)
         case = case.model_copy(update={"lines": lines})
     return case

@@ -55,13 +55,13 @@ def find_loadability(
     `enforce_limits`, units follow their droop past their limits.
     """
     grid = to_grid(case)
-    topology, live = topology_of(grid), grid.points
-    if not ((live.load_p != 0) | (live.load_q != 0))[0, topology.island_of_bus >= 0].any():
+    topology, own = topology_of(grid), grid.points
+    if not ((own.load_p != 0) | (own.load_q != 0))[0, topology.island_of_bus >= 0].any():
         raise InputError(f"{case.name} has no load to scale; give p_kw to a bus that a generator reaches")
     ends = trace_loadability(
         grid,
         topology,
-        live,
+        own,
         within_voltage_limits=within_voltage_limits,
         limited=enforce_limits,
         tolerance=1e-6,

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from droopflow.errors import InputError
+from droopflow.model.base import LARGEST
 from droopflow.model.case import Case, unknown_id
 from droopflow.model.grid import Floats, Grid, Points, reactive_ratio
 
-LARGEST = 1e12
 # A series for each of some ids, or one array with a column for every element in the case's order.
 ByElement = Mapping[str, ArrayLike] | ArrayLike
 # An element's index -> its series. A series of one value holds for all rows.

@@ -12,6 +12,7 @@ from typing import Unpack
 import numpy as np
 
 from droopflow.errors import InputError
+from droopflow.model.base import LARGEST
 from droopflow.model.case import Case, unknown_id
 from droopflow.model.devices import DumpLoad
 from droopflow.model.forecast import Forecast
@@ -29,7 +30,6 @@ from droopflow.studies.runner import Study, StudyOptions, run_study
 
 PAPER_OBJECTIVES = ("voltage_deviation", "frequency_deviation", "loss_kw", "loss_kvar")
 _PAPER_SIZES = (1.0, 500.0)
-_LARGEST_SIZE = 1e12
 _VARIABLES: dict[str, Callable[[Case, Gains | None], Variables]] = {
     "common": CommonGain,
     "fixed": FixedSettings,
@@ -136,7 +136,7 @@ def _load_to_place(case: Case, load_id: str | None, p_range: Range | None, q_ran
 def _checked_range(name: str, given: Range | None, most: float) -> Range:
     if given is None:
         return min(_PAPER_SIZES[0], most), most
-    if len(given) != 2 or not 0 <= given[0] <= given[1] <= _LARGEST_SIZE:
+    if len(given) != 2 or not 0 <= given[0] <= given[1] <= LARGEST:
         raise InputError(
             f"the dump load's {name} range is {given}; give the least and then the most, from 0 up"
         )

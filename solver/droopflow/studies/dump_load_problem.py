@@ -17,7 +17,7 @@ from droopflow.studies.dump_load_variables import Variables
 from droopflow.studies.goals import Goals
 from droopflow.studies.operation import Operated
 from droopflow.studies.result import Plan
-from droopflow.studies.screen import Screening, screen_case
+from droopflow.studies.screen import Screening, combined, screen_case
 
 # Metrics of several scenarios together: the metric of one, and how they combine.
 OVERALL_METRICS: dict[str, tuple[str, Any]] = {
@@ -103,7 +103,7 @@ class DumpLoadProblem:
         if len(self._scenarios) == 1:
             return replace(plan, details={"dump_load": placed})
         plans = [_plan_of(case) for case in self._scenario_cases(self._operate(candidate[np.newaxis]), 0)]
-        screening = _together([each.screening for each in plans])
+        screening = combined([_in_scenario(each.screening, k) for k, each in enumerate(plans, 1)])
         if not all(each.flow.converged for each in plans):
             return replace(plan, screening=screening)
         overall = {
@@ -123,12 +123,9 @@ def _plan_of(case: Case) -> Plan:
     return Plan(case=case, flow=flow, metrics=flow.metrics, screening=screen_case(case), savings=None)
 
 
-def _together(parts: list[Screening]) -> Screening:
-    modes = [part.worst_mode_per_s for part in parts if part.worst_mode_per_s is not None]
-    names = dict.fromkeys(name for part in parts for name in part.margins)
-    return Screening(
-        faults=tuple(f"{fault} (scenario {k})" for k, part in enumerate(parts, 1) for fault in part.faults),
-        margins={name: min(part.margins.get(name, np.inf) for part in parts) for name in names},
-        binding=tuple(f"{limit} (scenario {k})" for k, part in enumerate(parts, 1) for limit in part.binding),
-        worst_mode_per_s=max(modes, key=lambda mode: mode.real, default=None),
+def _in_scenario(screening: Screening, number: int) -> Screening:
+    return replace(
+        screening,
+        faults=tuple(f"{fault} (scenario {number})" for fault in screening.faults),
+        binding=tuple(f"{limit} (scenario {number})" for limit in screening.binding),
     )

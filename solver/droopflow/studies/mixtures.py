@@ -15,14 +15,19 @@ from droopflow.physics.batch import Flows, solve_batch
 from droopflow.physics.topology import topology_of
 from droopflow.studies.breaches import ROUND_OFF, breaches, limit_names, pinned
 
+# The arrays of `Points` that each kind of agent sets.
+DROOP_ARRAYS = ("p0", "q0", "f0", "v0", "p_gain", "q_gain")
+RENEWABLE_ARRAYS = ("renewable_p", "renewable_q")
+DUMP_ARRAYS = ("dump_p", "dump_q")
+
 
 def mix(old: Points, new: Points, takes_new: Bools) -> Points:
     """A row for each row of `takes_new`, whose columns are the agents of `Case.unit_ids`."""
     units, sources = old.p0.shape[1], old.renewable_p.shape[1]
     fields = {
-        ("p0", "q0", "f0", "v0", "p_gain", "q_gain"): takes_new[:, :units],
-        ("renewable_p", "renewable_q"): takes_new[:, units : units + sources],
-        ("dump_p", "dump_q"): takes_new[:, units + sources :],
+        DROOP_ARRAYS: takes_new[:, :units],
+        RENEWABLE_ARRAYS: takes_new[:, units : units + sources],
+        DUMP_ARRAYS: takes_new[:, units + sources :],
     }
     return old._replace(
         **{

@@ -29,6 +29,12 @@ _OVERHANG = 0.05
 _COMFORT = 1e-4
 
 
+def planned_frequency(case: Case) -> float:
+    """In per unit: nominal, unless that leaves little room to one of the limits."""
+    low, high = (hz / case.frequency_hz for hz in case.frequency_range_hz)
+    return min(max(1.0, 0.75 * low + 0.25 * high), 0.25 * low + 0.75 * high)
+
+
 class Operated(NamedTuple):
     """Candidates as droop settings, their flows at the forecast, and their constraints."""
 
@@ -79,12 +85,6 @@ class Operation:
                 bounds[name] = np.log(low) * units, np.log(max(high, low)) * units
         return bounds
 
-    @property
-    def _frequency(self) -> float:
-        """Nominal, unless that leaves little room to one of the limits."""
-        low, high = (hz / self.grid.case.frequency_hz for hz in self.grid.case.frequency_range_hz)
-        return min(max(1.0, 0.75 * low + 0.25 * high), 0.25 * low + 0.75 * high)
-
     def operate(
         self, candidates: Floats, base: Points | None = None, *, detail: Detail = "magnitudes"
     ) -> Operated:
@@ -113,7 +113,7 @@ class Operation:
             q0=base.q_min + wanted["q"] * (base.q_max - base.q_min),
             dump_p=wanted["dump_p"],
             dump_q=wanted["dump_q"],
-            f0=stiff + self._frequency,
+            f0=stiff + planned_frequency(self.grid.case),
             v0=wanted["level"][:, self._island_of_unit],
             p_gain=stiff,
             q_gain=stiff,

@@ -67,7 +67,7 @@ class PartitionProblem:
         whole, seeds = self.whole, self.whole.seeds()
         if not isinstance(whole, SitingProblem):
             return seeds
-        # The last of a siting's seeds has the case's operating point on the stiffest gains.
+        # The last of a siting's seeds shares the load by rating, on the stiffest gains.
         sites = sites_by_load(whole.placement)
         dealt = np.tile(seeds[-1], (len(sites), 1))
         dealt[:, : sites.shape[1]] = sites

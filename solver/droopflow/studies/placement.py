@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from droopflow.errors import InputError
-from droopflow.model.case import Case, unknown_id
+from droopflow.model.case import Case, require_known
 from droopflow.model.grid import Floats, Ints, Points, to_grid
 from droopflow.physics.kernel import tables
 from droopflow.physics.kernel.tables import Island
@@ -73,7 +73,6 @@ class Placement:
         movable: Iterable[str] | None = None,
         candidates: Iterable[str] | None = None,
         sized: bool = False,
-        share_buses: bool = False,
     ) -> None:
         self.grid = to_grid(case)
         self.topology = topology_of(self.grid)
@@ -88,9 +87,7 @@ class Placement:
         pairs = [pair for pair in combinations(range(len(case.generators)), 2) if moving.intersection(pair)]
         # The pairs of generators whose distance a candidate can change, a column each.
         self.pairs: Ints = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
-        self._share_buses = share_buses
-        if not share_buses:
-            self._require_room(moving)
+        self._require_room(moving)
 
     def points(self, candidates: Floats) -> Points:
         """The case's points with each candidate's sites and sizes: the `base` of `Operation.operate`."""
@@ -111,7 +108,7 @@ class Placement:
     def constraints(self, points: Points) -> Floats:
         """One column, with a row for each of `points.unit_bus`: the pairs of generators that share a bus."""
         first, second = (points.unit_bus[:, units] for units in self.pairs)
-        clashes = (first == second).sum(axis=1, keepdims=True) * (not self._share_buses)
+        clashes = (first == second).sum(axis=1, keepdims=True)
         return np.where(clashes > 0, clashes, -1.0)
 
     def case(self, candidate: Floats) -> Case:
@@ -203,8 +200,7 @@ def _names(ids: Iterable[str] | None) -> list[str] | None:
 def _require_known(option: str, ids: list[str] | None, kind: str, known: list[str]) -> None:
     if ids == []:
         raise InputError(f"{option} is empty; name a {kind}, or leave it out")
-    for name in sorted(set(ids or ()) - set(known)):
-        raise InputError(f"{option}: {unknown_id(name, kind, known)}")
+    require_known(option, ids or (), kind, known)
 
 
 def depth_first(island: Island) -> list[int]:

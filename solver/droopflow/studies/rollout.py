@@ -18,7 +18,7 @@ from droopflow.model.settings import Settings, apply_settings, settings_of
 from droopflow.studies.conversion import anchored, settings_at
 from droopflow.studies.dispatch import with_start
 from droopflow.studies.held import Held, held_cases
-from droopflow.studies.mixtures import Rule, mix
+from droopflow.studies.mixtures import DROOP_ARRAYS, DUMP_ARRAYS, RENEWABLE_ARRAYS, Rule, mix
 
 # A step of k agents has 2^k subsets, and all are solved.
 MOST_MOVERS = 9
@@ -54,18 +54,7 @@ class _Path:
     def at(self, shares: Floats) -> Points:
         """Every unit at each of these shares of the way."""
         share, (old, new), fields = shares[:, np.newaxis], self._ends, {}
-        for name in (
-            "p0",
-            "q0",
-            "f0",
-            "v0",
-            "p_gain",
-            "q_gain",
-            "renewable_p",
-            "renewable_q",
-            "dump_p",
-            "dump_q",
-        ):
+        for name in (*DROOP_ARRAYS, *RENEWABLE_ARRAYS, *DUMP_ARRAYS):
             a, b = getattr(old, name), getattr(new, name)
             between = a + share * (b - a)
             if name.endswith("gain"):

@@ -9,19 +9,20 @@
 """
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from droopflow.model.case import Case
-from droopflow.model.grid import Grid, to_grid
+from droopflow.model.grid import Floats, Grid, to_grid
 from droopflow.physics.batch import Flows, solve_batch
 from droopflow.physics.flow import solve_flow
 from droopflow.physics.stability.model import LEAST_DECAY_PER_S, linearise
 from droopflow.physics.topology import Topology, topology_of
 from droopflow.studies.band import Corner, at_corners, case_at, corners_of, forecast_corner
-from droopflow.studies.breaches import ROUND_OFF, breaches, limit_names, pinned
+from droopflow.studies.breaches import ROUND_OFF, Limit, breaches, limit_names, pinned
 from droopflow.studies.gains import GAIN_MARGIN, least_damping
 from droopflow.studies.held import Held, held_cases
 
@@ -57,16 +58,32 @@ def screen_case(case: Case, *, held: Held | None = None) -> Screening:
     `held` lists, for each unit that cannot be moved, the settings that it may be on. Every combination
     must pass, but the bounds on gains are not asked of such a unit.
     """
-    parts = [_screen_one(variant) for variant in held_cases(case, held)]
+    whole = combined([_screen_one(variant) for variant in held_cases(case, held)])
+    return replace(whole, faults=tuple(dict.fromkeys((*whole.faults, *gain_faults(case, held or {})))))
+
+
+def combined(parts: Sequence[Screening]) -> Screening:
+    """The verdict on several states that must all be safe."""
     names = dict.fromkeys(name for part in parts for name in part.margins)
     modes = [part.worst_mode_per_s for part in parts if part.worst_mode_per_s is not None]
-    faults = [fault for part in parts for fault in part.faults] + gain_faults(case, held or {})
     return Screening(
-        faults=tuple(dict.fromkeys(faults)),
+        faults=tuple(dict.fromkeys(fault for part in parts for fault in part.faults)),
         margins={name: min(part.margins.get(name, math.inf) for part in parts) for name in names},
         binding=tuple(dict.fromkeys(limit for part in parts for limit in part.binding)),
         worst_mode_per_s=max(modes, key=lambda mode: mode.real, default=None),
     )
+
+
+def margins_and_binding(
+    limits: Sequence[Limit], excess: Floats, name_of_state: Callable[[int], str]
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """The least room to each kind of limit, and the limits that bind, from the `breaches` of some states."""
+    margins, binding = dict[str, float](), []
+    for limit, worst, state in zip(limits, excess.max(axis=1).tolist(), excess.argmax(axis=1), strict=True):
+        margins[limit.margin] = min(margins.get(limit.margin, math.inf), -worst * limit.scale)
+        if -BINDING_SLACK < worst <= ROUND_OFF:
+            binding.append(f"{limit} at {name_of_state(int(state))}")
+    return margins, tuple(binding)
 
 
 def faults_at(case: Case, corner: Corner) -> list[str]:
@@ -102,15 +119,11 @@ def _screen_one(case: Case) -> Screening:
         faults += faults_at(case, corners[state]) or [
             f"at {corners[state].name}, {nearest} is just past its limit"
         ]
-    binding = []
+    binding: tuple[str, ...] = ()
     if flows.converged.all():
-        for limit, worst, state in zip(
-            limits, excess.max(axis=1).tolist(), excess.argmax(axis=1), strict=True
-        ):
-            margins[limit.margin] = min(margins.get(limit.margin, math.inf), -worst * limit.scale)
-            if -BINDING_SLACK < worst <= ROUND_OFF:
-                binding.append(f"{limit} at {corners[state].name}")
-    return Screening(faults=tuple(faults), margins=margins, binding=tuple(binding), worst_mode_per_s=mode)
+        room, binding = margins_and_binding(limits, excess, lambda state: corners[state].name)
+        margins |= room
+    return Screening(faults=tuple(faults), margins=margins, binding=binding, worst_mode_per_s=mode)
 
 
 def _screen_stability(

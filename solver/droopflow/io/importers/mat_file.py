@@ -10,8 +10,7 @@ import numpy as np
 
 from droopflow.errors import InputError
 from droopflow.io.importers.matlab import Matrix
-
-MAX_UNPACKED_BYTES = 500 * 2**20
+from droopflow.io.text import MAX_UNPACKED_BYTES
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15

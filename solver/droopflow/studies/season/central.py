@@ -9,6 +9,7 @@ import numpy as np
 from droopflow.model.grid import Floats, Ints, Points
 from droopflow.physics.batch import Flows
 from droopflow.physics.topology import Topology
+from droopflow.studies.operation import planned_frequency
 from droopflow.studies.season.decentralized import Decentralized
 from droopflow.studies.season.inner import Guess, Programme
 from droopflow.studies.season.inner_season import SETTINGS, Season, beats, pairs_of
@@ -53,7 +54,7 @@ class Central:
         settings = {
             "p0": p * rating,
             "q0": q * rating,
-            "f0": stiff + season.frequency,
+            "f0": stiff + planned_frequency(season.grid.case),
             "v0": stiff + season.v_band.mean() + level * np.ptp(season.v_band) / 2,
             "p_gain": stiff,
             "q_gain": stiff,

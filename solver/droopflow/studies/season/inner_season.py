@@ -13,9 +13,10 @@ from droopflow.physics.metrics import METRICS
 from droopflow.physics.topology import Topology, topology_of
 from droopflow.studies.breaches import ROUND_OFF, pinned
 from droopflow.studies.gains import gain_bounds, gain_ceiling
+from droopflow.studies.mixtures import DROOP_ARRAYS, DUMP_ARRAYS
 from droopflow.studies.season.states import States
 
-SETTINGS = ("p0", "q0", "f0", "v0", "p_gain", "q_gain", "dump_p", "dump_q")
+SETTINGS = (*DROOP_ARRAYS, *DUMP_ARRAYS)
 # Trees are optimised together up to this many states, past which the arrays outgrow the cache.
 _STATES_AT_ONCE = 512
 
@@ -42,12 +43,6 @@ class Season:
         self._metric = "fuel" if price > 0 else "loss_kw"
         self._cost_scale = (price or 1.0) * grid.base_kva * float(own.rating.mean())
         self._rates_lines = bool(grid.network.branches[:, INVERSE_LIMIT].any())
-
-    @property
-    def frequency(self) -> float:
-        """Nominal, unless that leaves little room to one of the limits."""
-        low, high = self.f_band
-        return float(np.clip(1.0, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high))
 
     @property
     def net_demand(self) -> Floats:

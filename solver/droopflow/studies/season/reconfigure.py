@@ -17,7 +17,7 @@ from droopflow.physics.topology import topology_of
 from droopflow.search.choice import chooser
 from droopflow.search.options import SearchOptions
 from droopflow.search.trees.graph import Graph
-from droopflow.search.trees.run import search_trees
+from droopflow.search.trees.run import TreeResult, search_trees
 from droopflow.studies.goals import goals_of
 from droopflow.studies.runner import StudyOptions
 from droopflow.studies.screen import gain_faults, summarise
@@ -82,15 +82,7 @@ def reconfigure(
         admit=(lambda row: Configured(problem, row).is_stable()) if screened else None,
     )
     if found.violation[0] > 0:
-        tried = (
-            "no configuration" if found.exact else f"none of the {found.evaluations:,} configurations tried"
-        )
-        outcome = (
-            "the search was stopped before it found a feasible configuration"
-            if found.interrupted
-            else f"{tried} is feasible"
-        )
-        raise InfeasibleError(f"{outcome}; {why_not(problem, found.candidates[0], droop)}")
+        raise InfeasibleError(f"{_failure(found)}; {why_not(problem, found.candidates[0], droop)}")
     before = problem.in_force()
     front = tuple(plan_of(Configured(problem, row), droop, before) for row in found.candidates)
     return SeasonResult(
@@ -108,6 +100,14 @@ def reconfigure(
         states=len(season),
         left_out_probability=season.left_out_probability,
     )
+
+
+def _failure(found: TreeResult) -> str:
+    if found.interrupted:
+        return "the search was stopped before it found a feasible configuration"
+    if found.exact:
+        return "no configuration is feasible"
+    return f"none of the {found.evaluations:,} configurations tried is feasible"
 
 
 def graph_of(grid: Grid) -> Graph:

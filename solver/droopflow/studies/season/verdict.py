@@ -1,6 +1,5 @@
 """The safety screen over a season, whose states take the place of the error band."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,7 +16,7 @@ from droopflow.physics.topology import Topology, radial_topologies
 from droopflow.studies.breaches import ROUND_OFF, breaches, limit_names, pinned
 from droopflow.studies.conversion import settings_at
 from droopflow.studies.gains import GAIN_MARGIN
-from droopflow.studies.screen import BINDING_SLACK, Screening, screen_case
+from droopflow.studies.screen import Screening, combined, margins_and_binding, screen_case
 from droopflow.studies.season.problem import SeasonProblem, worst_breach
 
 
@@ -72,7 +71,7 @@ class Configured:
         parts = {
             state: self._screen_state(state) for state in dict.fromkeys(worst_state + self._extreme_states())
         }
-        faults, margins, binding = list[str](), dict[str, float](), list[str]()
+        faults = list[str]()
         for state, part in parts.items():
             # One state's word on instability is enough.
             told = any(fault.startswith("unstable") for fault in faults)
@@ -81,20 +80,12 @@ class Configured:
                 for fault in part.faults
                 if not (told and fault.startswith("unstable"))
             ]
-            margins |= {name: min(value, margins.get(name, math.inf)) for name, value in part.margins.items()}
+        whole = combined(list(parts.values()))
+        binding: tuple[str, ...] = ()
         if flows.converged.all():
-            for limit, row in zip(limit_names(grid, self.topology), excess, strict=True):
-                worst = float(row.max())
-                margins[limit.margin] = min(margins.get(limit.margin, math.inf), -worst * limit.scale)
-                if -BINDING_SLACK < worst <= ROUND_OFF:
-                    binding.append(f"{limit} at {states.name(int(row.argmax()))}")
-        modes = [part.worst_mode_per_s for part in parts.values() if part.worst_mode_per_s is not None]
-        return Screening(
-            faults=tuple(dict.fromkeys(faults)),
-            margins=margins,
-            binding=tuple(binding),
-            worst_mode_per_s=max(modes, key=lambda mode: mode.real, default=None),
-        )
+            room, binding = margins_and_binding(limit_names(grid, self.topology), excess, states.name)
+            whole = combined([whole, Screening(faults=(), margins=room, binding=(), worst_mode_per_s=None)])
+        return replace(whole, faults=tuple(dict.fromkeys(faults)), binding=binding)
 
     def faults_when_saturating(self) -> list[str]:
         """A sentence for each limit that is broken in the worst state, with the units held to theirs."""
