@@ -18,7 +18,7 @@ from droopflow.errors import DroopflowError, InputError
 from mgcc.cluster.errors import ClusterError
 from mgcc.cluster.processes import end_session
 
-_OBJECT_STORE_BYTES = 128 * 2**20  # Ray's default reserves 30 % of the memory; only migrants travel
+_OBJECT_STORE_BYTES = 128 * 2**20  # Ray's default reserves 30 % of the memory; only small jobs travel
 _MOST_CALLS_AT_ONCE = 256
 
 

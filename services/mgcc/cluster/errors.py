@@ -1,3 +1,5 @@
+"""How a search on Ray can fail."""
+
 from droopflow.errors import DroopflowError
 
 _SPARE_ATTEMPTS = 2

@@ -35,6 +35,10 @@ class RayExecutor:
         self._link = link
         self._searches = itertools.count()
 
+    def workers(self) -> int:
+        """How many actors the pool has, counting any that are starting."""
+        return int(self._link.result(self._link.send("places", 0)))
+
     def open_searches(self) -> int:
         """How many searches still hold memory on an actor. Waits for any replacement to be up."""
         return int(self._link.result(self._link.send("open_searches")))
