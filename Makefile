@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test faults lint stubs install-test install-lint
+.PHONY: demo test faults check-install lint stubs install-test install-lint
 
 demo: .venv/.installed-run
 	$(BIN)/mgcc demo $(ARGS)
@@ -14,6 +14,9 @@ test: install-test
 
 faults: install-test
 	$(BIN)/python -m tests.faults.campaign $(ARGS)
+
+check-install:
+	PYTHON=$(PYTHON) tools/check_install.sh $(ARGS)
 
 lint: install-lint
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ V6 = (
 @needs_strace
 def test_a_child_that_binds_every_interface_is_caught(tmp_path):
     if not is_confined():
-        pytest.skip("no loopback-only namespace to bind in")
+        pytest.skip("unshare or ip is missing, or may not make a loopback-only namespace")
     code = "import socket; socket.create_server(('0.0.0.0', 0)); socket.socket().listen()"
     command = ["sh", "-c", '"$0" -c "$1"; true', sys.executable, code]
     subprocess.run(watched(command, tmp_path / "trace"), check=True, timeout=60)
