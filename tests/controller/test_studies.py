@@ -117,7 +117,7 @@ async def test_the_queue_is_bounded_a_cancel_keeps_the_front_and_the_loop_goes_o
         assert child.nice() == min(19, psutil.Process().nice() + 1)
         assert (await mgcc.play()).state == controller_pb2.INTERVAL_STATE_ACKNOWLEDGED
         samples = await asyncio.to_thread(scrape, mgcc.metrics_address)
-        assert 0 < samples["mgcc_study_progress_ratio", "dispatch", "1"] < 1
+        assert 0 < samples["mgcc_study_progress_ratio", "dispatch"] < 1
         assert (samples["mgcc_studies", "queued"], samples["mgcc_studies", "running"]) == (1, 1)
         early = stub.FetchStudy(api.FetchStudyRequest(study_id=first.id, part=api.STUDY_PART_RESULT))
         assert (await refusal(early.read()))[0] == StatusCode.FAILED_PRECONDITION

@@ -40,7 +40,13 @@ class AgentService:
             fallback_in_force=hello.fallback_in_force,
             tripped=hello.tripped,
         ) as (unit, link):
-            log.info("%s: %s connected, running version %d", microgrid.id, unit.id, hello.running.version)
+            log.info(
+                "%s: %s connected, running version %d",
+                microgrid.id,
+                unit.id,
+                hello.running.version,
+                extra=microgrid.log_fields(),
+            )
             try:
                 welcome = agent_pb2.Welcome(microgrid_id=microgrid.id)
                 await context.write(agent_pb2.ConnectResponse(welcome=welcome))
@@ -48,7 +54,7 @@ class AgentService:
                     _send(context, unit, link), _receive(context, microgrid.fleet, unit, link)
                 )
             finally:
-                log.info("%s: %s disconnected", microgrid.id, unit.id)
+                log.info("%s: %s disconnected", microgrid.id, unit.id, extra=microgrid.log_fields())
 
 
 async def _read_hello(context: Any) -> agent_pb2.Hello:

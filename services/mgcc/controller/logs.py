@@ -2,9 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Literal
 
@@ -13,9 +11,7 @@ from droopflow.errors import InputError
 LEVELS = ("debug", "info", "warning", "error")
 _FIELDS = ("microgrid", "interval", "plan_version")
 
-Fields = Mapping[str, str | int | None]
-
-_subject: ContextVar[Callable[[], Fields]] = ContextVar("log_subject", default=dict)
+Fields = Mapping[str, str | int]
 
 
 def configure_logging(format: Literal["text", "json"] = "text", level: str | int = "info") -> None:
@@ -29,22 +25,13 @@ def configure_logging(format: Literal["text", "json"] = "text", level: str | int
     handler.setFormatter(formatters[format]())
     logger = logging.getLogger("mgcc")
     logger.handlers = [handler]
+    logger.propagate = False
     logger.setLevel(level.upper() if isinstance(level, str) else level)
 
 
-@contextmanager
-def logging_about(subject: Callable[[], Fields]) -> Iterator[None]:
-    """Give each line of this task the fields that `subject` has at that moment. A line's `extra` wins."""
-    token = _subject.set(subject)
-    try:
-        yield
-    finally:
-        _subject.reset(token)
-
-
 def _fields_of(record: logging.LogRecord) -> Fields:
-    known = {**_subject.get()(), **vars(record)}
-    return {name: known[name] for name in _FIELDS if known.get(name)}
+    """Callers give them as `extra`. An interval or version of 0 means that there is none."""
+    return {name: value for name in _FIELDS if (value := getattr(record, name, None))}
 
 
 class _TextFormatter(logging.Formatter):

@@ -103,7 +103,9 @@ class ControlLoop:
                 if not interval.rollback_version and (newer := self._grid.schedule.due_id()):
                     return api.INTERVAL_STATE_SUPERSEDED, f"interval {newer} took its place"
             except Exception as error:
-                log.exception("%s: interval %d broke", self._grid.id, interval.message.id)
+                log.exception(
+                    "%s: interval %d broke", self._grid.id, interval.message.id, extra=self._grid.log_fields()
+                )
                 return self._failed(f"internal error: {type(error).__name__}: {error}")
 
     async def _work(self, interval: Interval) -> Outcome:
@@ -169,7 +171,9 @@ class ControlLoop:
         except (TimeoutError, DroopflowError) as error:
             return self._failed(str(error))
         except Exception as error:
-            log.exception("%s: planning interval %d broke", grid.id, interval.message.id)
+            log.exception(
+                "%s: planning interval %d broke", grid.id, interval.message.id, extra=grid.log_fields()
+            )
             return self._failed(f"internal error: {type(error).__name__}: {error}")
         finally:
             grid.alerts.set("cluster_lost", grid.planner.cluster_fault)

@@ -2,7 +2,7 @@
 
 from prometheus_client import CollectorRegistry, Counter, Histogram
 
-_SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
+BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
 _OUTCOMES = ("acknowledged", "kept", "advised", "incomplete", "infeasible", "failed", "superseded")
 
 
@@ -14,7 +14,7 @@ class LoopMetrics:
             "mgcc_intervals", "Intervals that have ended.", ["microgrid", "outcome"], registry=registry
         )
         self.planning_seconds, self.rollout_seconds = (
-            Histogram(name, description, ["microgrid"], buckets=_SECONDS, registry=registry)
+            Histogram(name, description, ["microgrid"], buckets=BUCKETS_S, registry=registry)
             for name, description in (
                 ("mgcc_planning_duration_seconds", "From an interval's start to its plan, or to giving up."),
                 ("mgcc_rollout_duration_seconds", "From a plan to its last answer, or to the timeout."),

@@ -15,6 +15,7 @@ from droopflow.model.forecast import Forecast, check_forecast
 from mgcc.controller.alerts import Alerts
 from mgcc.controller.fleet import Fleet
 from mgcc.controller.journal import Journal
+from mgcc.controller.logs import Fields
 from mgcc.controller.metrics import LoopMetrics
 from mgcc.controller.options import LoopOptions
 from mgcc.controller.proposal import Planner, Situation
@@ -58,7 +59,7 @@ class Microgrid:
         self.options = options
         self.records = Records(store, self.id)
         self.journal = Journal(self.records, self._snapshot, self._on_store_health)
-        self.alerts = Alerts(self.id, self.journal)
+        self.alerts = Alerts(self.id, self.journal, self.log_fields)
         self.fleet = Fleet(case, self.journal, self.replan)
         self.schedule = Schedule(self.journal, self._record_end)
         self.timers: dict[str, float] = {}
@@ -93,6 +94,14 @@ class Microgrid:
         if state.get("topology"):
             loaded_before = Case.model_validate_json(state["case"])
             self._restore_topology(json.loads(state["topology"]), loaded_before)
+
+    def log_fields(self) -> Fields:
+        """What a line of the log is about: this microgrid, and its latest interval and plan."""
+        return {
+            "microgrid": self.id,
+            "interval": self.current.message.id if self.current else 0,
+            "plan_version": self.latest_plan.version if self.latest_plan else 0,
+        }
 
     def adopt(self, case: Case) -> None:
         """Go on with a case that differs in its open lines. No plan for the old one is sent any further."""
@@ -164,7 +173,11 @@ class Microgrid:
         return readings if needed and needed <= readings.keys() else None
 
     def _notice_new_case(self) -> None:
-        log.warning("%s: the case differs from the stored one; planning on the new one", self.id)
+        log.warning(
+            "%s: the case differs from the stored one; planning on the new one",
+            self.id,
+            extra=self.log_fields(),
+        )
         self.journal.note_fact(api.Action(kind="case", reason="the controller started with a changed case"))
         position = self.schedule.position
         try:
@@ -180,7 +193,7 @@ class Microgrid:
             self.case = reconfigured(self.case, open_lines)
         except InputError as error:
             reason = f"the case's own topology replaces the adopted one: {error}"
-            log.warning("%s: %s", self.id, reason)
+            log.warning("%s: %s", self.id, reason, extra=self.log_fields())
             self.journal.note(
                 self.records.put_fact(api.Action(kind="case", reason=reason)),
                 self.records.put_state("topology", b""),
@@ -198,4 +211,5 @@ class Microgrid:
         self.metrics.count_interval(self.id, state)
         level = logging.WARNING if state in _TROUBLED else logging.INFO
         detail = interval.message or f"plan {interval.plan_version}"
-        log.log(level, "%s: interval %d %s: %s", self.id, interval.id, state, detail)
+        fields = {"microgrid": self.id, "interval": interval.id, "plan_version": interval.plan_version}
+        log.log(level, "%s: interval %d %s: %s", self.id, interval.id, state, detail, extra=fields)

@@ -21,6 +21,7 @@ from droopflow.studies.fallback import fallback_settings
 from droopflow.studies.rollout import plan_rollout
 from droopflow.studies.screen import Screening, screen_case
 from mgcc.cluster import ClusterError
+from mgcc.cluster.executor import RayExecutor
 from mgcc.controller.estimate import estimate_forecast
 from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT
 from mgcc.controller.proposal import NoSafePlanError, Proposal, Situation
@@ -50,6 +51,7 @@ class DispatchPlanner:
         turns: asyncio.Semaphore | None = None,
     ) -> None:
         self.cluster_fault = ""
+        self.ray_workers: int | None = None
         self._executor = executor
         self._options = replace(options, budget=options.budget or DEFAULT_BUDGET)
         self._deadline_s = deadline_s
@@ -131,9 +133,11 @@ class DispatchPlanner:
             decision = on(self._executor)
         except ClusterError as error:
             self.cluster_fault = f"planning in-process: {error}"
+            self.ray_workers = 0
             return on(None)
         if self._executor is not None:
             self.cluster_fault = ""
+        self.ray_workers = _count_workers(self._executor)
         return decision
 
 
@@ -152,6 +156,13 @@ def open_planners(
             )
             for _ in range(count)
         ]
+
+
+def _count_workers(executor: Executor | None) -> int:
+    if isinstance(executor, RayExecutor):
+        with suppress(ClusterError):
+            return executor.workers()
+    return 0
 
 
 def _keep(case: Case, situation: Situation, reason: str) -> Proposal | None:

@@ -113,7 +113,14 @@ class Requests:
             *statements,
             *records.put_receipt(request.request_id, receipt),
         )
-        log.warning("%s: %s by %r: %r", grid.id, kind, operator or "an operator", request.reason)
+        log.warning(
+            "%s: %s by %r: %r",
+            grid.id,
+            kind,
+            operator or "an operator",
+            request.reason,
+            extra=grid.log_fields(),
+        )
         if grid.paused and not paused:
             grid.replan("resume")
         grid.paused = paused
@@ -135,7 +142,9 @@ class Requests:
             records.put_state("topology", json.dumps(list(adoption.topology.open_lines)).encode()),
             *records.put_receipt(request.request_id, receipt),
         )
-        log.warning("%s: adopt by %r: %r", grid.id, operator or "an operator", request.reason)
+        log.warning(
+            "%s: adopt by %r: %r", grid.id, operator or "an operator", request.reason, extra=grid.log_fields()
+        )
         grid.adopt(adoption.case)
         return receipt
 

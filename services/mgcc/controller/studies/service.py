@@ -100,7 +100,7 @@ def _draft(request: api.SubmitStudyRequest, served: Case | None, operator: str) 
 
 
 class StudyCollector(Collector):
-    """How many studies are open, and how far each running one is."""
+    """How many studies are open, and how far the running ones are."""
 
     def __init__(self, operations: Operations) -> None:
         self._operations = operations
@@ -113,11 +113,14 @@ class StudyCollector(Collector):
             counts.add_metric([study_state_name(state)], sum(study.state == state for study in studies))
         progress = GaugeMetricFamily(
             "mgcc_study_progress_ratio",
-            "Share of its budget that a running study's search has evaluated.",
-            labels=["study", "kind"],
+            "Share of its budget that the least advanced running study of a kind has evaluated.",
+            labels=["kind"],
         )
+        least: dict[str, float] = {}
         for study in studies:
             if study.state == api.STUDY_STATE_RUNNING:
                 share = min(1.0, study.evaluations / study.budget) if study.budget else 0.0
-                progress.add_metric([str(study.id), study.kind], share)
+                least[study.kind] = min(share, least.get(study.kind, 1.0))
+        for kind, share in least.items():
+            progress.add_metric([kind], share)
         yield from (counts, progress)
