@@ -1,0 +1,203 @@
+# Each rule's description says what to do. alerts.test.yml shows each one firing and silent.
+groups:
+- name: mgcc-grid
+  rules:
+  - alert: MgccFrequencyOutOfLimits
+    expr: >-
+      mgcc_frequency_hertz < ignoring (bound) mgcc_frequency_limit_hertz{bound="min"}
+      or mgcc_frequency_hertz > ignoring (bound) mgcc_frequency_limit_hertz{bound="max"}
+    for: 1m
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }}: the frequency is {{ $value | printf "%.2f" }} Hz'
+      description: >-
+        A low frequency means too little generation: start a generator or shed load. A high one means a
+        surplus: check that the dump loads draw, or curtail a renewable by hand. Then send a forecast of the
+        actual load and output, since a forecast that turns out wrong starts no new plan by itself.
+
+  - alert: MgccVoltageOutOfLimits
+    expr: >-
+      mgcc_voltage_ratio{bound="min"} < ignoring (bound) mgcc_voltage_limit_ratio{bound="min"}
+      or mgcc_voltage_ratio{bound="max"} > ignoring (bound) mgcc_voltage_limit_ratio{bound="max"}
+    for: 1m
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }}: a unit reports {{ $value | printf "%.3f" }} pu'
+      description: >-
+        Find the unit with `mgcc status`. If the forecast error is large, send a corrected forecast. If it
+        is small, the case does not match the network: check the switches, capacitors and loads near that
+        unit, and its meter. Buses without a unit may be further out.
+
+  - alert: MgccGeneratorOverloaded
+    expr: mgcc_unit_loading_ratio{kind="generator"} > 1.02
+    for: 2m
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }} {{ $labels.unit }} is at {{ $value | humanizePercentage }} of its rating'
+      description: >-
+        Its protection may trip it, and then overload the others. Start another generator or shed load, and
+        send a forecast of the actual load. If the others have room, check that this unit runs the version
+        that it should, and that the case has its true rating.
+
+  - alert: MgccNoSafePlan
+    expr: mgcc_alert{kind="no_safe_plan"} == 1
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }}: no setting passes the safety screen'
+      description: >-
+        The units keep their settings, which may not be safe for this interval. `mgcc status` names the
+        limit that cannot be held. Check the forecast for a wrong unit or scale, and then bring back any
+        unit that is out of service or not connected.
+
+  - alert: MgccLoadMustBeShed
+    expr: mgcc_alert{kind="load_shed"} == 1
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }}: load must be shed'
+      description: >-
+        The controller cannot shed load. Read the amount in `mgcc status`, and shed at least that, or bring
+        a generator back. Then send a forecast with the lower load, which starts a new plan.
+
+  - alert: MgccUnitTripped
+    expr: mgcc_alert{kind="unit_tripped"} == 1
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: a unit is out of service'
+      description: >-
+        `mgcc status` names it. Unless the loop is paused, the others have been planned again without it:
+        check that this plan was acknowledged. Find the cause at the unit before you reset it. It is planned
+        for again as soon as it reports that it is back.
+
+- name: mgcc-controller
+  rules:
+  - alert: MgccControllerDown
+    expr: up{job="mgcc"} == 0
+    for: 1m
+    labels: {severity: critical}
+    annotations:
+      summary: 'Prometheus cannot scrape {{ $labels.instance }}'
+      description: >-
+        No other alert of this controller can fire now. If `mgcc status` answers, read the error on
+        Prometheus's targets page, and correct the address or credentials. Otherwise read the end of the
+        service's log, and start it on the same store. Meanwhile the units run on droop, and then on their
+        fallbacks.
+
+  - alert: MgccStoreFailing
+    expr: mgcc_alert{kind="store_failing"} == 1
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }}: the store cannot be written'
+      description: >-
+        Forecasts and actions are refused, and no setting is sent or renewed. Free space on the store's
+        disk, or repair it. Do not delete the store. The controller goes on by itself; send the refused
+        forecasts again.
+
+  - alert: MgccPlanningFailed
+    expr: mgcc_alert{kind="planning_failed"} == 1
+    for: 2m
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: planning missed its deadline or broke'
+      description: >-
+        The units keep their settings while the controller tries again. `mgcc status` has the cause. For a
+        missed deadline, give the machine more CPU, lower `--budget` or raise `--deadline`. For an internal
+        error, report it with the traceback from the log.
+
+  - alert: MgccForecastStale
+    expr: mgcc_forecast_fresh == 0
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: there is no fresh forecast'
+      description: >-
+        The controller plans on telemetry if every generator reports, and otherwise on the last forecast.
+        Either way it does not see changes coming. Check the forecaster, its credentials and its clock, or
+        send a table with `mgcc forecast`.
+
+  - alert: MgccLoopPaused
+    expr: mgcc_paused == 1
+    for: 60m
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: the loop has been paused for an hour'
+      description: >-
+        No setting changes during a pause, not even after a trip. A roll-back pauses too. `mgcc history
+        --kinds action` shows who did it and why. Run `mgcc resume` once their work is done.
+
+  - alert: MgccUnitHeld
+    expr: mgcc_alert{kind="unit_held"} == 1
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: plans have to go round a unit'
+      description: >-
+        A unit is away, silent or refuses, which can cost fuel and safety margin. `mgcc status` names it and
+        the reason. Start its agent or repair its link. If it refuses, make the ratings in the case agree
+        with the device's.
+
+  - alert: MgccAgentSilent
+    expr: time() - mgcc_agent_report_timestamp_seconds > 60
+    for: 2m
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }} {{ $labels.unit }} has sent no telemetry for {{ $value | humanizeDuration }}'
+      description: >-
+        The unit is missing from the measured figures, and its setting reverts to the fallback unless it is
+        renewed. Check the agent's process and log, and its link to the controller. An agent that comes back
+        starts a new plan by itself.
+
+  - alert: MgccAgentBehind
+    expr: mgcc_agent_running_version < mgcc_agent_desired_version
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }} {{ $labels.unit }} does not run the version that it was sent'
+      description: >-
+        It has refused its setting, or has not answered. `mgcc history --kinds answer` shows any refusal.
+        Check that the agent can write to its device, and restart the agent if it hangs. The controller
+        tries again by itself.
+
+  - alert: MgccFallbackInForce
+    expr: mgcc_agent_fallback_in_force == 1
+    for: 2m
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }} {{ $labels.unit }} runs its fallback'
+      description: >-
+        Its setting expired, and no new one has followed. The fallback was made for an earlier forecast, so
+        watch the frequency and voltage. Check the agent's link and the store, and whether the controller is
+        paused or advisory.
+
+- name: mgcc-cluster
+  rules:
+  - alert: MgccRayLost
+    expr: mgcc_alert{kind="cluster_lost"} == 1
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: searches run in-process because Ray is gone'
+      description: >-
+        Plans are still screened and sent, but may be slower or save less. `mgcc status` has the cause.
+        Bring the Ray cluster back, or free memory for the embedded one, and then restart the controller,
+        which joins Ray only at its start.
+
+  - alert: MgccCallsFailing
+    expr: >-
+      sum by (instance, method) (increase(mgcc_grpc_calls_total{code=~"UNKNOWN|INTERNAL"}[10m])) > 0
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.method }} fails inside the controller'
+      description: >-
+        This is a fault of the controller, since bad requests get other codes. Check with `mgcc status` that
+        the loop still runs, and that the latest forecast arrived. Report the fault with the error that the
+        caller got.
+
+  - alert: MgccCallersRefused
+    expr: >-
+      sum by (instance) (increase(mgcc_grpc_calls_total{code=~"UNAUTHENTICATED|PERMISSION_DENIED"}[10m])) > 10
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.instance }} keeps refusing callers'
+      description: >-
+        The cluster dashboard shows which call is refused. If an agent or the forecaster is missing, compare
+        its credentials with `access.yaml`, which is read only at the start. If none is, a stranger reaches
+        the port: close it with a firewall.
