@@ -122,12 +122,16 @@ def test_the_demo_ends_and_says_so_when_a_part_of_it_dies():
         assert survivors(family) == []
 
 
-def test_people_get_a_line_an_interval_and_the_totals():
+def test_people_get_a_line_an_interval_and_the_totals_and_a_report(tmp_path):
     command = confined([*DEMO, "--intervals=2", "--workers=0"])
-    out = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True, cwd=tmp_path)
+    out = run.stdout
     assert re.findall(r"^(\d\d:\d\d) .* held", out, re.MULTILINE) == ["12:00", "12:15"]
     assert re.search(r"burnt \d+\.\d % less fuel", out)
     assert "acknowledged 2 of 2" in out
+    assert re.search(r"Watch: +http://127.0.0.1:\d+/\n", out)
+    assert f"Report:  {tmp_path / 'mgcc-demo.html'}" in out
+    assert "2 quarter-hours from 2016-01-06 12:00" in (tmp_path / "mgcc-demo.html").read_text("utf-8")
 
 
 def test_every_agent_acknowledges_every_interval(day):

@@ -124,8 +124,8 @@ def _solve(case_source: str, shared: SharedOptions, solve: Callable[..., "StudyR
     }
     if shared.objectives is not None:
         common["objectives"] = split_list(shared.objectives)
-    _require_writable(shared.out, (".yaml", ".yml", ".json"))
-    _require_writable(shared.report, (".html", ".htm"))
+    require_writable(shared.out, (".yaml", ".yml", ".json"))
+    require_writable(shared.report, (".html", ".htm"))
     if shared.workers or shared.ray_address:
         # Ray takes seconds to start, so the study first checks its input without it.
         with suppress(_ReadyToSearch):
@@ -157,7 +157,7 @@ def _parse_weights(text: str | None) -> list[float] | None:
         ) from None
 
 
-def _require_writable(path: Path | None, suffixes: tuple[str, ...]) -> None:
+def require_writable(path: Path | None, suffixes: tuple[str, ...]) -> None:
     """Refuse an output path before the search, not after it."""
     if path is not None and (
         path.is_dir() or not path.parent.is_dir() or path.suffix.lower() not in suffixes

@@ -1,0 +1,39 @@
+"""The report of the demo's day, in Chromium."""
+
+from droopflow.io.case_file import load_case
+from mgcc.demo.results import Outcome, PlayedInterval, summarise
+from mgcc.demo.scenario import INTERVAL_HOURS, make_scenario
+from mgcc.report.day import write_day_report
+from tests.support.browser import inspect_pages, needs_chromium
+
+READ = """page => ({
+    verdict: page.getElementById("verdict").textContent,
+    points: ["controller", "fixed droop"].map(name => page.querySelectorAll(`[data-series="${name}"]`).length),
+    marked: page.querySelector("tr.marked").lastChild.textContent,
+    fits: page.documentElement.scrollWidth <= 1200,
+})"""
+
+
+@needs_chromium
+def test_it_shows_the_saving_a_violation_and_a_gap_where_fixed_droop_fails(tmp_path):
+    case = load_case("island33")
+
+    def held(fuel, *violations):
+        return Outcome(violations, True, fuel, 5.0, 50.0, 0.97, 1.02)
+
+    outcomes = [
+        (held(80.0), held(100.0)),
+        (held(9.0), Outcome(("surplus",))),
+        (held(70.0, "<i>low"), held(100.0)),
+    ]
+    played = [
+        PlayedInterval(quarter, "acknowledged", "", 1, (), 0.1, *pair)
+        for quarter, pair in zip(make_scenario(case, intervals=3, seed=0), outcomes, strict=True)
+    ]
+    day = {"intervals": [each.to_dict() for each in played], **summarise(played)}
+    write_day_report(case, day, tmp_path / "day.html", interval_hours=INTERVAL_HOURS)
+    (found,) = inspect_pages([(tmp_path / "day.html").read_text("utf-8")], READ, tmp_path)
+    verdict = found.pop("verdict")
+    assert "broken in 1 of 3" in verdict
+    assert "25.0 % less" in verdict
+    assert found == {"points": [6, 4], "marked": "<i>low", "fits": True}
