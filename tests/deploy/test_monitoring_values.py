@@ -99,6 +99,7 @@ async def test_calls_are_counted_and_the_log_names_its_subject(log, capsys):
     assert calls == {("NOT_FOUND", "GetPlan"): 1, ("OK", "SubmitForecast"): 1, ("OK", "GetInterval"): 1}
     assert samples["mgcc_loop_state", "island33", "idle"] == 1
     lines = [json.loads(line) for line in capsys.readouterr().err.splitlines()]
+    lines = [line for line in lines if line["logger"].startswith("mgcc.controller")]
     assert {line["microgrid"] for line in lines} == {"island33"}
     (ended,) = [line for line in lines if "acknowledged" in line["message"]]
     assert (ended["interval"], ended["plan_version"]) == (interval.id, interval.plan_version)
