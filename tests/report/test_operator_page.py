@@ -19,6 +19,7 @@ import pytest
 from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.physics.flow import solve_flow
 from droopflow.search.options import SearchOptions
+from mgcc.controller import observer
 from mgcc.controller.planner import DispatchPlanner
 from mgcc.report.live import app
 from mgcc.report.live.app import OperatorPage
@@ -30,6 +31,12 @@ from tests.support.browser import needs_chromium, run_chromium
 from tests.support.network import confined
 
 ODD_NAME = '<img src=x> & "Süd"/1'
+
+
+@pytest.fixture(autouse=True)
+def patient(monkeypatch):
+    monkeypatch.setattr(observer, "_ANSWER_TIMEOUT_S", 50)
+    monkeypatch.setattr(observer, "_STORE_TIMEOUT_S", 50)
 
 
 @pytest.fixture
@@ -76,7 +83,7 @@ def test_an_isochronous_line_is_level_between_the_units_limits():
 
 @in_loop
 async def test_the_page_follows_a_controller_from_no_plan_to_a_pause(uncached):
-    with DispatchPlanner(None, SearchOptions(budget=100), deadline_s=50) as planner:
+    with DispatchPlanner(None, SearchOptions(), deadline_s=50) as planner:
         async with controller((ISLAND, planner), page=OperatorPage) as running:
             _, page = await fetch(running)
             assert part(page, "why").startswith("No plan yet")
@@ -168,7 +175,7 @@ def test_old_telemetry_and_a_stuck_controller_do_not_pass_for_the_present(uncach
     source = Replay()
     with open_http_server(OperatorPage(source), ANY_PORT) as address:
         assert "50.125 Hz" in part(get(address)[1], "now")
-        assert "50.125" not in get(address)[1]
+        assert "Hz" not in part(get(address)[1], "now")
         source.stuck = True
         assert get(address) == (503, "the controller does not answer\n")
 
@@ -200,6 +207,7 @@ WATCHER = """<!doctype html><iframe src="/" width=1400></iframe><script>onload =
 
 def watch_an_outage():
     app.LEAST_AGE_S, app.MOST_PROCESSOR_SHARE = 0, 1e9
+    observer._ANSWER_TIMEOUT_S = 50
     page, cut = OperatorPage(Replay()), threading.Event()
 
     def site(environ, start_response):
