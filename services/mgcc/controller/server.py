@@ -1,31 +1,36 @@
-"""One controller process: its microgrids' loops, its gRPC services and its metrics endpoint."""
+"""One controller process: its microgrids' loops, its gRPC services and its HTTP port."""
 
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from wsgiref.types import WSGIApplication
 
 from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
 
 from droopflow.errors import InputError
 from droopflow.model.case import Case
 from mgcc.controller.agent_service import AgentService
+from mgcc.controller.call_metrics import CallMetrics, CountedPort
 from mgcc.controller.controller_service import ControllerService
 from mgcc.controller.exporter import StateCollector
 from mgcc.controller.loop import ControlLoop
+from mgcc.controller.meters import Meters
 from mgcc.controller.metrics import LoopMetrics
 from mgcc.controller.microgrid import Microgrid
+from mgcc.controller.observer import Observer
 from mgcc.controller.options import LoopOptions, StudyLimits
 from mgcc.controller.proposal import Planner
 from mgcc.controller.store import Store, StoreError
 from mgcc.controller.studies.operations import Operations
 from mgcc.controller.studies.service import StudyCollector, StudyService
+from mgcc.rpc.snapshot import SnapshotSource
 from mgcc.rpc.transport import open_server
-from mgcc.security.http import open_http_server
+from mgcc.security.http import open_http_server, with_front_page
 from mgcc.security.server import ServerSecurity
 from mgcc.v1.agent_pb2_grpc import add_AgentServiceServicer_to_server
 from mgcc.v1.controller_pb2_grpc import add_ControllerServiceServicer_to_server
@@ -59,6 +64,7 @@ async def open_controller(
     options: LoopOptions,
     security: ServerSecurity | None = None,
     study_limits: StudyLimits | None = None,
+    page: Callable[[SnapshotSource], WSGIApplication] | None = None,
 ) -> AsyncIterator[Endpoints]:
     """Control each case with its planner for as long as the context lasts."""
     require_own_names([case for case, _ in grids])
@@ -68,6 +74,7 @@ async def open_controller(
     for microgrid in microgrids.values():
         await microgrid.restore()
     registry.register(StateCollector(microgrids))
+    meters = Meters(microgrids, registry)
     studies = Operations(store, study_limits or StudyLimits())
     await studies.restore()
     registry.register(StudyCollector(studies))
@@ -81,14 +88,18 @@ async def open_controller(
         "mgcc.v1.AgentService": partial(add_AgentServiceServicer_to_server, for_agents),
         "mgcc.v1.StudyService": partial(add_StudyServiceServicer_to_server, for_planners),
     }
-    with open_http_server(make_wsgi_app(registry), metrics_address, security=security) as bound_metrics:
-        async with open_server(address, services, security) as bound_address:
+    port = CountedPort(security or ServerSecurity(), CallMetrics(services, registry))
+    http: WSGIApplication = make_wsgi_app(registry)
+    if page is not None:
+        http = with_front_page(page(Observer(microgrids)), http)
+    with open_http_server(http, metrics_address, security=security) as bound_metrics:
+        async with open_server(address, services, port) as bound_address:
             tasks = [
                 asyncio.create_task(work)
                 for microgrid in microgrids.values()
                 for work in (_keep_running(microgrid), microgrid.journal.run())
             ]
-            tasks.append(asyncio.create_task(studies.run()))
+            tasks += [asyncio.create_task(studies.run()), asyncio.create_task(meters.run())]
             try:
                 yield Endpoints(bound_address, bound_metrics)
             finally:
@@ -103,7 +114,7 @@ async def _keep_running(microgrid: Microgrid) -> None:
         try:
             await ControlLoop(microgrid).run()
         except Exception as error:
-            log.exception("%s: the loop broke, and starts again", microgrid.id)
+            log.exception("%s: the loop broke, and starts again", microgrid.id, extra=microgrid.log_fields())
             microgrid.alerts.set("planning_failed", f"internal error: {type(error).__name__}: {error}")
             microgrid.replan("retry")
             await asyncio.sleep(1)
