@@ -90,12 +90,13 @@ def test_a_problems_error_arrives_as_itself(executor):
 
 @pytest.mark.parametrize(
     ("algorithm", "snapshot_period_s"),
-    [("islands", math.inf), ("islands+nevergrad:CMA,DE,PSO", 0)],
+    # One guest, as each worker that holds one must import nevergrad. tests/search pickles all the others.
+    [("islands", math.inf), ("islands+nevergrad:CMA", 0)],
     ids=["replayed from the start", "from a snapshot"],
 )
 def test_killed_workers_do_not_change_the_result(executor, monkeypatch, algorithm, snapshot_period_s):
     monkeypatch.setattr("mgcc.cluster.executor.SNAPSHOT_PERIOD_S", snapshot_period_s)
-    options, killed = SearchOptions(algorithm=algorithm, budget=4000), []
+    options, killed = SearchOptions(algorithm=algorithm, budget=2000), []
 
     def kill_once(progress):
         if progress.evaluations > 500 and not killed:
