@@ -70,6 +70,8 @@ def shown(value: Any, key: str = "") -> str:
         decimals = _DECIMALS[unit]
     elif abs(value) < 5e-9:
         return "0"
+    elif value.is_integer():
+        decimals = 0
     elif abs(value) < 1e-4:
         return f"{value:.2e}".replace("-", "−")
     else:

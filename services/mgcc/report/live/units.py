@@ -60,11 +60,12 @@ def droop_charts(snapshot: Snapshot, readings: Readings) -> Iterator[tuple[str, 
             (generator.p_range_kw, case.frequency_range_hz),
             ("P (kW)", "frequency (Hz)"),
             (reading.p_kw, reading.frequency_hz) if reading else None,
+            limits=case.frequency_range_hz,
         )
         reactive = _droop_chart(
             (droop.q0_kvar, droop.v0_pu, droop.q_droop_pct / 100 / rating),
             (generator.q_range_kvar, voltages),
-            ("Q (kvar)", "voltage (pu)"),
+            ("Q (kvar)", "own voltage (pu)"),
             (reading.q_kvar, reading.v_pu) if reading else None,
         )
         caption = f"{reading.p_kw:z,.0f} kW, {reading.q_kvar:z,.0f} kvar" if reading else "no measurement"
@@ -76,9 +77,11 @@ def _droop_chart(
     spans: tuple[Span, Span],
     labels: tuple[str, str],
     point: tuple[float, float] | None,
+    *,
+    limits: tuple[float, ...] = (),
 ) -> Markup:
-    powers, limits = spans
-    levels = [*limits, point[1]] if point else limits
+    powers, band = spans
+    levels = [*band, point[1]] if point else band
     series = [Series("droop", droop_line(*law, powers, (min(levels), max(levels))), BLUE, "plain")]
     if point:
         hint = f"{labels[0]} {point[0]:z,.1f}, {labels[1]} {point[1]:.3f}"
