@@ -50,13 +50,13 @@ _GAUGES = {
 }
 # The screen's name of each margin, its factor to base units, and its gauge with any label.
 _MARGINS = (
-    ("voltage_pu", 1.0, "mgcc_plan_margin_ratio", ("voltage",)),
-    ("current_pct", 0.01, "mgcc_plan_margin_ratio", ("current",)),
-    ("active_power_pct", 0.01, "mgcc_plan_margin_ratio", ("active_power",)),
-    ("reactive_power_pct", 0.01, "mgcc_plan_margin_ratio", ("reactive_power",)),
-    ("apparent_power_pct", 0.01, "mgcc_plan_margin_ratio", ("apparent_power",)),
-    ("frequency_hz", 1.0, "mgcc_plan_frequency_margin_hertz", ()),
-    ("damping_ratio", 1.0, "mgcc_plan_damping_ratio", ()),
+    ("voltage_pu", 1.0, "mgcc_plan_margin_ratio", "voltage"),
+    ("current_pct", 0.01, "mgcc_plan_margin_ratio", "current"),
+    ("active_power_pct", 0.01, "mgcc_plan_margin_ratio", "active_power"),
+    ("reactive_power_pct", 0.01, "mgcc_plan_margin_ratio", "reactive_power"),
+    ("apparent_power_pct", 0.01, "mgcc_plan_margin_ratio", "apparent_power"),
+    ("frequency_hz", 1.0, "mgcc_plan_frequency_margin_hertz", ""),
+    ("damping_ratio", 1.0, "mgcc_plan_damping_ratio", ""),
 )
 _BUSY_STATES = {api.INTERVAL_STATE_PLANNING: "planning", api.INTERVAL_STATE_ROLLING_OUT: "rolling_out"}
 
@@ -138,9 +138,10 @@ def _plan_samples(plan: api.Plan) -> Iterator[Sample]:
     if "fuel" in plan.savings:
         yield "mgcc_plan_fuel_saving_rate", plan.savings["fuel"]
     yield from _bounds("mgcc_plan_voltage_ratio", [v_pu for v_pu in plan.expected.bus_v_pu.values() if v_pu])
-    for margin, factor, name, labels in _MARGINS:
+    for margin, factor, name, limit in _MARGINS:
         if margin in plan.margins:
-            yield name, factor * plan.margins[margin], *labels
+            value = factor * plan.margins[margin]
+            yield (name, value, limit) if limit else (name, value)
 
 
 def _agent_samples(unit: Unit) -> Iterator[Sample]:
