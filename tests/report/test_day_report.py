@@ -8,7 +8,7 @@ from tests.support.browser import inspect_pages, needs_chromium
 
 READ = """page => ({
     verdict: page.getElementById("verdict").textContent,
-    points: ["controller", "fixed droop"].map(name => page.querySelectorAll(`[data-series="${name}"]`).length),
+    points: ["controller", "fixed droop"].map(id => page.querySelectorAll(`[data-series="${id}"]`).length),
     marked: page.querySelector("tr.marked").lastChild.textContent,
     fits: page.documentElement.scrollWidth <= 1200,
 })"""

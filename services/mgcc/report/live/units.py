@@ -122,18 +122,18 @@ def agents_table(snapshot: Snapshot, readings: Readings) -> Table:
 
 def measured_totals(case: Case, readings: Readings) -> dict[str, float | None]:
     """The power of each kind of unit that the case has; None where none of them reports."""
-    kinds = {"generators": case.generators, "renewables": case.renewables, "dump loads": case.dump_loads}
-    powers = {
-        name: [readings[unit.id].p_kw for unit in units if unit.id in readings]
-        for name, units in kinds.items()
+    kinds = {
+        "generators": [unit.id for unit in case.generators],
+        "renewables": [source.id for source in case.renewables],
+        "dump loads": [load.id for load in case.dump_loads],
     }
-    return {
-        name + (f", {len(kw)} of {len(kinds[name])}" if 0 < len(kw) < len(kinds[name]) else ""): (
-            sum(kw) if kw else None
-        )
-        for name, kw in powers.items()
-        if kinds[name]
-    }
+    totals: dict[str, float | None] = {}
+    for name, ids in kinds.items():
+        powers_kw = [readings[each].p_kw for each in ids if each in readings]
+        share = f", {len(powers_kw)} of {len(ids)}" if 0 < len(powers_kw) < len(ids) else ""
+        if ids:
+            totals[name + share] = sum(powers_kw) if powers_kw else None
+    return totals
 
 
 def _setting_in_words(setting: grid_pb2.Setting) -> str:
