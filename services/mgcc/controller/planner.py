@@ -80,7 +80,9 @@ class DispatchPlanner:
             study = asyncio.wrap_future(self._thread.submit(self._study, situation, deadline))
             await asyncio.wait([study], timeout=min(LONGEST_TURN_S, self._deadline_s))
         try:
-            return await asyncio.wait_for(study, deadline - time.monotonic())
+            # Not wait_for: in Python 3.11 it drops a cancellation that comes as the study ends.
+            async with asyncio.timeout(deadline - time.monotonic()):
+                return await study
         except TimeoutError:
             raise TimeoutError(f"no plan within the deadline of {self._deadline_s:g} s") from None
 
