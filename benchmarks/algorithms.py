@@ -84,7 +84,7 @@ def run_pymoo(problem: StudyProblem, seed: int, seconds: float) -> Population:
     first = np.random.default_rng(seed).uniform(wrapped.xl, wrapped.xu, (100, len(pad)))
     first[: len(starts)] = starts[:100]
     algorithm = NSGA2(sampling=first).setup(wrapped, seed=seed, termination=("n_gen", 10**9))
-    while time.process_time() - began < seconds:
+    while not seen or time.process_time() - began < seconds:
         algorithm.next()
     return archive(*seen)
 

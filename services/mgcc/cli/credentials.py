@@ -23,8 +23,7 @@ def command(
     from mgcc.security.trial import AGENTS_FOLDER, SERVER_FOLDER, write_trial_credentials
 
     case = load_case(source)
-    unit_ids = [unit.id for units in (case.generators, case.dump_loads, case.renewables) for unit in units]
-    expiry = write_trial_credentials(out, case.name, unit_ids, hosts=host or (), days=days)
+    expiry = write_trial_credentials(out, case.name, case.unit_ids, hosts=host or (), days=days)
     uses = {
         SERVER_FOLDER: "mgcc serve, mgcc plant",
         AGENTS_FOLDER: "mgcc agent; it holds a folder for each unit",

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
+from mgcc.cli.actions import open_client
 from mgcc.cli.output import JsonOption, print_json, say, split_list
 from mgcc.cli.service_options import (
     CONTROLLER_ADDRESS,
     ControllerOption,
     CredentialsOption,
     MicrogridOption,
-    client_credentials,
 )
 
 LISTED = 30
@@ -40,14 +40,11 @@ def command(
     """List or export forecasts, plans, steps, answers, operators' actions and alerts."""
     from collections import deque
 
-    from mgcc.controller.client import ControllerClient
     from mgcc.controller.export import describe_entry, entry_to_dict, export_history
 
     if out is None and not as_json:
         kinds, last = kinds or "interval,plan,action,alert", last or LISTED
-    with ControllerClient(
-        controller, microgrid_id=microgrid, credentials=client_credentials(credentials)
-    ) as client:
+    with open_client(controller, microgrid, credentials) as client:
         stored = client.history(split_list(kinds or ""))
         entries = deque(stored, maxlen=last) if last else stored
         if out is not None:
