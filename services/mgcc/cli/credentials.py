@@ -33,7 +33,9 @@ def command(
     }
     if as_json:
         folders = {name: str(out / name) for name in uses}
-        print_json({"folders": folders, "units": unit_ids, "expires": expiry.isoformat(timespec="seconds")})
+        print_json(
+            {"folders": folders, "units": case.unit_ids, "expires": expiry.isoformat(timespec="seconds")}
+        )
         return
     say(f"Made credentials for {case.name}; the certificates last until {expiry:%Y-%m-%d}.")
     for name, use in uses.items():
