@@ -51,6 +51,7 @@ def test_a_surplus_is_dumped():
     assert solve_flow(night).cause == "surplus"
     plan = dispatch(night, options=QUICK).chosen
     assert sum(load.p_kw for load in plan.case.dump_loads) > 900
+    assert min(unit.q_kvar for unit in plan.flow.generators) > -300, "units must not burn it between them"
     assert_holds_over_the_band(plan.case)
 
 

@@ -40,7 +40,12 @@ class DispatchProblem:
     def evaluate(self, candidates: Floats) -> Evaluation:
         operated = self.operation.operate(candidates)
         metrics = measure(self.operation.grid, operated.flows, self.goals.metrics)
-        return self.goals.evaluation(metrics, operated.constraints, operated.surcharge)
+        surcharge = operated.surcharge
+        if self.operation.ceiling and self.goals.objectives == ("fuel",):
+            # In a surplus, heating the lines with reactive power between units would pass for a dump load.
+            q = operated.flows.unit_q
+            surcharge = surcharge + (0.5 * (np.abs(q).sum(axis=1) - np.abs(q.sum(axis=1)))) ** 2
+        return self.goals.evaluation(metrics, operated.constraints, surcharge)
 
     def cases(self, candidates: Floats) -> list[Case]:
         operation, points = self.operation, self.operation.operate(candidates).points
