@@ -25,6 +25,8 @@ class Child:
         self._process = subprocess.Popen(
             # -P: a folder named like one of our packages in the working directory must not be imported.
             [sys.executable, "-P", "-m", "mgcc", *arguments, "--stop-with-stdin"],
+            # The settings and credentials of the user's real service are not the demo's.
+            env={name: value for name, value in os.environ.items() if not name.startswith("MGCC_")},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
