@@ -70,9 +70,7 @@ def rate() -> None:
 def modes() -> None:
     case, rows = load_case("season33"), []
     for droop in DROOP_MODES:
-        result, _, seconds = counted(
-            case, droop=droop, objectives=["fuel"], options=SearchOptions(budget=50)
-        )
+        result, _, seconds = counted(case, droop=droop, objectives=["fuel"], options=SearchOptions(budget=50))
         plan = result.chosen
         rows.append(
             [droop, f"{plan.metrics['fuel']:,.0f}", " ".join(plan.details["open_lines"]), f"{seconds:.1f}"]
