@@ -72,11 +72,7 @@ def search(
         try:
             run.report()
             if polished:
-                _evolve_and_polish(
-                    run,
-                    polish_cost=_USUAL_POLISH_ITERATIONS * (polished + 2),
-                    warm=warm and not space.integer.any(),
-                )
+                _evolve_and_polish(run, polish_cost=_USUAL_POLISH_ITERATIONS * (polished + 2), warm=warm)
             run.evolve(run.left, time_share=1.0)
         except KeyboardInterrupt:
             run.interrupted = True
@@ -95,7 +91,6 @@ def _evolve_and_polish(run: "_Run", *, polish_cost: int, warm: bool) -> None:
             min(run.best.objectives.shape[1] * polish_cost, run.left // 3), polish_cost, time_share=0.25
         )
         return
-    # With integers, a start is in one basin of many, and may be in one without any feasible point.
     if warm:
         # On a small budget, one finished polish is worth more than a generation or two.
         run.polish(max(int(run.left * 0.7), min(run.left, polish_cost)), polish_cost, time_share=0.6)
