@@ -181,6 +181,9 @@ class Campaign:
     async def _fill_disk(self, chance):
         if chance.random() < 0.7:
             await self._in_a_rollout(chance)
+        if self.site.proxy.upstream is None:
+            # The limit also covers standard output, so a starting controller could not say where it listens.
+            return
         self.site.set_disk_full(True)
         try:
             await asyncio.sleep(chance.uniform(0.05, 0.3))
