@@ -25,8 +25,8 @@ from droopflow.search.population import Population, archive
 from droopflow.search.problem import Evaluation, Floats, Space
 from droopflow.search.run import search
 from droopflow.search.strategy import snap
-from droopflow.studies.goals import goals_of
-from droopflow.studies.runner import StudyProblem
+from droopflow.studies.common.goals import goals_of
+from droopflow.studies.common.runner import StudyProblem
 
 TENTH = "islands, a tenth of the time"
 OURS = ("islands", TENTH, "nsga2", "hs-ga", "hs", "ga", "ica-ga", "ica", "aco")

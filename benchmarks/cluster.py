@@ -21,7 +21,7 @@ from droopflow.search.executor import Executor, Session
 from droopflow.search.jobs import Evaluate, Host, Job, Outcome
 from droopflow.search.problem import Evaluation, Floats, Problem, Space
 from droopflow.search.strategy import Strategy
-from droopflow.studies.season.reconfigure import reconfigure
+from droopflow.studies.reconfigure.study import reconfigure
 from mgcc.cluster import open_executor
 
 TARGET = 1.8

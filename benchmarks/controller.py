@@ -26,11 +26,11 @@ import psutil
 from benchmarks.common import print_machine, print_table
 from droopflow import Case, load_case, save_case
 from mgcc.agents.agent import Agent
-from mgcc.agents.plant import Plant
-from mgcc.agents.plant_service import open_plant
 from mgcc.agents.simulated import SimulatedDevice
-from mgcc.controller.client import describe_interval, state_name
+from mgcc.client.controller import describe_interval, state_name
 from mgcc.demo.processes import Children
+from mgcc.plant.service import open_plant
+from mgcc.plant.simulator import Plant
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1.controller_pb2_grpc import ControllerServiceStub

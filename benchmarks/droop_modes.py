@@ -11,8 +11,8 @@ from droopflow.model.grid import to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.metrics import measure
 from droopflow.physics.topology import radial_topologies
-from droopflow.studies.season.modes import DROOP_MODES, droop_mode
-from droopflow.studies.season.states import default_states
+from droopflow.studies.reconfigure.modes import DROOP_MODES, droop_mode
+from droopflow.studies.reconfigure.states import default_states
 
 OPEN_LINES = [(33, 34, 35, 36, 37), (28, 33, 34, 35, 36), (7, 9, 14, 32, 37), (7, 34, 35, 36, 37)]
 SAMPLE_STATES = (0, 29, 58, 87, 116)

@@ -15,9 +15,9 @@ from droopflow import Case, Generator, Renewable, SearchOptions, import_network,
 from droopflow.model.grid import to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.topology import topology_of
-from droopflow.studies.season.modes import DROOP_MODES
-from droopflow.studies.season.problem import Assessment, SeasonProblem
-from droopflow.studies.season.result import SeasonResult
+from droopflow.studies.reconfigure.modes import DROOP_MODES
+from droopflow.studies.reconfigure.problem import Assessment, SeasonProblem
+from droopflow.studies.reconfigure.result import SeasonResult
 
 
 def kernel_timer() -> Callable[[], float]:

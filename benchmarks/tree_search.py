@@ -14,10 +14,10 @@ from droopflow import Case, SearchOptions, import_network, load_case, reconfigur
 from droopflow.search.problem import Evaluation, Floats, Problem
 from droopflow.search.trees.graph import Graph
 from droopflow.search.trees.run import search_trees
-from droopflow.studies.goals import goals_of
-from droopflow.studies.season.problem import SEASON_METRICS, SeasonProblem
-from droopflow.studies.season.reconfigure import graph_of
-from droopflow.studies.season.states import States, default_states
+from droopflow.studies.common.goals import goals_of
+from droopflow.studies.reconfigure.problem import SEASON_METRICS, SeasonProblem
+from droopflow.studies.reconfigure.states import States, default_states
+from droopflow.studies.reconfigure.study import graph_of
 
 # The least losses in the literature, to two decimals.
 RECORDS_KW = {"case33bw": 139.55, "case118zh": 869.73, "case136ma": 280.19}

@@ -7,12 +7,12 @@ from datetime import UTC, datetime, timedelta
 import grpc
 import pytest
 
-from droopflow.model.settings import DumpSetpoint, settings_of
+from droopflow.model.settings import DumpSetpoint, RenewableCap, settings_of
 from mgcc.agents import DeviceError
 from mgcc.agents.agent import Agent
 from mgcc.agents.orders import read_offer
 from mgcc.agents.ratings import ratings_of
-from mgcc.rpc.messages import RenewableCap, setting_message
+from mgcc.rpc.messages import setting_message
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1.agent_pb2 import VersionedSetting
 from tests.agents.bench import ISLAND, eventually, in_loop, offer, open_bench

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from droopflow import SearchOptions, load_case
-from droopflow.studies.season.reconfigure import reconfigure
+from droopflow.studies.reconfigure.study import reconfigure
 from mgcc.cluster import open_executor
 from tests.cluster import nodes, scenarios
 from tests.cluster.jobs import Meet, process_ids

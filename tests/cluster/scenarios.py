@@ -14,7 +14,7 @@ from droopflow.errors import InputError
 from droopflow.io.case_file import load_case
 from droopflow.search.options import SearchOptions
 from droopflow.search.run import search
-from droopflow.studies.dispatch import dispatch
+from droopflow.studies.dispatch.study import dispatch
 from mgcc.cluster import ClusterError, open_executor
 from tests.search import problems
 from tests.support.network import read_traffic, survivors, watched

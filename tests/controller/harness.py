@@ -18,10 +18,10 @@ from droopflow.model.forecast import apply_forecast
 from droopflow.model.settings import Settings
 from mgcc.agents.agent import Agent
 from mgcc.agents.ratings import ratings_of
+from mgcc.controller.loop.proposal import Proposal
 from mgcc.controller.options import LoopOptions, StudyLimits
-from mgcc.controller.proposal import Proposal
 from mgcc.controller.server import open_controller
-from mgcc.controller.store import Store, open_store
+from mgcc.controller.store.database import Store, open_store
 from mgcc.rpc.messages import forecast_message
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import controller_pb2 as api

@@ -12,7 +12,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from mgcc.controller.alerts import KINDS
+from mgcc.controller.loop.alerts import KINDS
 from tests.deploy.monitored_demo import DASHBOARDS, DEPLOY, dashboard_queries
 from tests.support.network import confined
 

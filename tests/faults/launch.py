@@ -11,7 +11,7 @@ from contextlib import suppress
 import psutil
 
 from mgcc.cli.app import main
-from mgcc.controller import steps
+from mgcc.controller.loop import fault_points
 
 START_TIMEOUT_S = 180
 
@@ -32,17 +32,17 @@ class Fuse:
         self._blown = _forks.RawValue("i", -1)
 
     def arm(self, step, passes):
-        self._passes.value, self._step.value = passes, steps.STEPS.index(step)
+        self._passes.value, self._step.value = passes, fault_points.STEPS.index(step)
 
     def disarm(self):
         self._step.value = -1
 
     def take_blown(self):
         index, self._blown.value = self._blown.value, -1
-        return steps.STEPS[index] if index >= 0 else None
+        return fault_points.STEPS[index] if index >= 0 else None
 
     def on_step(self, step):
-        if (index := steps.STEPS.index(step)) == self._step.value:
+        if (index := fault_points.STEPS.index(step)) == self._step.value:
             self._passes.value -= 1
             if self._passes.value < 0:
                 self._blown.value = index
@@ -89,7 +89,7 @@ def _run(arguments, out, log, fuse):
     for descriptor, path in ((1, out), (2, log)):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    steps.on_step = fuse.on_step if fuse else None
+    fault_points.on_step = fuse.on_step if fuse else None
     main(arguments)
 
 

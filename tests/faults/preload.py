@@ -3,17 +3,11 @@
 It starts no gRPC and no Ray, which would not survive a fork.
 """
 
-import mgcc.agents.agent
-import mgcc.agents.loading
-import mgcc.agents.plant_service
-import mgcc.cli.app
-import mgcc.controller.planner
-import mgcc.controller.server  # noqa: F401
 import tests.faults.rounds  # noqa: F401
+from droopflow.control.relief import decide
 from droopflow.io.case_file import load_case
 from droopflow.model.settings import settings_of
 from droopflow.search.options import SearchOptions
-from droopflow.studies.decision import decide
 from tests.faults.site import CASE_NAME
 
 case = load_case(CASE_NAME)

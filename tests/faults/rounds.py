@@ -9,7 +9,7 @@ from contextlib import suppress
 import grpc
 import psutil
 
-from mgcc.controller.steps import STEPS
+from mgcc.controller.loop.fault_points import STEPS
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1 import grid_pb2, plant_pb2
 from tests.faults.checker import unsettled

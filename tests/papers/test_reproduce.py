@@ -6,7 +6,7 @@ from droopflow import SearchOptions, load_case
 from droopflow.papers import reproduction
 from droopflow.papers.experiment import Experiment
 from droopflow.papers.reproduction import EXPERIMENTS, experiments_named, medians_of, mismatches_of
-from droopflow.studies.dispatch import dispatch, dispatch_study
+from droopflow.studies.dispatch.study import dispatch, dispatch_study
 from tests.support.commands import mgcc
 
 

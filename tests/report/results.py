@@ -2,8 +2,8 @@
 
 from droopflow.model.case import Case
 from droopflow.physics.flow import solve_flow
-from droopflow.studies.result import Plan, StudyResult
-from droopflow.studies.screen import screen_case
+from droopflow.safety.screen import screen_case
+from droopflow.studies.common.result import Plan, StudyResult
 
 MARKUP = '<img src=x onerror="document.title=1">'
 FORMULA = "=SUM(1,2)</svg><b>Ünit"

@@ -19,8 +19,8 @@ import pytest
 from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.physics.flow import solve_flow
 from droopflow.search.options import SearchOptions
-from mgcc.controller import observer
-from mgcc.controller.planner import DispatchPlanner
+from mgcc.controller.loop.planner import DispatchPlanner
+from mgcc.controller.monitoring import snapshots
 from mgcc.report.live import app
 from mgcc.report.live.app import OperatorPage
 from mgcc.report.live.units import droop_line
@@ -35,8 +35,8 @@ ODD_NAME = '<img src=x> & "Süd"/1'
 
 @pytest.fixture(autouse=True)
 def patient(monkeypatch):
-    monkeypatch.setattr(observer, "_ANSWER_TIMEOUT_S", 50)
-    monkeypatch.setattr(observer, "_STORE_TIMEOUT_S", 50)
+    monkeypatch.setattr(snapshots, "_ANSWER_TIMEOUT_S", 50)
+    monkeypatch.setattr(snapshots, "_STORE_TIMEOUT_S", 50)
 
 
 @pytest.fixture
@@ -207,7 +207,7 @@ WATCHER = """<!doctype html><iframe src="/" width=1400></iframe><script>onload =
 
 def watch_an_outage():
     app.LEAST_AGE_S, app.MOST_PROCESSOR_SHARE = 0, 1e9
-    observer._ANSWER_TIMEOUT_S = 50
+    snapshots._ANSWER_TIMEOUT_S = 50
     page, cut = OperatorPage(Replay()), threading.Event()
 
     def site(environ, start_response):

@@ -19,7 +19,7 @@ from droopflow.search.problem import Evaluation
 from droopflow.search.trees import front, scorer
 from droopflow.search.trees.graph import Graph
 from droopflow.search.trees.run import search_trees
-from droopflow.studies.season.states import own_state
+from droopflow.studies.reconfigure.states import own_state
 
 
 def complete(buses):

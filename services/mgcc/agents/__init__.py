@@ -3,10 +3,10 @@
 The names here are what the author of a device class needs; see docs/agents.md.
 """
 
+from droopflow.model.measurement import Measurement
 from mgcc.agents.device import Device, DeviceError, Reading
 from mgcc.agents.orders import Order
 from mgcc.agents.ratings import DumpLoadRatings, GeneratorRatings, RenewableRatings
-from mgcc.rpc.messages import Measurement
 
 __all__ = [
     "Device",

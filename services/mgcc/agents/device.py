@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 
 from droopflow.errors import DroopflowError
 from droopflow.model.base import Frozen
+from droopflow.model.measurement import Measurement
 from mgcc.agents.orders import Order
 from mgcc.agents.ratings import Ratings
-from mgcc.rpc.messages import Measurement
 
 CALL_TIMEOUT_S = 10.0
 _TRIP_POLL_S = 0.1

@@ -8,7 +8,8 @@ from pydantic import AwareDatetime, Field, model_validator
 from droopflow.errors import InputError
 from droopflow.io.validation import validate
 from droopflow.model.base import Frozen, NonNegative
-from mgcc.rpc.messages import UnitSetting, read_setting, read_timestamp, setting_message, timestamp_message
+from droopflow.model.settings import UnitSetting
+from mgcc.rpc.messages import read_setting, read_timestamp, setting_message, timestamp_message
 from mgcc.v1 import agent_pb2, plant_pb2
 
 

@@ -6,8 +6,7 @@ from droopflow.errors import InputError
 from droopflow.model.base import Frozen, NonNegative, Number, Positive
 from droopflow.model.case import Case
 from droopflow.model.devices import Droop
-from droopflow.model.settings import DumpSetpoint
-from mgcc.rpc.messages import RenewableCap, UnitSetting
+from droopflow.model.settings import DumpSetpoint, RenewableCap, UnitSetting
 
 # A planner that works in per unit may land a rounding error past a limit.
 _ROUNDING = 1e-9

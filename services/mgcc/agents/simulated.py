@@ -6,10 +6,11 @@ from uuid import uuid4
 import grpc
 from pydantic import TypeAdapter
 
+from droopflow.model.measurement import Measurement
 from mgcc.agents.device import CALL_TIMEOUT_S, Device, DeviceError, Reading
 from mgcc.agents.orders import Order, order_message, read_order
 from mgcc.agents.ratings import Ratings
-from mgcc.rpc.messages import Measurement, read_message
+from mgcc.rpc.messages import read_message
 from mgcc.v1 import plant_pb2, plant_pb2_grpc
 
 _RATINGS: TypeAdapter[Ratings] = TypeAdapter(Ratings)

@@ -11,7 +11,7 @@ from mgcc.cli.service_options import client_credentials
 if TYPE_CHECKING:
     from pathlib import Path
 
-    from mgcc.controller.client import ControllerClient
+    from mgcc.client.controller import ControllerClient
     from mgcc.v1.controller_pb2 import Action
 
 ReasonOption = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the history.")]
@@ -19,7 +19,7 @@ ReasonOption = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the hi
 
 def open_client(address: str, microgrid_id: str, credentials: Path | None) -> ControllerClient:
     """A client for the three options that every command of the controller has."""
-    from mgcc.controller.client import ControllerClient
+    from mgcc.client.controller import ControllerClient
 
     return ControllerClient(address, microgrid_id=microgrid_id, credentials=client_credentials(credentials))
 

@@ -38,7 +38,8 @@ def command(
     stop_with_stdin: StopWithStdinOption = False,
 ) -> None:
     """Run an agent for each unit: apply the controller's settings to its device, and report back."""
-    from mgcc.rpc.lifetime import Lifetime, log_to_stderr
+    from mgcc.cli.logs import configure_logging
+    from mgcc.rpc.lifetime import Lifetime
 
     with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime:
         from mgcc.agents.agent import Agent
@@ -50,7 +51,7 @@ def command(
         require_seconds("--telemetry-period", telemetry_period, least_s=0.01)
         if device_option and device is None:
             raise InputError("--device-option has no class to go to; add --device")
-        log_to_stderr()
+        configure_logging()
 
         async def run() -> None:
             async with AsyncExitStack() as channels:

@@ -11,6 +11,6 @@ if TYPE_CHECKING:
 @study_command()
 def command(case: "Case", common: dict[str, Any]) -> "StudyResult":
     """Optimise the droop settings and dump-load setpoints, by default for fuel."""
-    from droopflow.studies.dispatch import dispatch
+    from droopflow.studies.dispatch.study import dispatch
 
     return dispatch(case, **common)

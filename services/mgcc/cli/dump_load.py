@@ -90,8 +90,8 @@ def command(
     ] = None,
 ) -> "StudyResult":
     """Site and size a dump load, by default for voltage, frequency and losses."""
-    from droopflow.studies.dump_load import place_dump_load
-    from droopflow.studies.dump_load_scenarios import LOAD_MODELS
+    from droopflow.studies.dump_load.scenarios import LOAD_MODELS
+    from droopflow.studies.dump_load.study import place_dump_load
 
     if load_model is not None and load_model not in LOAD_MODELS:
         raise InputError(f"--load-model is {load_model!r}; use {' or '.join(LOAD_MODELS)}")

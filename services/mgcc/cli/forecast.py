@@ -39,8 +39,8 @@ def command(
     """Send forecasts: the present one is planned at once, and later ones wait for their start."""
     from droopflow.io.forecast_file import TimedForecast, read_forecasts
     from droopflow.io.timestamps import parse_timezone
-    from mgcc.controller.client import describe_interval, interval_to_dict, state_name
-    from mgcc.controller.timetable import timetable
+    from mgcc.client.controller import describe_interval, interval_to_dict, state_name
+    from mgcc.client.timetable import timetable
 
     require_seconds("--step", step, least_s=0.01)
     zone = parse_timezone(timezone)

@@ -40,7 +40,7 @@ def command(
     """List or export forecasts, plans, steps, answers, operators' actions and alerts."""
     from collections import deque
 
-    from mgcc.controller.export import describe_entry, entry_to_dict, export_history
+    from mgcc.client.history_export import describe_entry, entry_to_dict, export_history
 
     if out is None and not as_json:
         kinds, last = kinds or "interval,plan,action,alert", last or LISTED

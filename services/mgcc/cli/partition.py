@@ -52,6 +52,6 @@ def command(
     keep_sites: Annotated[bool, typer.Option("--keep-sites", help="Leave every device on its bus.")] = False,
 ) -> "StudyResult":
     """Split a radial microgrid into parts that can stand alone, by default for loss, VSI and cut flow."""
-    from droopflow.studies.partition import partition
+    from droopflow.studies.partition.study import partition
 
     return partition(case, parts=parts, alpha=alpha, beta=beta, keep_sites=keep_sites, **common)

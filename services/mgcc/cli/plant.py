@@ -38,14 +38,15 @@ def command(
     stop_with_stdin: StopWithStdinOption = False,
 ) -> None:
     """Simulate a microgrid for agents to act on."""
-    from mgcc.rpc.lifetime import Lifetime, log_to_stderr
+    from mgcc.cli.logs import configure_logging
+    from mgcc.rpc.lifetime import Lifetime
 
     with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime, ExitStack() as files:
         from droopflow.io.case_file import load_case
         from droopflow.io.forecast_file import read_forecasts
-        from mgcc.agents.plant import Plant
-        from mgcc.agents.plant_service import open_plant
-        from mgcc.controller.timetable import timetable
+        from mgcc.client.timetable import timetable
+        from mgcc.plant.service import open_plant
+        from mgcc.plant.simulator import Plant
         from mgcc.rpc.transport import check_can_listen
 
         case = load_case(source)
@@ -54,7 +55,7 @@ def command(
         security = server_security(None, insecure=insecure)
         check_can_listen(listen, security)
         states = None if record is None else files.enter_context(_open_record(record))
-        log_to_stderr()
+        configure_logging()
 
         async def serve(plant: Plant) -> None:
             course = timetable(rows, now=datetime.now(UTC), step=timedelta(seconds=step))

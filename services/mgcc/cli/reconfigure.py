@@ -36,7 +36,7 @@ def _show_switching(result: "StudyResult") -> None:
 
 def _state_model(entries: list[str] | None) -> "StateModel | None":
     from droopflow.io.validation import validate
-    from droopflow.studies.season.states import StateModel
+    from droopflow.studies.reconfigure.states import StateModel
 
     fields: dict[str, object] = {}
     for entry in entries or ():
@@ -73,7 +73,7 @@ def command(
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint.")] = False,
 ) -> "StudyResult":
     """Choose the open lines for a season, by default for fuel, loadability and switchings."""
-    from droopflow.studies.season.reconfigure import reconfigure
+    from droopflow.studies.reconfigure.study import reconfigure
 
     return reconfigure(
         case,

@@ -20,7 +20,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Go back to an earlier plan's settings, if they are safe now, and pause."""
-    from mgcc.controller.client import describe_interval, interval_to_dict, state_name
+    from mgcc.client.controller import describe_interval, interval_to_dict, state_name
     from mgcc.v1.controller_pb2 import Interval
 
     with open_client(controller, microgrid, credentials) as client:

@@ -99,11 +99,11 @@ def command(
     with Lifetime(stop_with_stdin=stop_with_stdin) as process, ExitStack() as stack:
         from droopflow.io.case_file import load_case
         from droopflow.search.options import SearchOptions
+        from mgcc.cli.logs import configure_logging
         from mgcc.cluster import ClusterError, open_executor
-        from mgcc.controller.logs import configure_logging
-        from mgcc.controller.planner import open_planners
+        from mgcc.controller.loop.planner import open_planners
         from mgcc.controller.server import open_controller, require_own_names
-        from mgcc.controller.store import default_store_path, open_store
+        from mgcc.controller.store.database import default_store_path, open_store
         from mgcc.report.live.app import OperatorPage
         from mgcc.rpc.transport import check_can_listen
 

@@ -41,7 +41,7 @@ def command(
     sizes: Annotated[bool, typer.Option("--sizes", help="Also share out each kind's total size.")] = False,
 ) -> "StudyResult":
     """Optimise the buses and settings of units and capacitors, by default for fuel."""
-    from droopflow.studies.siting import site
+    from droopflow.studies.siting.study import site
 
     return site(
         case,

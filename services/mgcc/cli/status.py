@@ -52,7 +52,7 @@ def _show_all(statuses: list[GetStatusResponse], *, as_json: bool) -> None:
 
 
 def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
-    from mgcc.controller.client import interval_to_dict
+    from mgcc.client.controller import interval_to_dict
     from mgcc.rpc.messages import as_dict
     from mgcc.v1.controller_pb2 import UnitKind
 
@@ -88,7 +88,7 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
 
 
 def _show(status: GetStatusResponse, plan: Plan | None) -> None:
-    from mgcc.controller.client import describe_interval
+    from mgcc.client.controller import describe_interval
 
     interval = (
         describe_interval(status.interval) if status.HasField("interval") else "no interval has started"

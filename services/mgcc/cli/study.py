@@ -15,7 +15,7 @@ from mgcc.cli.study_output import show_study
 
 if TYPE_CHECKING:
     from droopflow.search.run import Progress
-    from droopflow.studies.result import StudyResult
+    from droopflow.studies.common.result import StudyResult
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from mgcc.cli.output import console, say, table
 
 if TYPE_CHECKING:
-    from droopflow.studies.result import StudyResult
+    from droopflow.studies.common.result import StudyResult
 
 MOST_FRONT_ROWS = 12
 

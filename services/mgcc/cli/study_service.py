@@ -17,7 +17,7 @@ from mgcc.cli.service_options import (
 )
 
 if TYPE_CHECKING:
-    from mgcc.controller.studies.client import StudyClient
+    from mgcc.client.studies import StudyClient
     from mgcc.v1.studies_pb2 import Study
 
 command = typer.Typer(help="Run studies on a controller.", no_args_is_help=True, rich_markup_mode=None)
@@ -120,7 +120,7 @@ def list_(
     as_json: JsonOption = False,
 ) -> None:
     """List the studies that are kept."""
-    from mgcc.controller.studies.client import study_to_dict
+    from mgcc.client.studies import study_to_dict
 
     with _open(controller, credentials) as client:
         studies = [study_to_dict(study) for study in client.studies()]
@@ -133,7 +133,7 @@ def list_(
 
 
 def _open(address: str, credentials: Path | None) -> "StudyClient":
-    from mgcc.controller.studies.client import StudyClient
+    from mgcc.client.studies import StudyClient
 
     return StudyClient(address, credentials=client_credentials(credentials))
 
@@ -155,7 +155,7 @@ def _parse_settings(entries: list[str]) -> dict[str, Any]:
 def _follow(client: "StudyClient", study_id: int) -> "Study":
     from rich.progress import Progress
 
-    from mgcc.controller.studies.client import study_to_dict
+    from mgcc.client.studies import study_to_dict
 
     screen = console(stderr=True)
     with Progress(console=screen, transient=True, disable=not screen.is_terminal) as bar:
@@ -167,7 +167,7 @@ def _follow(client: "StudyClient", study_id: int) -> "Study":
 
 
 def _show(study: "Study", as_json: bool) -> None:
-    from mgcc.controller.studies.client import study_to_dict
+    from mgcc.client.studies import study_to_dict
 
     document = study_to_dict(study)
     if as_json:

@@ -15,7 +15,7 @@ from droopflow.errors import DroopflowError, InfeasibleError
 
 if TYPE_CHECKING:
     from droopflow.search.run import Progress
-    from droopflow.studies.result import StudyResult
+    from droopflow.studies.common.result import StudyResult
 
 _PROGRESS_PERIOD_S = 0.2
 _MAX_MESSAGE_CHARACTERS = 2_000
@@ -78,9 +78,9 @@ def _run(folder: Path, link: _Link) -> None:
 
 
 def _leave_parts(result: "StudyResult", folder: Path, *, has_topologies: bool) -> None:
+    from droopflow.control.switching import Topologies, open_lines_of, wiring_of
     from droopflow.io.case_file import save_case
     from mgcc.controller.studies import records
-    from mgcc.controller.topology import Topologies, open_lines_of, wiring_of
     from mgcc.report.study import write_report
 
     save_case(result.chosen.case, folder / "chosen.json")

@@ -14,20 +14,21 @@ from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
 
 from droopflow.errors import InputError
 from droopflow.model.case import Case
-from mgcc.controller.agent_service import AgentService
-from mgcc.controller.call_metrics import CallMetrics, CountedPort
-from mgcc.controller.controller_service import ControllerService
-from mgcc.controller.exporter import StateCollector
-from mgcc.controller.loop import ControlLoop
-from mgcc.controller.meters import Meters
-from mgcc.controller.metrics import LoopMetrics
-from mgcc.controller.microgrid import Microgrid
-from mgcc.controller.observer import Observer
+from mgcc.controller.api.agent_service import AgentService
+from mgcc.controller.api.controller_service import ControllerService
+from mgcc.controller.api.study_service import StudyService
+from mgcc.controller.loop.control_loop import ControlLoop
+from mgcc.controller.loop.interval_counts import LoopMetrics
+from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.proposal import Planner
+from mgcc.controller.monitoring.call_counts import CallMetrics, CountedPort
+from mgcc.controller.monitoring.energy_totals import Meters
+from mgcc.controller.monitoring.gauges import StateCollector
+from mgcc.controller.monitoring.snapshots import Observer
 from mgcc.controller.options import LoopOptions, StudyLimits
-from mgcc.controller.proposal import Planner
-from mgcc.controller.store import Store, StoreError
+from mgcc.controller.store.database import Store, StoreError
+from mgcc.controller.studies.gauges import StudyCollector
 from mgcc.controller.studies.operations import Operations
-from mgcc.controller.studies.service import StudyCollector, StudyService
 from mgcc.rpc.snapshot import SnapshotSource
 from mgcc.rpc.transport import open_server
 from mgcc.security.http import open_http_server, with_front_page

@@ -13,7 +13,7 @@ from droopflow.errors import DroopflowError
 from droopflow.model.case import Case
 from droopflow.model.forecast import apply_forecast
 from droopflow.physics.flow import solve_flow
-from mgcc.controller.client import CALL_TIMEOUT_S, ControllerClient, state_name
+from mgcc.client.controller import CALL_TIMEOUT_S, ControllerClient, state_name
 from mgcc.demo.processes import Children
 from mgcc.demo.results import Outcome, PlayedInterval
 from mgcc.demo.scenario import Quarter

@@ -10,8 +10,8 @@ from droopflow.io.text import write_text
 from droopflow.model.case import Case
 from droopflow.physics.flow import solve_flow
 from droopflow.physics.flow_result import FlowResult
-from droopflow.studies.result import Plan, StudyResult
-from droopflow.studies.season.result import SeasonResult
+from droopflow.studies.common.result import Plan, StudyResult
+from droopflow.studies.reconfigure.result import SeasonResult
 from mgcc.report import study_tables as tables
 from mgcc.report.chart import Sample, Series, chart
 from mgcc.report.network import MOST_BUSES, Diagram, draw_network, sheet_for

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from droopflow.studies.result import Plan, StudyResult
+from droopflow.studies.common.result import Plan, StudyResult
 from mgcc.report.tables import Table, label_of
 
 _POWERS = {"p_kw": "kw", "q_kvar": "kvar"}

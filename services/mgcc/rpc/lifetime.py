@@ -1,7 +1,6 @@
 """How a long-running command stops: on Ctrl-C, SIGTERM or SIGHUP, or when its parent is gone."""
 
 import asyncio
-import logging
 import os
 import signal
 import threading
@@ -11,16 +10,6 @@ from types import FrameType, TracebackType
 from typing import Any, Self
 
 _SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name))
-
-
-def log_to_stderr(level: int = logging.INFO) -> None:
-    """Print this package's log, and no library's."""
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    logger = logging.getLogger("mgcc")
-    logger.handlers = [handler]
-    logger.propagate = False
-    logger.setLevel(level)
 
 
 class Lifetime:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -13,36 +12,18 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from droopflow.errors import InputError
 from droopflow.io.validation import validate
-from droopflow.model.base import Frozen, NonNegative, Number
+from droopflow.model.base import Frozen
 from droopflow.model.case import Case
 from droopflow.model.devices import Droop
 from droopflow.model.forecast import Forecast
-from droopflow.model.settings import DumpSetpoint, Settings
-from mgcc.v1 import controller_pb2, grid_pb2
+from droopflow.model.measurement import Measurement
+from droopflow.model.settings import DumpSetpoint, RenewableCap, UnitSetting
+from mgcc.v1 import controller_pb2, grid_pb2, studies_pb2
 
 if TYPE_CHECKING:
     from droopflow.physics.flow_result import FlowResult
 
 Model = TypeVar("Model", bound=Frozen)
-
-
-class RenewableCap(Frozen):
-    """The most that a renewable may give; None lifts the cap."""
-
-    cap_kw: NonNegative | None = None
-
-
-UnitSetting = Droop | DumpSetpoint | RenewableCap
-
-
-class Measurement(Frozen):
-    """What a unit measures at its terminals. Power is what a generator supplies or a dump load draws."""
-
-    p_kw: Number
-    q_kvar: Number
-    v_pu: NonNegative
-    frequency_hz: NonNegative
-    available_kw: NonNegative | None = None
 
 
 def as_dict(message: Message) -> dict[str, Any]:
@@ -83,21 +64,6 @@ def read_setting(message: grid_pb2.Setting) -> UnitSetting:
     if message.HasField("cap"):
         return read_message(RenewableCap, message.cap, "setting.cap")
     raise InputError("setting: it is empty or of an unknown kind; set droop, dump or cap")
-
-
-def by_unit(settings: Settings) -> dict[str, UnitSetting]:
-    """Settings of every kind in one mapping by unit id."""
-    caps = {unit_id: RenewableCap(cap_kw=cap_kw) for unit_id, cap_kw in settings.renewable_caps_kw.items()}
-    return {**settings.droop, **caps, **settings.dump_loads}
-
-
-def as_settings(units: Mapping[str, UnitSetting]) -> Settings:
-    """The reverse of `by_unit`."""
-    return Settings(
-        droop={unit: each for unit, each in units.items() if isinstance(each, Droop)},
-        dump_loads={unit: each for unit, each in units.items() if isinstance(each, DumpSetpoint)},
-        renewable_caps_kw={u: each.cap_kw for u, each in units.items() if isinstance(each, RenewableCap)},
-    )
 
 
 def timestamp_message(time: datetime | None) -> Timestamp | None:
@@ -152,3 +118,8 @@ def operating_point_message(case: Case, flow: FlowResult) -> grid_pb2.OperatingP
 def state_name(interval: controller_pb2.Interval) -> str:
     """An interval's state as commands print it, such as "acknowledged"."""
     return controller_pb2.IntervalState.Name(interval.state).removeprefix("INTERVAL_STATE_").lower()
+
+
+def study_state_name(state: studies_pb2.StudyState.ValueType) -> str:
+    """A state as a lower-case word."""
+    return studies_pb2.StudyState.Name(state).removeprefix("STUDY_STATE_").lower()

@@ -1,6 +1,6 @@
 """What a controller sets: each generator's droop, each dump load's power and each renewable's cap."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from pydantic import Field
 
@@ -15,6 +15,15 @@ class DumpSetpoint(Frozen):
 
     p_kw: NonNegative = 0.0
     q_kvar: NonNegative = 0.0
+
+
+class RenewableCap(Frozen):
+    """The most that a renewable may give; None lifts the cap."""
+
+    cap_kw: NonNegative | None = None
+
+
+UnitSetting = Droop | DumpSetpoint | RenewableCap
 
 
 class Settings(Frozen):
@@ -41,6 +50,21 @@ class Settings(Frozen):
     def __or__(self, newer: "Settings") -> "Settings":
         """These settings, with those of `newer` where it names a unit."""
         return self.model_copy(update={name: by_unit | getattr(newer, name) for name, by_unit in self})
+
+
+def by_unit(settings: Settings) -> dict[str, UnitSetting]:
+    """Settings of every kind in one mapping by unit id."""
+    caps = {unit_id: RenewableCap(cap_kw=cap_kw) for unit_id, cap_kw in settings.renewable_caps_kw.items()}
+    return {**settings.droop, **caps, **settings.dump_loads}
+
+
+def as_settings(units: Mapping[str, UnitSetting]) -> Settings:
+    """The reverse of `by_unit`."""
+    return Settings(
+        droop={unit: each for unit, each in units.items() if isinstance(each, Droop)},
+        dump_loads={unit: each for unit, each in units.items() if isinstance(each, DumpSetpoint)},
+        renewable_caps_kw={u: each.cap_kw for u, each in units.items() if isinstance(each, RenewableCap)},
+    )
 
 
 def settings_of(case: Case) -> Settings:
@@ -85,3 +109,8 @@ def _with_setpoint(load: DumpLoad, setpoint: DumpSetpoint | None) -> DumpLoad:
             f"stay within its {load.p_max_kw:g} kW and {load.q_max_kvar:g} kvar"
         )
     return load.model_copy(update={"p_kw": setpoint.p_kw, "q_kvar": setpoint.q_kvar})
+
+
+def with_start(case: Case, start: Settings | None) -> Case:
+    """The case on the settings in force, which may name units that have since become unavailable."""
+    return case if start is None else apply_settings(case, start.only(case.unit_ids))

@@ -6,10 +6,10 @@ from droopflow.io.case_file import load_case
 from droopflow.model.case import Case
 from droopflow.model.devices import Generator
 from droopflow.papers.experiment import Experiment
-from droopflow.studies.dispatch import dispatch_study
-from droopflow.studies.gains import gain_bounds
-from droopflow.studies.runner import Study
-from droopflow.studies.siting import site_study
+from droopflow.safety.gains import gain_bounds
+from droopflow.studies.common.runner import Study
+from droopflow.studies.dispatch.study import dispatch_study
+from droopflow.studies.siting.study import site_study
 
 # Id, rating in kVA, reactive limit in kvar and fuel rate from Table 7, and the bus from Table 10.
 _THREE_UNITS = (

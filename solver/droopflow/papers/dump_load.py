@@ -12,9 +12,9 @@ from typing import Any
 from droopflow.io.case_file import load_case
 from droopflow.model.case import Case
 from droopflow.papers.experiment import Experiment
-from droopflow.studies.dump_load import PAPER_OBJECTIVES, dump_load_study
-from droopflow.studies.dump_load_scenarios import LOAD_MODELS
-from droopflow.studies.runner import Study
+from droopflow.studies.common.runner import Study
+from droopflow.studies.dump_load.scenarios import LOAD_MODELS
+from droopflow.studies.dump_load.study import PAPER_OBJECTIVES, dump_load_study
 
 _CASES = {69: "dump69-none", 118: "dump118-bus73"}
 _MATCH = 1.005

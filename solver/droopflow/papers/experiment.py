@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from droopflow.studies.runner import Study
+from droopflow.studies.common.runner import Study
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,8 +10,8 @@ from droopflow.io.case_file import load_case
 from droopflow.model.case import Case
 from droopflow.model.devices import Capacitor, Generator, Renewable
 from droopflow.papers.experiment import Experiment
-from droopflow.studies.partition import partition_study
-from droopflow.studies.runner import Study
+from droopflow.studies.common.runner import Study
+from droopflow.studies.partition.study import partition_study
 
 # The paper's 33-bus units cannot carry their load. At this many times the size they can, over the band.
 LARGER_33 = 1.4

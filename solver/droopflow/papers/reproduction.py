@@ -15,8 +15,8 @@ from droopflow.papers.experiment import Experiment
 from droopflow.physics.flow import solve_flow
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
-from droopflow.studies.result import Plan
-from droopflow.studies.runner import Study, run_study
+from droopflow.studies.common.result import Plan
+from droopflow.studies.common.runner import Study, run_study
 
 EXPERIMENTS = (*dispatch_and_siting.EXPERIMENTS, *dump_load.EXPERIMENTS, *partition.EXPERIMENTS)
 _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE = 1e-6, 1e-8

@@ -17,18 +17,18 @@ from droopflow.model.forecast import Forecast, check_forecast
 from droopflow.search.choice import chooser
 from droopflow.search.options import SearchOptions
 from droopflow.search.run import Progress
-from droopflow.studies.dispatch import dispatch_study
-from droopflow.studies.dump_load import dump_load_study
-from droopflow.studies.dump_load_scenarios import LOAD_MODELS
-from droopflow.studies.goals import goals_of
-from droopflow.studies.partition import partition_study
-from droopflow.studies.result import StudyResult
-from droopflow.studies.runner import Study, StudyOptions, run_study
-from droopflow.studies.season.modes import DROOP_MODES
-from droopflow.studies.season.problem import SEASON_METRICS
-from droopflow.studies.season.reconfigure import reconfigure
-from droopflow.studies.season.states import StateModel
-from droopflow.studies.siting import site_study
+from droopflow.studies.common.goals import goals_of
+from droopflow.studies.common.result import StudyResult
+from droopflow.studies.common.runner import Study, StudyOptions, run_study
+from droopflow.studies.dispatch.study import dispatch_study
+from droopflow.studies.dump_load.scenarios import LOAD_MODELS
+from droopflow.studies.dump_load.study import dump_load_study
+from droopflow.studies.partition.study import partition_study
+from droopflow.studies.reconfigure.modes import DROOP_MODES
+from droopflow.studies.reconfigure.problem import SEASON_METRICS
+from droopflow.studies.reconfigure.states import StateModel
+from droopflow.studies.reconfigure.study import reconfigure
+from droopflow.studies.siting.study import site_study
 
 OnProgress = Callable[[Progress], None]
 

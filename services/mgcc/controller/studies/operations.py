@@ -11,9 +11,10 @@ from pathlib import Path
 import grpc
 
 from mgcc.controller.options import StudyLimits
-from mgcc.controller.store import Store, StoreError
+from mgcc.controller.store.database import Store, StoreError
 from mgcc.controller.studies.process import prepare_folder, read_outputs, run_child
 from mgcc.controller.studies.records import JOB, StudyRecords
+from mgcc.rpc.messages import study_state_name
 from mgcc.rpc.refusals import RefusalError
 from mgcc.v1 import studies_pb2 as api
 
@@ -22,11 +23,6 @@ OPEN_STATES = (api.STUDY_STATE_QUEUED, api.STUDY_STATE_RUNNING)
 _STORE_RETRY_S = 5.0
 
 log = logging.getLogger(__name__)
-
-
-def study_state_name(state: api.StudyState.ValueType) -> str:
-    """A state as a lower-case word."""
-    return api.StudyState.Name(state).removeprefix("STUDY_STATE_").lower()
 
 
 @dataclass

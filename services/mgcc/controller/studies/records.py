@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from mgcc.controller.store import Statement, Store
+from mgcc.controller.store.database import Statement, Store
 from mgcc.v1 import studies_pb2 as api
 
 # The names of the parts, which are also their files in a study's working folder.

@@ -12,7 +12,7 @@ from markupsafe import Markup
 from droopflow.errors import DroopflowError
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.settings import apply_settings
+from droopflow.model.settings import apply_settings, as_settings
 from droopflow.physics.flow import solve_flow
 from mgcc.report.live import units
 from mgcc.report.live.trend import Trend
@@ -20,7 +20,7 @@ from mgcc.report.network import MOST_BUSES, Diagram, draw_network, sheet_for
 from mgcc.report.page import render
 from mgcc.report.symbols import voltages_of
 from mgcc.report.tables import Table, label_of
-from mgcc.rpc.messages import as_settings, read_message, read_setting, state_name
+from mgcc.rpc.messages import read_message, read_setting, state_name
 from mgcc.rpc.snapshot import Snapshot
 
 _TRIGGERS = {

@@ -1,0 +1,1 @@
+"""The blocking clients that commands use."""

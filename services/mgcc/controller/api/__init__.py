@@ -1,0 +1,1 @@
+"""The gRPC services: each checks a request, and hands it on."""

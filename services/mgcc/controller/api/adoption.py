@@ -1,0 +1,68 @@
+"""The checks before a microgrid takes on another topology."""
+
+import asyncio
+from dataclasses import dataclass, replace
+
+import grpc
+
+from droopflow.control.switching import Topologies, open_lines_of, reconfigured, wiring_of
+from droopflow.errors import DroopflowError, InputError
+from droopflow.model.case import Case
+from droopflow.model.forecast import Forecast, apply_forecast
+from droopflow.model.settings import apply_settings, settings_of
+from droopflow.safety.screen import screen_case
+from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.proposal import Situation
+from mgcc.controller.studies.operations import Operations
+from mgcc.controller.studies.records import TOPOLOGIES
+from mgcc.rpc.messages import read_message
+from mgcc.rpc.refusals import RefusalError
+from mgcc.v1 import controller_pb2 as api
+
+_REFUSED = grpc.StatusCode.FAILED_PRECONDITION
+
+
+@dataclass(frozen=True)
+class Adoption:
+    """A case on which a safe plan exists, and how it differs from the one in force."""
+
+    case: Case
+    topology: api.Topology
+
+
+async def check_adoption(grid: Microgrid, request: api.AdoptTopologyRequest, studies: Operations) -> Adoption:
+    """Plan on the topology as the loop would now, and change nothing."""
+    if request.HasField("entry"):
+        wanted = await _entry_of(grid.case, request.entry, studies)
+    elif request.HasField("open_lines"):
+        wanted = tuple(request.open_lines.ids)
+    else:
+        raise InputError("open_lines: it is missing; set it, or the entry of a study")
+    case = reconfigured(grid.case, wanted)
+    situation = grid.situation() or Situation(case=case, forecast=Forecast(), start=settings_of(case))
+    try:
+        proposal = await grid.planner.plan(replace(situation, case=case))
+    except (DroopflowError, TimeoutError) as error:
+        raise RefusalError(_REFUSED, f"open_lines: no safe plan was found on them: {error}") from None
+    forecast = read_message(Forecast, proposal.plan.forecast, "forecast")
+    in_force = apply_settings(apply_forecast(case, forecast), situation.start)
+    screening = await asyncio.to_thread(screen_case, in_force, held=situation.held)
+    before, after = open_lines_of(grid.case), open_lines_of(case)
+    topology = api.Topology(
+        open_lines=after,
+        closes=[line_id for line_id in before if line_id not in after],
+        opens=[line_id for line_id in after if line_id not in before],
+        study_id=request.entry.study_id,
+        faults_until_replanned=screening.faults,
+    )
+    return Adoption(case, topology)
+
+
+async def _entry_of(case: Case, entry: api.FrontEntry, studies: Operations) -> tuple[str, ...]:
+    front = Topologies.model_validate_json(await studies.part(entry.study_id, TOPOLOGIES))
+    if front.wiring != wiring_of(case):
+        message = f"entry: study {entry.study_id} is of another network; study {case.name!r} itself"
+        raise RefusalError(_REFUSED, message)
+    if entry.number > (count := len(front.open_lines)):
+        raise InputError(f"entry: number is {entry.number}; give 1 to {count}, or 0 for the chosen plan")
+    return front.open_lines[entry.number - 1 if entry.number else front.chosen]

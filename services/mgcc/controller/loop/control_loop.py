@@ -1,0 +1,276 @@
+"""The control loop of one microgrid: wait for a reason to plan, plan, roll the plan out."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from droopflow.errors import DroopflowError, InfeasibleError
+from droopflow.model.settings import by_unit
+from mgcc.controller.loop.fault_points import reach
+from mgcc.controller.loop.intervals import Interval
+from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.proposal import NoSafePlanError, Proposal, Situation
+from mgcc.controller.loop.sending import Rollout, Step, settings_messages, stage
+from mgcc.controller.store.database import StoreError
+from mgcc.controller.store.journal import RETRY_S
+from mgcc.rpc.messages import setting_message
+from mgcc.v1 import controller_pb2 as api
+
+Outcome = tuple[api.IntervalState.ValueType, str]
+
+LONGEST_RETRY_S = 60.0
+PRUNE_EVERY = 10
+
+log = logging.getLogger(__name__)
+
+
+class ControlLoop:
+    """Works through the intervals. No failure of one interval ends it."""
+
+    def __init__(self, microgrid: Microgrid) -> None:
+        self._grid = microgrid
+        self._fleet = microgrid.fleet
+        self._options = microgrid.options
+        self._retry_s = self._options.ack_timeout_s
+        self._turns = 0
+
+    async def run(self) -> None:
+        """Run until cancelled."""
+        grid = self._grid
+        grid.replan("telemetry", self._options.telemetry_period_s)
+        if not self._options.advisory:
+            # After a start, an agent that is away is most likely about to call.
+            units = self._fleet.units.values()
+            await self._fleet.wait_until(
+                lambda: all(unit.link for unit in units if unit.expected), self._options.ack_timeout_s
+            )
+        while True:
+            interval = grid.current = await self._next_interval()
+            reach("interval started")
+            state, reason = await self._work_until_stored(interval)
+            grid.queue.end(interval, state, reason)
+            if self._turns % PRUNE_EVERY == 0:
+                grid.journal.note(*grid.records.prune(self._options.kept_intervals))
+            self._turns += 1
+            await grid.journal.flush()
+            self._set_timers(state)
+
+    async def _next_interval(self) -> Interval:
+        grid, options = self._grid, self._options
+        while True:
+            if interval := grid.queue.take_due():
+                return interval
+            now_s = time.monotonic()
+            trigger = min(grid.timers, key=grid.timers.__getitem__, default=None)
+            if trigger is None or grid.timers[trigger] > now_s:
+                await grid.queue.sleep(min(grid.timers.values(), default=math.inf) - now_s)
+                continue
+            del grid.timers[trigger]
+            situation = grid.situation()
+            if trigger == "telemetry":
+                grid.replan("telemetry", options.telemetry_period_s)
+            if situation and self._is_worth_an_interval(trigger, situation):
+                return grid.queue.begin(trigger)
+
+    def _is_worth_an_interval(self, trigger: str, situation: Situation) -> bool:
+        if trigger == "telemetry":
+            return situation.readings is not None
+        # At the very first start, the forecaster gets one period of telemetry to speak first.
+        has_begun = bool(self._grid.latest_plan or self._grid.queue.position.forecast)
+        return has_begun or trigger not in ("agent", "restart")
+
+    def _set_timers(self, state: api.IntervalState.ValueType) -> None:
+        grid = self._grid
+        grid.replan("telemetry", self._options.telemetry_period_s)
+        if not self._options.advisory:
+            grid.replan("renewal", self._options.lifetime_s / 2)
+        benched = any(unit.benched and unit.link for unit in self._fleet.units.values())
+        if benched or state == api.INTERVAL_STATE_FAILED:
+            grid.replan("retry", self._retry_s)
+            self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)
+        else:
+            self._retry_s = self._options.ack_timeout_s
+
+    async def _work_until_stored(self, interval: Interval) -> Outcome:
+        while True:
+            try:
+                return await self._work(interval)
+            except StoreError:
+                await asyncio.sleep(RETRY_S)
+                await self._grid.journal.flush()
+                if not interval.rollback_version and (newer := self._grid.queue.due_id()):
+                    return api.INTERVAL_STATE_SUPERSEDED, f"interval {newer} took its place"
+            except Exception as error:
+                log.exception(
+                    "%s: interval %d broke", self._grid.id, interval.message.id, extra=self._grid.log_fields()
+                )
+                return self._failed(f"internal error: {type(error).__name__}: {error}")
+
+    async def _work(self, interval: Interval) -> Outcome:
+        trigger = interval.message.trigger
+        for unit in self._fleet.units.values():
+            # Asking a silent unit again costs a timeout, which a forecast or a trip should not wait for.
+            if trigger == "retry" or (unit.refusal and trigger != "trip"):
+                unit.benched = False
+        # Each failed attempt benches a unit, unless agents keep coming and going.
+        for _ in range(len(self._fleet.units) + 2):
+            if outcome := await self._attempt(interval):
+                return outcome
+        return self._failed("the units kept changing during the roll-out")
+
+    async def _attempt(self, interval: Interval) -> Outcome | None:
+        """Plan around the units as they are and send that. None means that it must be done again."""
+        grid = self._grid
+        target = await grid.records.plan(interval.rollback_version) if interval.rollback_version else None
+        urgent = interval.message.trigger == "trip" or "trip" in grid.timers
+        grid.timers.clear()
+        situation = grid.situation(rollback_to=target)
+        if situation is None or (interval.rollback_version and target is None):
+            return self._failed("the telemetry or the plan that it was to start from is gone")
+
+        def may_send() -> bool:
+            return not self._options.advisory and (not grid.paused or target is not None)
+
+        sends = may_send()
+        rollout = self._rollout(lambda: may_send() == sends)
+        held = [self._fleet.units[unit_id] for unit_id in situation.held]
+        excuses = "; ".join(unit.excuse for unit in held if unit.expected)
+        grid.alerts.set("unit_held", excuses)
+        interval.message.state = api.INTERVAL_STATE_PLANNING
+        proposal = await self._plan(interval, replace(situation, urgent=urgent))
+        if rollout.is_void:
+            return None
+        if not isinstance(proposal, Proposal):
+            await self._renew()
+            return proposal[0], "; ".join(filter(None, (proposal[1], excuses)))
+        if not sends:
+            await self._commit_plan(interval, situation, proposal, steps=0, advisory=True)
+            await self._renew()
+            return api.INTERVAL_STATE_ADVISED, "advisory mode" if self._options.advisory else "paused"
+        if not await self._roll_out(interval, situation, proposal, rollout):
+            return None
+        if excuses:
+            return api.INTERVAL_STATE_INCOMPLETE, f"{excuses}; the others were planned around that"
+        if proposal.kept_because:
+            return api.INTERVAL_STATE_KEPT, proposal.kept_because
+        return api.INTERVAL_STATE_ACKNOWLEDGED, ""
+
+    async def _plan(self, interval: Interval, situation: Situation) -> Proposal | Outcome:
+        grid = self._grid
+        result: Proposal | Outcome
+        fault, shed_kw = "", 0.0
+        try:
+            with grid.metrics.planning_seconds.labels(grid.id).time():
+                result = await grid.planner.plan(situation)
+        except InfeasibleError as error:
+            shed_kw = error.shed_kw if isinstance(error, NoSafePlanError) else 0.0
+            fault = str(error) or "no safe plan was found"
+            result = api.INTERVAL_STATE_INFEASIBLE, fault
+        except (TimeoutError, DroopflowError) as error:
+            return self._failed(str(error))
+        except Exception as error:
+            log.exception(
+                "%s: planning interval %d broke", grid.id, interval.message.id, extra=grid.log_fields()
+            )
+            return self._failed(f"internal error: {type(error).__name__}: {error}")
+        finally:
+            grid.alerts.set("cluster_lost", grid.planner.cluster_fault)
+        reach("planned")
+        interval.message.shed_kw = grid.shed_kw = shed_kw
+        grid.alerts.set("planning_failed", "")
+        grid.alerts.set("no_safe_plan", fault)
+        grid.alerts.set("load_shed", f"shed {math.ceil(shed_kw):,} kW of load" if shed_kw else "")
+        return result
+
+    async def _roll_out(
+        self, interval: Interval, situation: Situation, proposal: Proposal, rollout: Rollout
+    ) -> bool:
+        grid = self._grid
+        free = set(situation.start.unit_ids) - set(situation.held)
+        movable = [unit_id for unit_id in self._fleet.units if unit_id in free]
+        settings, fallbacks = (
+            by_unit(each.only(movable)) for each in (proposal.settings, proposal.fallbacks)
+        )
+        steps = stage(
+            [self._fleet.units[unit_id] for unit_id in movable],
+            by_unit(situation.start),
+            [by_unit(move.only(movable)) for move in proposal.moves],
+            Step(settings, fallbacks, self._options.lifetime_s),
+        )
+        versions = await self._commit_plan(interval, situation, proposal, steps=len(steps), advisory=False)
+        interval.message.state = api.INTERVAL_STATE_ROLLING_OUT
+        with grid.metrics.rollout_seconds.labels(grid.id).time():
+            for step, version in zip(steps, versions, strict=False):
+                if not await rollout.send(step, version, versions[-1], proposal.plan.forecast):
+                    return False
+        interval.message.acknowledged_unit_ids[:] = movable
+        return True
+
+    async def _commit_plan(
+        self, interval: Interval, situation: Situation, proposal: Proposal, *, steps: int, advisory: bool
+    ) -> range:
+        grid, plan = self._grid, proposal.plan
+        versions = self._fleet.reserve_versions(max(1, steps))
+        held = {
+            unit_id: api.PossibleSettings(settings=[setting_message(by_unit(s)[unit_id]) for s in possible])
+            for unit_id, possible in situation.held.items()
+        }
+        plan.MergeFrom(
+            api.Plan(
+                version=versions[-1],
+                interval_id=interval.message.id,
+                settings=settings_messages(by_unit(proposal.settings)),
+                fallbacks=settings_messages(by_unit(proposal.fallbacks)),
+                held=held,
+                advisory=advisory,
+            )
+        )
+        plan.create_time.GetCurrentTime()
+        records = grid.records
+        await grid.journal.commit(records.put_fact(plan), records.put_state("plan", plan.SerializeToString()))
+        reach("plan committed")
+        grid.latest_plan, interval.message.plan_version = plan, plan.version
+        if interval.message.trigger != "forecast":
+            interval.message.forecast.CopyFrom(plan.forecast)
+        return versions
+
+    async def _renew(self) -> None:
+        """Restart the timers of the settings in force, with the fallbacks that they have."""
+        offers = {
+            unit.id: unit.holding.offers[0]
+            for unit in self._fleet.units.values()
+            if unit.movable and unit.holding.running_version and not unit.holding.fallback_in_force
+        }
+        if not offers or self._options.advisory:
+            return
+        step = Step(
+            {unit_id: offer.setting for unit_id, offer in offers.items()},
+            {unit_id: offer.fallback for unit_id, offer in offers.items()},
+            self._options.lifetime_s,
+        )
+        rollout = self._rollout(lambda: True)
+        records = self._grid.records
+        origin = await records.plan(max(offer.version for offer in offers.values())) or api.Plan()
+        (version,) = self._fleet.reserve_versions(1)
+        plan = api.Plan(
+            version=version,
+            interval_id=self._grid.current.message.id if self._grid.current else 0,
+            settings=settings_messages(step.settings),
+            fallbacks=settings_messages(step.fallbacks),
+            forecast=origin.forecast,
+            renewal=True,
+        )
+        plan.create_time.GetCurrentTime()
+        await self._grid.journal.commit(records.put_fact(plan))
+        await rollout.send(step, version, version, origin.forecast)
+
+    def _rollout(self, is_wanted: Callable[[], bool]) -> Rollout:
+        timeout_s = self._options.ack_timeout_s
+        return Rollout(self._fleet, self._grid.journal, ack_timeout_s=timeout_s, is_wanted=is_wanted)
+
+    def _failed(self, reason: str) -> Outcome:
+        self._grid.alerts.set("planning_failed", reason)
+        return api.INTERVAL_STATE_FAILED, reason

@@ -1,0 +1,182 @@
+"""The intervals of one microgrid that have not ended, and which of them is next."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+
+import grpc
+
+from droopflow.model.forecast import Forecast
+from mgcc.controller.loop.fault_points import reach
+from mgcc.controller.store.journal import Journal
+from mgcc.rpc.limits import MAX_QUEUED_INTERVALS
+from mgcc.rpc.messages import forecast_message, read_message, timestamp_message
+from mgcc.rpc.refusals import RefusalError
+from mgcc.v1 import controller_pb2 as api
+
+MAX_LEAD = timedelta(days=400)
+
+
+@dataclass(eq=False)
+class Interval:
+    """One turn of the loop. `ended` is set once its final state is stored."""
+
+    message: api.Interval
+    rollback_version: int = 0
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+
+    @property
+    def start(self) -> datetime:
+        """When it starts."""
+        return self.message.start_time.ToDatetime(UTC)
+
+
+@dataclass
+class Position:
+    """What is stored of the queue, beside its intervals."""
+
+    last_id: int = 0
+    latest_requested_start: datetime | None = None
+    forecast: Forecast | None = None
+    forecast_start: datetime | None = None
+
+
+class IntervalQueue:
+    """Hands out each forecast when it starts. Of several that are due, only the newest counts."""
+
+    def __init__(self, journal: Journal, on_end: Callable[[api.Interval], None]) -> None:
+        self.position = Position()
+        self.open: dict[int, Interval] = {}
+        self.changed = asyncio.Event()
+        self._journal = journal
+        self._on_end = on_end
+        self._future: dict[datetime, Interval] = {}
+        self._due: Interval | None = None
+        self._rollback: Interval | None = None
+
+    @property
+    def queued(self) -> int:
+        """How many forecasts wait."""
+        return len(self._future) + (self._due is not None)
+
+    def forecast_holds(self, max_age_s: float) -> bool:
+        """Whether there is a forecast to plan on: a recent one, or one whose successor waits."""
+        start = self.position.forecast_start
+        if start is None:
+            return False
+        return bool(self._future) or (datetime.now(UTC) - start).total_seconds() < max_age_s
+
+    def draft(
+        self, trigger: str, forecast: Forecast | None = None, start: datetime | None = None
+    ) -> Interval:
+        """A new interval that is neither stored nor queued."""
+        self.position.last_id += 1
+        return Interval(
+            api.Interval(
+                id=self.position.last_id,
+                start_time=timestamp_message(start or datetime.now(UTC)),
+                state=api.INTERVAL_STATE_QUEUED,
+                trigger=trigger,
+                forecast=None if forecast is None else forecast_message(forecast),
+            )
+        )
+
+    def check_start(self, start: datetime, max_age_s: float) -> None:
+        """Refuse a start that is stale, out of order or too far ahead."""
+        now, codes = datetime.now(UTC), grpc.StatusCode
+        self._release(now)
+        latest = self.position.latest_requested_start
+        remedy = "send the forecast of the present interval"
+        if latest is not None and start < latest:
+            code = codes.FAILED_PRECONDITION
+            fault = f"is before {latest.isoformat()}, which has already started; {remedy}"
+        elif (now - start).total_seconds() > max_age_s:
+            code, fault = codes.FAILED_PRECONDITION, f"is stale, more than {max_age_s:g} s ago; {remedy}"
+        elif start - now > MAX_LEAD:
+            code, fault = codes.OUT_OF_RANGE, f"is more than {MAX_LEAD.days} days ahead; check the clock"
+        elif start > now and start not in self._future and len(self._future) >= MAX_QUEUED_INTERVALS:
+            code = codes.RESOURCE_EXHAUSTED
+            fault = f"must wait, as {MAX_QUEUED_INTERVALS} forecasts wait already; send it later"
+        else:
+            return
+        raise RefusalError(code, f"start_time: {start.isoformat()} {fault}")
+
+    def add(self, interval: Interval, *, start_was_requested: bool) -> None:
+        """Queue a forecast or a roll-back that is stored."""
+        self.open[interval.message.id] = interval
+        if interval.rollback_version:
+            self._supersede(self._rollback, interval)
+            self._rollback = interval
+        elif start_was_requested:
+            self._supersede(self._future.get(interval.start), interval)
+            self._future[interval.start] = interval
+        else:
+            self._release(datetime.now(UTC))
+            self._make_due(interval)
+        self.changed.set()
+
+    def begin(self, trigger: str) -> Interval:
+        """An interval that the controller starts by itself."""
+        interval = self.draft(trigger)
+        self.open[interval.message.id] = interval
+        self._journal.note(*self._journal.records.put_interval(interval.message, 0, ended=False))
+        return interval
+
+    def due_id(self) -> int:
+        """The forecast that waits for nothing but the loop; 0 if none does."""
+        self._release(datetime.now(UTC))
+        return self._due.message.id if self._due else 0
+
+    def take_due(self) -> Interval | None:
+        """The roll-back or the forecast whose turn it is."""
+        self._release(datetime.now(UTC))
+        if self._rollback is not None:
+            interval, self._rollback = self._rollback, None
+            return interval
+        due, self._due = self._due, None
+        if due is not None:
+            self.position.forecast = read_message(Forecast, due.message.forecast, "forecast")
+            self.position.forecast_start = due.start
+        return due
+
+    async def sleep(self, longest_s: float) -> None:
+        """Wait for a change, or for the next start."""
+        if self._future:
+            longest_s = min(longest_s, (min(self._future) - datetime.now(UTC)).total_seconds())
+        self.changed.clear()
+        with suppress(TimeoutError):
+            # Timers ignore the wall clock, which may be set while we sleep.
+            async with asyncio.timeout(min(10.0, longest_s)):
+                await self.changed.wait()
+
+    def end(self, interval: Interval, state: api.IntervalState.ValueType, reason: str = "") -> None:
+        """Give an interval its final state. Callers see it once it is stored."""
+        final = api.Interval()
+        final.CopyFrom(interval.message)
+        final.state, final.message = state, reason
+        reach("interval ended")
+
+        def publish() -> None:
+            reach("end committed")
+            interval.message = final
+            del self.open[final.id]
+            interval.ended.set()
+            self._on_end(final)
+
+        statements = self._journal.records.put_interval(final, interval.rollback_version, ended=True)
+        self._journal.note(*statements, then=publish)
+
+    def _release(self, now: datetime) -> None:
+        for start in sorted(start for start in self._future if start <= now):
+            self.position.latest_requested_start = max(start, self.position.latest_requested_start or start)
+            self._make_due(self._future.pop(start))
+
+    def _make_due(self, interval: Interval) -> None:
+        self._supersede(self._due, interval)
+        self._due = interval
+
+    def _supersede(self, old: Interval | None, new: Interval) -> None:
+        if old is not None:
+            self.end(old, api.INTERVAL_STATE_SUPERSEDED, f"interval {new.message.id} took its place")

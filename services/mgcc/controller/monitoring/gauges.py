@@ -1,0 +1,160 @@
+"""The gauges that Prometheus reads from the microgrids at each scrape."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from droopflow.model.case import Case
+from mgcc.controller.loop import alerts
+from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.unit import Unit
+from mgcc.controller.monitoring.telemetry_sums import Readings, forecast_errors_kw, fresh_readings
+from mgcc.v1 import controller_pb2 as api
+
+# A gauge's name, its value, and the values of its labels after `microgrid`.
+Sample = tuple[str, float, *tuple[str, ...]]
+
+_GAUGES = {
+    "mgcc_frequency_hertz": ("Mean of the frequencies that the units report.",),
+    "mgcc_frequency_limit_hertz": ("The case's frequency limits.", "bound"),
+    "mgcc_voltage_ratio": ("Lowest and highest voltage that the units report, over nominal.", "bound"),
+    "mgcc_voltage_limit_ratio": ("The case's voltage limits, over nominal.", "bound"),
+    "mgcc_forecast_start_timestamp_seconds": ("When the latest forecast came into force.",),
+    "mgcc_forecast_fresh": ("1 if there is a forecast that is not stale.",),
+    "mgcc_forecast_error_watts": ("Measured power less the forecast of the latest plan.", "quantity"),
+    "mgcc_queued_intervals": ("Forecasts that wait for their start.",),
+    "mgcc_plan_version": ("Version of the latest plan; 0 if there is none.",),
+    "mgcc_plan_fuel_rate": ("Fuel per hour that the latest plan expects, in the case's unit of fuel.",),
+    "mgcc_plan_fuel_saving_rate": ("Fuel per hour that the latest plan saves on the settings before it.",),
+    "mgcc_plan_curtailed_watts": ("Renewable output that the latest plan gives up.",),
+    "mgcc_plan_voltage_ratio": ("Lowest and highest bus voltage that the latest plan expects.", "bound"),
+    "mgcc_plan_margin_ratio": ("Least room to a limit over the error band, per unit.", "limit"),
+    "mgcc_plan_frequency_margin_hertz": ("Least room to a frequency limit over the error band.",),
+    "mgcc_plan_damping_ratio": ("Least damping of a mode under the latest plan.",),
+    "mgcc_shed_watts": ("Load that must be shed for a safe plan to exist.",),
+    "mgcc_loop_state": ("1 for what the loop is doing.", "state"),
+    "mgcc_paused": ("1 if an operator has paused the loop.",),
+    "mgcc_alert": ("1 while the alert is raised.", "kind"),
+    "mgcc_ray_workers": ("Ray workers in the pool after the latest search; 0 if it ran in-process.",),
+    "mgcc_agent_connected": ("1 if the unit's agent has a stream open.", "unit"),
+    "mgcc_agent_desired_version": ("Version that the unit should run; 0 if none.", "unit"),
+    "mgcc_agent_running_version": ("Version that the unit last said it runs; 0 if none.", "unit"),
+    "mgcc_agent_fallback_in_force": ("1 if the unit last said that its setting has expired.", "unit"),
+    "mgcc_agent_report_timestamp_seconds": ("When the unit's latest telemetry arrived.", "unit"),
+    "mgcc_unit_active_power_watts": ("Active power that a source supplies or a dump load draws.", "unit"),
+    "mgcc_unit_reactive_power_vars": ("Reactive power that a source supplies or a dump load draws.", "unit"),
+    "mgcc_unit_voltage_ratio": ("The unit's voltage over its nominal voltage.", "unit"),
+    "mgcc_unit_loading_ratio": ("The unit's power over its rating.", "unit", "kind"),
+}
+# The screen's name of each margin, its factor to base units, and its gauge with any label.
+_MARGINS = (
+    ("voltage_pu", 1.0, "mgcc_plan_margin_ratio", "voltage"),
+    ("current_pct", 0.01, "mgcc_plan_margin_ratio", "current"),
+    ("active_power_pct", 0.01, "mgcc_plan_margin_ratio", "active_power"),
+    ("reactive_power_pct", 0.01, "mgcc_plan_margin_ratio", "reactive_power"),
+    ("apparent_power_pct", 0.01, "mgcc_plan_margin_ratio", "apparent_power"),
+    ("frequency_hz", 1.0, "mgcc_plan_frequency_margin_hertz", ""),
+    ("damping_ratio", 1.0, "mgcc_plan_damping_ratio", ""),
+)
+_BUSY_STATES = {api.INTERVAL_STATE_PLANNING: "planning", api.INTERVAL_STATE_ROLLING_OUT: "rolling_out"}
+
+
+class StateCollector(Collector):
+    """A value that is not known has no sample, so a dashboard never shows a stale one.
+
+    Scrapes run on the HTTP server's threads. Each attribute is therefore read only once.
+    """
+
+    def __init__(self, microgrids: Mapping[str, Microgrid]) -> None:
+        self._microgrids = microgrids
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        """The gauges as they stand."""
+        families = {
+            name: GaugeMetricFamily(name, description, labels=["microgrid", *labels])
+            for name, (description, *labels) in _GAUGES.items()
+        }
+        for microgrid in self._microgrids.values():
+            for name, value, *labels in _samples(microgrid):
+                families[name].add_metric([microgrid.id, *labels], value)
+        yield from families.values()
+
+
+def _samples(microgrid: Microgrid) -> Iterator[Sample]:
+    case, plan, readings = microgrid.case, microgrid.latest_plan, fresh_readings(microgrid)
+    yield from _loop_samples(microgrid)
+    yield from _grid_samples(case, readings)
+    yield "mgcc_plan_version", plan.version if plan else 0
+    if plan:
+        yield from _plan_samples(plan)
+        for quantity, error_kw in forecast_errors_kw(case, plan, readings).items():
+            yield "mgcc_forecast_error_watts", 1e3 * error_kw, quantity
+    for unit in microgrid.fleet.units.values():
+        yield from _agent_samples(unit)
+
+
+def _loop_samples(microgrid: Microgrid) -> Iterator[Sample]:
+    queue, current = microgrid.queue, microgrid.current
+    yield "mgcc_queued_intervals", queue.queued
+    yield "mgcc_forecast_fresh", queue.forecast_holds(microgrid.options.forecast_age_s)
+    if start := queue.position.forecast_start:
+        yield "mgcc_forecast_start_timestamp_seconds", start.timestamp()
+    yield "mgcc_paused", microgrid.paused
+    yield "mgcc_shed_watts", 1e3 * microgrid.shed_kw
+    # A planner need not search at all.
+    if (workers := getattr(microgrid.planner, "ray_workers", None)) is not None:
+        yield "mgcc_ray_workers", workers
+    doing = _BUSY_STATES.get(current.message.state, "idle") if current else "idle"
+    for state in ("idle", *_BUSY_STATES.values()):
+        yield "mgcc_loop_state", state == doing, state
+    for kind in alerts.KINDS:
+        yield "mgcc_alert", kind in microgrid.alerts.active, kind
+
+
+def _grid_samples(case: Case, readings: Readings) -> Iterator[Sample]:
+    yield from _bounds("mgcc_frequency_limit_hertz", list(case.frequency_range_hz))
+    yield from _bounds("mgcc_voltage_limit_ratio", [case.limits.v_min_pu, case.limits.v_max_pu])
+    yield from _bounds("mgcc_voltage_ratio", [reading.v_pu for reading in readings.values()])
+    if readings:
+        yield "mgcc_frequency_hertz", sum(each.frequency_hz for each in readings.values()) / len(readings)
+    ratings = [(unit.id, "generator", unit.s_max_kva) for unit in case.generators]
+    ratings += [(source.id, "renewable", source.rated_kw) for source in case.renewables]
+    ratings += [(load.id, "dump_load", load.p_max_kw) for load in case.dump_loads]
+    for unit_id, kind, rating in ratings:
+        if reading := readings.get(unit_id):
+            yield "mgcc_unit_active_power_watts", 1e3 * reading.p_kw, unit_id
+            yield "mgcc_unit_reactive_power_vars", 1e3 * reading.q_kvar, unit_id
+            yield "mgcc_unit_voltage_ratio", reading.v_pu, unit_id
+            if rating:
+                power = math.hypot(reading.p_kw, reading.q_kvar) if kind == "generator" else reading.p_kw
+                yield "mgcc_unit_loading_ratio", power / rating, unit_id, kind
+
+
+def _plan_samples(plan: api.Plan) -> Iterator[Sample]:
+    yield "mgcc_plan_fuel_rate", plan.expected.metrics.get("fuel", 0.0)
+    yield "mgcc_plan_curtailed_watts", 1e3 * plan.curtailed_kw
+    if "fuel" in plan.savings:
+        yield "mgcc_plan_fuel_saving_rate", plan.savings["fuel"]
+    yield from _bounds("mgcc_plan_voltage_ratio", [v_pu for v_pu in plan.expected.bus_v_pu.values() if v_pu])
+    for margin, factor, name, limit in _MARGINS:
+        if margin in plan.margins:
+            value = factor * plan.margins[margin]
+            yield (name, value, limit) if limit else (name, value)
+
+
+def _agent_samples(unit: Unit) -> Iterator[Sample]:
+    holding = unit.holding
+    yield "mgcc_agent_connected", unit.link is not None, unit.id
+    yield "mgcc_agent_desired_version", holding.desired_version, unit.id
+    yield "mgcc_agent_running_version", holding.running_version, unit.id
+    yield "mgcc_agent_fallback_in_force", holding.fallback_in_force, unit.id
+    if heard := unit.telemetry_time:
+        yield "mgcc_agent_report_timestamp_seconds", heard.timestamp(), unit.id
+
+
+def _bounds(name: str, values: list[float]) -> Iterator[Sample]:
+    if values:
+        yield name, min(values), "min"
+        yield name, max(values), "max"

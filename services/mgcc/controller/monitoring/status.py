@@ -1,0 +1,38 @@
+"""A microgrid's state as a message."""
+
+from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.unit import Unit
+from mgcc.rpc.messages import measurement_message, setting_message, timestamp_message
+from mgcc.v1 import controller_pb2 as api
+
+
+def status_message(microgrid: Microgrid) -> api.GetStatusResponse:
+    """A copy of the microgrid's state."""
+    current, plan = microgrid.current, microgrid.latest_plan
+    return api.GetStatusResponse(
+        microgrid_id=microgrid.id,
+        plan_version=plan.version if plan else 0,
+        interval=current.message if current else None,
+        queued_intervals=microgrid.queue.queued,
+        units=[_unit_message(unit) for unit in microgrid.fleet.units.values()],
+        paused=microgrid.paused,
+        advisory=microgrid.options.advisory,
+        alerts=microgrid.alerts.active.values(),
+    )
+
+
+def _unit_message(unit: Unit) -> api.UnitStatus:
+    holding = unit.holding
+    return api.UnitStatus(
+        unit_id=unit.id,
+        kind=unit.kind,
+        connected=unit.link is not None,
+        desired_version=holding.desired_version,
+        running_version=holding.running_version,
+        refusal=unit.refusal,
+        measurement=measurement_message(unit.measurement),
+        telemetry_time=timestamp_message(unit.telemetry_time),
+        fallback_in_force=holding.fallback_in_force,
+        tripped=holding.tripped,
+        possible_settings=map(setting_message, holding.possible),
+    )

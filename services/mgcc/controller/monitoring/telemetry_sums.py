@@ -1,0 +1,70 @@
+"""What a microgrid's telemetry adds up to: fuel, waste, and the error of the plan's forecast."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.measurement import Measurement
+from mgcc.controller.loop.microgrid import FRESH_TELEMETRY_S, Microgrid
+from mgcc.v1 import controller_pb2 as api
+
+Readings = Mapping[str, Measurement]
+
+
+def fresh_readings(microgrid: Microgrid) -> Readings:
+    """By unit id, for the units in service that have reported lately. Any thread may ask."""
+    now, readings = datetime.now(UTC), {}
+    for unit in microgrid.fleet.units.values():
+        measurement, age = unit.measurement, now - (unit.telemetry_time or now)
+        if measurement and not unit.holding.tripped and age.total_seconds() < FRESH_TELEMETRY_S:
+            readings[unit.id] = measurement
+    return readings
+
+
+def fuel_per_hour(case: Case, readings: Readings) -> float:
+    """What the case's fuel curves give at the measured outputs. A battery that charges burns none."""
+    total = 0.0
+    for unit in case.generators:
+        if reading := readings.get(unit.id):
+            p_kw, rate = max(0.0, reading.p_kw), unit.fuel_per_kwh
+            if isinstance(rate, tuple):
+                loadings, rates = zip(*rate, strict=True)
+                rate = float(np.interp(p_kw / unit.s_max_kva, loadings, rates))
+            total += p_kw * rate
+    return total
+
+
+def dumped_kw(case: Case, readings: Readings) -> float:
+    """What the dump loads draw."""
+    return sum(max(0.0, readings[load.id].p_kw) for load in case.dump_loads if load.id in readings)
+
+
+def curtailed_kw(case: Case, readings: Readings) -> float:
+    """What is given up by those renewables that know what they could give."""
+    return sum(
+        max(0.0, reading.available_kw - reading.p_kw)
+        for source in case.renewables
+        if (reading := readings.get(source.id)) and reading.available_kw is not None
+    )
+
+
+def forecast_errors_kw(case: Case, plan: api.Plan, readings: Readings) -> dict[str, float]:
+    """Measured less forecast, for the `load` with its losses and for the `renewable` output."""
+    planned = plan.expected.units
+    excess_kw = {
+        unit: reading.p_kw - (planned[unit].p_kw if unit in planned else 0.0)
+        for unit, reading in readings.items()
+    }
+    errors = {}
+    if planned and all(unit.id in readings for unit in case.generators if unit.id in planned):
+        dump_ids = {load.id for load in case.dump_loads}
+        errors["load"] = sum(-kw if unit in dump_ids else kw for unit, kw in excess_kw.items())
+    for source in case.renewables:
+        if source.id in planned and (reading := readings.get(source.id)):
+            error_kw = excess_kw[source.id]
+            if reading.available_kw is not None:
+                error_kw = reading.available_kw - plan.forecast.renewable_kw.get(source.id, source.p_kw)
+            errors["renewable"] = errors.get("renewable", 0.0) + error_kw
+    return errors

@@ -1,0 +1,1 @@
+"""The SQLite file: each microgrid's rows, and the order in which they are written."""

@@ -1,0 +1,159 @@
+"""A way from the settings in force to a plan, in steps that any subset of the agents may have applied.
+
+A step moves each unit part of the way in dispatch space: its droop line passes through a point between
+the present operating point and the plan's. That path holds the limits when all move together, and the
+step is as long as every subset allows (`safety/mixtures.py` has the rule). Where a limit leaves no room,
+the one unit that best relieves it moves first, if need be away from its target.
+"""
+
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from droopflow.errors import InfeasibleError
+from droopflow.model.case import Case
+from droopflow.model.grid import Bools, Floats, Points, to_grid
+from droopflow.model.settings import Settings, apply_settings, settings_of, with_start
+from droopflow.physics.to_settings import anchored, settings_at
+from droopflow.safety.held import Held, held_cases
+from droopflow.safety.mixtures import DROOP_ARRAYS, DUMP_ARRAYS, RENEWABLE_ARRAYS, Rule, mix
+
+# A step of k agents has 2^k subsets, and all are solved.
+MOST_MOVERS = 9
+MOST_STAGES = 400
+_SINGLE_SHARES = np.array([1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.003])
+_PROBE_SHARE = 1e-3
+_LEAST_SHARE = 1e-5
+# Below this share, a detour is worth looking for. Its lengths are in the unit's rating.
+_CRAMPED_SHARE = 0.01
+_NUDGES = (0.1, 0.02, 0.003)
+
+
+class Move(NamedTuple):
+    """Who moves, to what, and whether that is the target."""
+
+    movers: Bools
+    to: Points
+    arrives: bool
+
+
+class _Path:
+    """The settings between a state and the target."""
+
+    def __init__(self, rule: Rule, state: Points, target: Points) -> None:
+        self.rule, self.state, self.target = rule, state, target
+        self._ends = [self._anchored(state), self._anchored(target)]
+
+    def _anchored(self, points: Points) -> Points:
+        flows = self.rule.solve(points)
+        at_rest = anchored(self.rule.topology, flows) if flows.converged[0] else points
+        return at_rest._replace(p_gain=points.p_gain, q_gain=points.q_gain)
+
+    def at(self, shares: Floats) -> Points:
+        """Every unit at each of these shares of the way."""
+        share, (old, new), fields = shares[:, np.newaxis], self._ends, {}
+        for name in (*DROOP_ARRAYS, *RENEWABLE_ARRAYS, *DUMP_ARRAYS):
+            a, b = getattr(old, name), getattr(new, name)
+            between = a + share * (b - a)
+            if name.endswith("gain"):
+                between = np.where(a * b > 0, a ** (1 - share) * b**share, between)
+            fields[name] = np.where(share == 1, getattr(self.target, name), between)
+        return old._replace(**fields)
+
+    def is_safe(self, groups: list[Bools], share: float) -> bool:
+        """Whether the groups can move this far, one after the other."""
+        state, new = self.state, self.at(np.array([share]))
+        for group in groups:
+            count = int(group.sum())
+            subsets = np.zeros((2**count - 1, len(group)), dtype=np.bool_)
+            subsets[:, group] = np.arange(1, 2**count)[:, np.newaxis] >> np.arange(count) & 1
+            if self.rule.excess(mix(state, new, subsets)).max() > 0:
+                return False
+            state = mix(state, new, group[np.newaxis])
+        return True
+
+    def next_moves(self, waiting: Bools) -> list[Move]:
+        """The next step, or several of the same share if there are many agents."""
+        agents = np.eye(len(waiting), dtype=np.bool_)[waiting]
+        groups: list[Bools] = [
+            np.logical_or.reduce(agents[first : first + MOST_MOVERS])
+            for first in range(0, len(agents), MOST_MOVERS)
+        ]
+        if self.is_safe(groups, 1.0):
+            return [Move(group, self.target, True) for group in groups]
+
+        # To first order, the worst subset adds up every agent's harm.
+        now = self.rule.excess(self.state)
+        probed = self.rule.excess(mix(self.state, self.at(np.array([_PROBE_SHARE])), agents))
+        harm = np.maximum(probed - now, 0) / _PROBE_SHARE
+        total_harm = harm.sum(axis=1, keepdims=True) + 1e-12
+        share = predicted = min(float((-now / total_harm).min()), 0.9)
+        while share > _LEAST_SHARE and not self.is_safe(groups, share):
+            share *= 0.6
+
+        alone, shares = np.repeat(agents, len(_SINGLE_SHARES), axis=0), np.tile(_SINGLE_SHARES, len(agents))
+        harm_left = total_harm - shares * np.repeat(harm, len(_SINGLE_SHARES), axis=1)
+        best, promise = self._most_promising(self.at(shares), alone, harm_left)
+        if promise > max(2 * predicted, _LEAST_SHARE):
+            return [Move(alone[best], self.at(shares[[best]]), bool(shares[best] == 1))]
+        if predicted < _CRAMPED_SHARE:
+            nudged, alone = self._nudges()
+            best, promise = self._most_promising(nudged, alone, total_harm)
+            if promise > max(1.5 * predicted, _LEAST_SHARE):
+                return [Move(alone[best], nudged.take([best]), False)]
+        if share > _LEAST_SHARE:
+            return [Move(group, self.at(np.array([share])), False) for group in groups]
+        tightest = self.rule.name(int((now / total_harm).argmax()))
+        raise InfeasibleError(f"no safe way to the new settings: every step would worsen {tightest}")
+
+    def _most_promising(self, new: Points, alone: Bools, harm: Floats) -> tuple[int, float]:
+        """Which safe move of a single agent allows the longest common step, and that step's share."""
+        after = self.rule.excess(mix(self.state, new, alone))
+        promise = np.minimum((-after / np.maximum(harm, 1e-12)).min(axis=0), 1)
+        promise[(after.max(axis=0) > 0) | (alone & self.rule.is_held).any(axis=1)] = -1
+        return int(promise.argmax()), float(promise.max())
+
+    def _nudges(self) -> tuple[Points, Bools]:
+        """Shifts of each generator's droop lines in eight directions, wherever the target lies."""
+        units, state = self.state.p0.shape[1], self.state
+        shifts = np.tile(np.outer(_NUDGES, np.exp(0.25j * np.pi * np.arange(8))).reshape(-1, 1), (units, 1))
+        alone = np.repeat(np.eye(units, self.rule.is_held.shape[1], dtype=np.bool_), 8 * len(_NUDGES), axis=0)
+        return state._replace(
+            p0=state.p0 + shifts.real * state.rating, q0=state.q0 + shifts.imag * state.rating
+        ), alone
+
+
+def plan_rollout(
+    case: Case, start: Settings, target: Settings, *, held: Held | None = None
+) -> tuple[Settings, ...]:
+    """The steps from `start` to `target`. Each names the units that move; held units never do."""
+    ids = case.unit_ids
+    starts = held_cases(with_start(case, start), held)
+    planned = apply_settings(starts[0], target.only(set(ids).difference(held or ())))
+    old, new = settings_of(starts[0]), settings_of(planned)
+    waiting = np.array([old.only([unit_id]) != new.only([unit_id]) for unit_id in ids])
+    rule = Rule(starts, np.array([unit_id in (held or ()) for unit_id in ids]))
+    state, goal, steps = rule.grid.points, to_grid(planned).points, list[Settings]()
+    if (excess := rule.excess(goal)).max() > 0:
+        raise InfeasibleError(
+            f"the new settings are worse than those in force for {rule.name(int(excess.argmax()))}"
+        )
+    for _ in range(MOST_STAGES):
+        if not waiting.any():
+            return tuple(steps)
+        for movers, to, arrives in _Path(rule, state, goal).next_moves(waiting):
+            state = mix(state, to, movers[np.newaxis])
+            settings = new if arrives else _on_the_way(rule, state)
+            steps.append(settings.only(compress(ids, movers)))
+            waiting = waiting & ~movers if arrives else waiting | movers
+    raise InfeasibleError(f"no safe way to the new settings within {MOST_STAGES} steps")
+
+
+def _on_the_way(rule: Rule, state: Points) -> Settings:
+    outputs_kw = zip(
+        rule.grid.case.renewables, (state.renewable_p[0] * rule.grid.base_kva).tolist(), strict=True
+    )
+    return settings_at(rule.grid, state) | Settings(
+        renewable_caps_kw={source.id: kw for source, kw in outputs_kw}
+    )

@@ -1,0 +1,1 @@
+"""The safety screen, which settings must pass before they are proposed or sent."""

@@ -1,0 +1,81 @@
+"""The states that a roll-out can pass through, and the rule that they must obey.
+
+A limit that holds at the start must hold throughout. The breaches that are there at the start, each on
+the scale of `breaches`, must not grow in sum. This is asked of what the droop laws demand and, where a
+unit starts at a limit, also of the state that the limits then leave.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Bools, Floats, Grid, Points, to_grid
+from droopflow.physics.batch import Flows, solve_batch
+from droopflow.physics.topology import topology_of
+from droopflow.safety.breaches import ROUND_OFF, breaches, limit_names, pinned
+
+# The arrays of `Points` that each kind of agent sets.
+DROOP_ARRAYS = ("p0", "q0", "f0", "v0", "p_gain", "q_gain")
+RENEWABLE_ARRAYS = ("renewable_p", "renewable_q")
+DUMP_ARRAYS = ("dump_p", "dump_q")
+
+
+def mix(old: Points, new: Points, takes_new: Bools) -> Points:
+    """A row for each row of `takes_new`, whose columns are the agents of `Case.unit_ids`."""
+    units, sources = old.p0.shape[1], old.renewable_p.shape[1]
+    fields = {
+        DROOP_ARRAYS: takes_new[:, :units],
+        RENEWABLE_ARRAYS: takes_new[:, units : units + sources],
+        DUMP_ARRAYS: takes_new[:, units + sources :],
+    }
+    return old._replace(
+        **{
+            name: np.where(mask, getattr(new, name), getattr(old, name))
+            for names, mask in fields.items()
+            for name in names
+        }
+    )
+
+
+class Rule:
+    """Judges states against the start of a roll-out."""
+
+    def __init__(self, starts: Sequence[Case], is_held: Bools) -> None:
+        """`starts` has the start on each combination of the held units' settings, the likeliest first."""
+        self.grid: Grid = to_grid(starts[0])
+        self.topology = topology_of(self.grid)
+        self.is_held = is_held[np.newaxis]
+        self._limits = limit_names(self.grid, self.topology)
+        # Each view is a combination, whether units clamp, and the breaches at the start.
+        self._views: list[tuple[Points, bool, Floats]] = []
+        for own in (self.grid.points, *(to_grid(case).points for case in starts[1:])):
+            demanded = breaches(self.grid, self.solve(own))[:, 0]
+            self._views.append((own, False, demanded))
+            clamped = self.solve(own, limited=True)
+            if demanded.max() > ROUND_OFF and clamped.converged[0]:
+                self._views.append((own, True, breaches(self.grid, clamped)[:, 0]))
+
+    def solve(self, points: Points, *, limited: bool = False) -> Flows:
+        return solve_batch(self.grid, self.topology, pinned(points), limited=limited, detail="magnitudes")
+
+    def excess(self, points: Points) -> Floats:
+        """A row for each part of the rule and a column for each state; a state obeys where all are <= 0."""
+        rows = []
+        for own, limited, at_start in self._views:
+            state = mix(points, own, self.is_held) if self.is_held.any() else points
+            now, broken = breaches(self.grid, self.solve(state, limited=limited)), at_start > ROUND_OFF
+            # Clamped units sit on their limits by definition.
+            watched = ~broken & [not (limited and limit.of_unit) for limit in self._limits]
+            grown = (
+                np.maximum(now[broken], 0).sum(axis=0) - at_start[broken].sum()
+                if broken.any()
+                else now[0] * 0 - 1
+            )
+            rows += [np.where(watched[:, None], now, -1.0), grown[np.newaxis]]
+        return np.asarray(np.concatenate(rows) - ROUND_OFF)
+
+    def name(self, row: int) -> str:
+        """What a row of `excess` guards."""
+        index = row % (len(self._limits) + 1)
+        return str(self._limits[index]) if index < len(self._limits) else "the limits that are already broken"

@@ -1,0 +1,167 @@
+"""The safety screen. Settings are safe when
+
+1. at the forecast and the corners of its error band, every voltage, frequency and current limit holds
+   and no unit is driven past a limit;
+2. their gains lie in the case's bounds;
+3. they are small-signal stable, also with all gains doubled.
+
+`control/moves.py` adds the fourth item: the way from one set of settings to another.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats, Grid, to_grid
+from droopflow.physics.batch import Flows, solve_batch
+from droopflow.physics.flow import solve_flow
+from droopflow.physics.stability.model import LEAST_DECAY_PER_S, linearise
+from droopflow.physics.topology import Topology, topology_of
+from droopflow.safety.band import Corner, at_corners, case_at, corners_of, forecast_corner
+from droopflow.safety.breaches import ROUND_OFF, Limit, breaches, limit_names, pinned
+from droopflow.safety.gains import GAIN_MARGIN, least_damping
+from droopflow.safety.held import Held, held_cases
+
+# A limit with less slack than this, on the scale of `breaches`, binds.
+BINDING_SLACK = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Screening:
+    """The verdict on a set of settings. A margin is the least room left to a limit of its kind."""
+
+    faults: tuple[str, ...]
+    margins: dict[str, float]
+    binding: tuple[str, ...]
+    worst_mode_per_s: complex | None
+
+    @property
+    def safe(self) -> bool:
+        """Whether every item of the screen holds."""
+        return not self.faults
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdict as JSON has it."""
+        fields = asdict(self)
+        mode = fields.pop("worst_mode_per_s")
+        worst_mode = None if mode is None else {"real": mode.real, "imag": mode.imag}
+        return {"safe": self.safe, **fields, "worst_mode": worst_mode}
+
+
+def screen_case(case: Case, *, held: Held | None = None) -> Screening:
+    """Put the case's own settings through the screen.
+
+    `held` lists, for each unit that cannot be moved, the settings that it may be on. Every combination
+    must pass, but the bounds on gains are not asked of such a unit.
+    """
+    whole = combined([_screen_one(variant) for variant in held_cases(case, held)])
+    return replace(whole, faults=tuple(dict.fromkeys((*whole.faults, *gain_faults(case, held or {})))))
+
+
+def combined(parts: Sequence[Screening]) -> Screening:
+    """The verdict on several states that must all be safe."""
+    names = dict.fromkeys(name for part in parts for name in part.margins)
+    modes = [part.worst_mode_per_s for part in parts if part.worst_mode_per_s is not None]
+    return Screening(
+        faults=tuple(dict.fromkeys(fault for part in parts for fault in part.faults)),
+        margins={name: min(part.margins.get(name, math.inf) for part in parts) for name in names},
+        binding=tuple(dict.fromkeys(limit for part in parts for limit in part.binding)),
+        worst_mode_per_s=max(modes, key=lambda mode: mode.real, default=None),
+    )
+
+
+def margins_and_binding(
+    limits: Sequence[Limit], excess: Floats, name_of_state: Callable[[int], str]
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """The least room to each kind of limit, and the limits that bind, from the `breaches` of some states."""
+    margins, binding = dict[str, float](), []
+    for limit, worst, state in zip(limits, excess.max(axis=1).tolist(), excess.argmax(axis=1), strict=True):
+        margins[limit.margin] = min(margins.get(limit.margin, math.inf), -worst * limit.scale)
+        if -BINDING_SLACK < worst <= ROUND_OFF:
+            binding.append(f"{limit} at {name_of_state(int(state))}")
+    return margins, tuple(binding)
+
+
+def faults_at(case: Case, corner: Corner) -> list[str]:
+    """A sentence for each limit that is broken at one corner."""
+    state = case_at(case, corner)
+    # A shortage says more than the many limits that units pass in trying to cover it.
+    flow = solve_flow(state)
+    flow = flow if flow.cause == "shortage" else solve_flow(state, enforce_limits=False)
+    found = [*map(str, flow.violations)] if flow.converged else [flow.message]
+    return [f"at {corner.name}, {fault}" for fault in found]
+
+
+def summarise(faults: tuple[str, ...] | list[str]) -> str:
+    """The first few faults as one sentence."""
+    return "; ".join(faults[:3]) + (f"; and {len(faults) - 3} more" if len(faults) > 3 else "")
+
+
+def _screen_one(case: Case) -> Screening:
+    grid = to_grid(case)
+    topology, corners = topology_of(grid), (forecast_corner(case), *corners_of(case))
+    flows = solve_batch(
+        grid, topology, at_corners(pinned(grid.points), 1, corners), limited=False, detail="phasors"
+    )
+    excess, limits = breaches(grid, flows), limit_names(grid, topology)
+    faults, mode, margins = list[str](), None, dict[str, float]()
+    if flows.converged[0]:
+        faults, mode, margins = _screen_stability(grid, topology, flows)
+
+    by_state = excess.max(axis=0)
+    if by_state.max() > ROUND_OFF:
+        state = 0 if by_state[0] > ROUND_OFF else int(by_state.argmax())
+        nearest = limits[int(excess[:, state].argmax())]
+        faults += faults_at(case, corners[state]) or [
+            f"at {corners[state].name}, {nearest} is just past its limit"
+        ]
+    binding: tuple[str, ...] = ()
+    if flows.converged.all():
+        room, binding = margins_and_binding(limits, excess, lambda state: corners[state].name)
+        margins |= room
+    return Screening(faults=tuple(faults), margins=margins, binding=binding, worst_mode_per_s=mode)
+
+
+def _screen_stability(
+    grid: Grid, topology: Topology, flows: Flows
+) -> tuple[list[str], complex, dict[str, float]]:
+    model, gains = linearise(grid, topology, flows), np.array([grid.points.p_gain[0], grid.points.q_gain[0]])
+    mode, doubled = model.worst_mode(*gains), model.worst_mode(*GAIN_MARGIN * gains)
+    margins = {
+        "decay_per_s": -mode.real,
+        "doubled_decay_per_s": -doubled.real,
+        "damping_ratio": least_damping(model, *gains),
+    }
+    for factor, worst, what in (
+        (1, mode, "unstable"),
+        (GAIN_MARGIN, doubled, "unstable with its gains doubled"),
+    ):
+        if worst.real >= -LEAST_DECAY_PER_S:
+            shares = model.participation(*factor * gains)
+            names = [
+                grid.case.generators[k].id for k in np.argsort(-shares)[:3] if shares[k] >= 0.3 * shares.max()
+            ]
+            fault = (
+                f"{what}: the mode {worst.real:+.4g} ± j{worst.imag:.4g} /s "
+                f"({worst.imag / math.tau:.3g} Hz) grows, mostly in {', '.join(names)}"
+            )
+            return [fault], mode, margins
+    return [], mode, margins
+
+
+def gain_faults(case: Case, held: Held) -> list[str]:
+    """A sentence for each gain outside its bounds, but for the held units."""
+    faults, limits = [], case.limits
+    for unit in case.generators:
+        droop = case.droop_of(unit)
+        for name, gain, low, high in (
+            ("p_droop_pct", droop.p_droop_pct, limits.p_droop_min_pct, limits.p_droop_max_pct),
+            ("q_droop_pct", droop.q_droop_pct, limits.q_droop_min_pct, limits.q_droop_max_pct),
+        ):
+            if unit.id not in held and not low * (1 - ROUND_OFF) <= gain <= high * (1 + ROUND_OFF):
+                faults.append(f"{unit.id}: {name} is {gain:.6g}, outside its bounds of {low:g} to {high:g}")
+    return faults

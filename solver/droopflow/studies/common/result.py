@@ -1,0 +1,78 @@
+"""What a study returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from droopflow.model.case import Case
+from droopflow.model.settings import Settings, settings_of
+from droopflow.physics.flow_result import FlowResult
+from droopflow.safety.screen import Screening
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A whole case on the proposed settings, with its load flow and the screen's verdict.
+
+    `savings` has each metric of the settings in force less the plan's; None if those have no equilibrium.
+    """
+
+    case: Case
+    flow: FlowResult
+    metrics: dict[str, float]
+    screening: Screening
+    savings: dict[str, float] | None
+    details: dict[str, Any] = field(default_factory=dict)  # what only one study has, such as `cut_lines`
+
+    @property
+    def settings(self) -> Settings:
+        """The droop settings and dump-load setpoints."""
+        return settings_of(self.case)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan as a study's `--json` prints it."""
+        outputs = {output.id: output for output in self.flow.generators}
+        return {
+            "metrics": self.metrics,
+            "savings": self.savings,
+            "screening": self.screening.to_dict(),
+            "frequency_hz": self.flow.frequency_hz,
+            "generators": [
+                {
+                    "id": unit.id,
+                    "bus": unit.bus,
+                    "s_max_kva": unit.s_max_kva,
+                    "p_kw": outputs[unit.id].p_kw,
+                    "q_kvar": outputs[unit.id].q_kvar,
+                    "droop": self.case.droop_of(unit).model_dump(),
+                }
+                for unit in self.case.generators
+            ],
+            "dump_loads": [load.model_dump() for load in self.case.dump_loads],
+            **self.details,
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyResult:
+    """The plans that no other beats on every objective, and the one chosen among them."""
+
+    objectives: tuple[str, ...]
+    chosen: Plan
+    front: tuple[Plan, ...]
+    before: Case  # as it was given
+    screened: bool
+    evaluations: int
+    search_seconds: float
+    interrupted: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        """What a study's `--json` prints."""
+        return {
+            "objectives": self.objectives,
+            "chosen": self.chosen.to_dict(),
+            "front": [plan.to_dict() for plan in self.front],
+            "screened": self.screened,
+            "evaluations": self.evaluations,
+            "search_seconds": self.search_seconds,
+            "interrupted": self.interrupted,
+        }

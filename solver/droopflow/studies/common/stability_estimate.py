@@ -1,0 +1,125 @@
+"""A quick estimate of stability, for searches that move generators.
+
+Two unloaded units behind the impedance R + jX, whose gains add up to m and n on the common base and whose
+power filters have the time constant τ, have the modes s of
+
+    a·b·((R + s·X/ω)² + X²) + (a + b)·X + 1 = 0,    a = s·(τ·s + 1)/(ω·m),    b = (τ·s + 1)/n.
+
+So the largest stable m/|Z| depends only on the angle of Z and on n/m, and is tabulated. A pair's strain is
+its m/|Z| over that limit. Further units and the loads shift the limit, so the strain that a plan may have
+is calibrated with the full model. The screen has the last word.
+"""
+
+import math
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import map_coordinates
+from scipy.sparse import coo_array, diags_array
+from scipy.sparse.linalg import splu
+
+from droopflow.errors import InputError
+from droopflow.model.grid import Floats, Ints, Points, R, X
+from droopflow.physics.batch import solve_batch
+from droopflow.physics.stability.model import linearise
+from droopflow.safety.gains import GAIN_MARGIN
+from droopflow.studies.common.placement import Placement
+
+MOST_SITES = 2000
+_ANGLES = np.radians(np.linspace(3, 87, 22))
+_LOG_RATIOS = np.linspace(-3, 7, 21)
+# Units with less impedance between them, in per unit, act as one.
+_JOINED = 1e-7
+_SWITCH = 1e-10
+# The strains at which the full model is asked, and the share of the highest stable one that a plan may use.
+_TRIED_STRAINS = 0.9 ** np.arange(14)
+_RESERVE = 0.95
+
+
+class Spacing:
+    """The strain on each pair of generators that share an island."""
+
+    def __init__(self, placement: Placement) -> None:
+        self._grid, self._topology = placement.grid, placement.topology
+        pairs = [pair for island in self._topology.islands for pair in combinations(island.units, 2)]
+        self.pairs: Ints = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        reachable = [slot.buses for slot in placement.slots if slot.table == "generators"]
+        sites = np.unique(np.concatenate([self._grid.points.unit_bus[0], *reachable]))
+        if len(sites) > MOST_SITES:
+            raise InputError(
+                f"generators could go to {len(sites):,} buses, and a screened study takes {MOST_SITES:,}; "
+                "name fewer candidates"
+            )
+        self._site_of_bus = np.searchsorted(sites, np.arange(len(self._grid.bus_index)))
+        self._between = self._impedances(sites)
+        case = self._grid.case
+        corner = float(np.mean([unit.power_filter_rad_s for unit in case.generators]))
+        self._log_limits = _log_limits(math.tau * case.frequency_hz / corner)
+
+    def strains(self, points: Points) -> Floats:
+        """A row for each flow and a column for each pair. A pair on its own is unstable above 1."""
+
+        def in_series(on_own_rating: NDArray[np.inexact]) -> NDArray[np.inexact]:
+            return np.asarray((on_own_rating / points.rating)[:, self.pairs].sum(axis=1))
+
+        first, second = (self._site_of_bus[points.unit_bus[:, units]] for units in self.pairs)
+        z = self._between[first, second] + in_series(self._grid.network.output_impedance @ [1, 1j])
+        z, m, n = np.broadcast_arrays(z, in_series(points.p_gain), in_series(points.q_gain))
+        at = [
+            np.interp(value, axis, np.arange(len(axis)))
+            for value, axis in ((np.angle(z), _ANGLES), (np.log(n / m), _LOG_RATIOS))
+        ]
+        limit = np.exp(map_coordinates(self._log_limits, at, order=1, mode="nearest"))
+        return np.asarray(m / (limit * np.where(np.abs(z) > _JOINED, np.abs(z), np.inf)))
+
+    def allowance(self, samples: Points) -> float:
+        """The strain at which nine in ten samples, with gains scaled to it, have the screen's margin."""
+        flows = solve_batch(self._grid, self._topology, samples, limited=False, detail="phasors")
+        worst, stable = self.strains(samples).max(axis=1, initial=0.0), []
+        for row in np.flatnonzero(flows.converged & (worst > 0)).tolist():
+            model, point = linearise(self._grid, self._topology, flows, row), samples.take([row])
+            gains = np.array([point.p_gain[0], point.q_gain[0]]) / worst[row]
+            stable += next(([each] for each in _TRIED_STRAINS if model.is_stable(*each * gains)), [])
+        return _RESERVE / GAIN_MARGIN * float(np.quantile(stable or [1.0], 0.1))
+
+    def _impedances(self, sites: Ints) -> NDArray[np.complex64]:
+        """The impedance between each two sites, by all closed paths."""
+        grid, count = self._grid, len(self._grid.bus_index)
+        closed = np.repeat(grid.closed, 2)
+        far, near = grid.network.far_bus, grid.network.far_bus.reshape(-1, 2)[:, ::-1].reshape(-1)
+        z = np.repeat(grid.network.branches[::2, R] + 1j * grid.network.branches[::2, X], 2)[closed]
+        y = 1 / np.where(np.abs(z) > _SWITCH, z, _SWITCH)
+        links = coo_array((y, (near[closed], far[closed])), shape=(count, count))
+        # One earth in each island leaves the impedances within it as they are.
+        earths = (self._topology.island_of_bus < 0).astype(np.complex128)
+        earths[[island.first_bus for island in self._topology.islands]] = 1.0
+        factors = splu((diags_array(links.sum(axis=1) + earths) - links).tocsc())
+        mutual = np.array([factors.solve(np.eye(1, count, site)[0])[sites] for site in sites.tolist()])
+        own = mutual.diagonal()
+        return np.asarray(own[:, np.newaxis] + own - 2 * mutual, dtype=np.complex64)
+
+
+@cache
+def _log_limits(tau: float) -> Floats:
+    """The logarithm of the largest stable m at |Z| = 1, by angle and by n/m. Time is in units of 1/ω."""
+    angle, log_ratio = np.meshgrid(_ANGLES, _LOG_RATIOS, indexing="ij")
+    r, x = np.cos(angle), np.sin(angle)
+    low, high = np.full(r.shape, -14.0), np.full(r.shape, 4.0)
+    companion = np.tile(np.eye(5, k=-1), (*r.shape, 1, 1))
+    for _ in range(11):
+        middle = (low + high) / 2
+        m, n = np.exp(middle), np.exp(middle + log_ratio)
+        # The equation times m·n, by falling powers of s from the fourth.
+        terms = [
+            2 * tau * x * (tau * r + x),
+            tau**2 + 4 * tau * r * x + x**2,
+            2 * tau + 2 * r * x + n * x * tau,
+            1 + n * x + m * x * tau,
+            m * (x + n),
+        ]
+        companion[..., 0, :] = -np.moveaxis(np.array(terms) / (tau * x) ** 2, 0, -1)
+        stable = np.linalg.eigvals(companion).real.max(axis=-1) < 0
+        low, high = np.where(stable, middle, low), np.where(stable, high, middle)
+    return low

@@ -1,0 +1,1 @@
+"""Dispatch: the settings for one forecast."""

@@ -1,0 +1,1 @@
+"""Where a dump load goes, and how large it is."""

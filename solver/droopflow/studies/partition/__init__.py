@@ -1,0 +1,1 @@
+"""Partition: where to cut the grid."""

@@ -1,0 +1,202 @@
+"""Partition: where to put the units, and where to cut, so that each part can stand alone.
+
+minimise    loss, inverse VSI and cut flow: the mean of α·|P| + β·|Q| over the cut lines, while closed
+over        the buses of droop units, constant-power units and capacitors, and the droop settings
+such that   each part has a droop unit, and the whole grid holds its limits
+
+The cuts are no variables: each candidate gets the best ones for its own flows and sites.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Unpack, cast
+
+import numpy as np
+
+from droopflow.errors import InfeasibleError, InputError
+from droopflow.model.case import Case
+from droopflow.model.grid import END_B_C, Floats, Grid, X, to_grid
+from droopflow.physics.metrics import METRICS, measure
+from droopflow.physics.topology import topology_of
+from droopflow.safety.gains import Gains
+from droopflow.search.problem import Evaluation, Space
+from droopflow.studies.common.goals import Goals
+from droopflow.studies.common.operation import Operated
+from droopflow.studies.common.result import Plan, StudyResult
+from droopflow.studies.common.runner import Study, StudyOptions, run_study
+from droopflow.studies.dispatch.study import DispatchProblem, dispatch_study
+from droopflow.studies.partition.cuts import Cuts, Tree, best_cuts, line_costs, tree_of
+from droopflow.studies.partition.parts import parts_alone
+from droopflow.studies.partition.seeds import sites_by_load
+from droopflow.studies.siting.study import SitingProblem, site_study
+
+OBJECTIVES = ("loss_kw", "inverse_vsi", "cut_flow")
+
+
+@dataclass(frozen=True)
+class PartitionProblem:
+    """The problem of the whole grid, with the cuts added to each candidate."""
+
+    whole: SitingProblem | DispatchProblem
+    tree: Tree
+    cut_count: int
+    alpha: float
+    beta: float
+
+    @property
+    def space(self) -> Space:
+        return self.whole.space
+
+    def evaluate(self, candidates: Floats) -> Evaluation:
+        whole, ((points, flows, limits, surcharge), cuts) = self.whole, self._operate(candidates)
+        metrics = measure(whole.operation.grid, flows, set(whole.goals.metrics) - {"cut_flow"})
+        metrics["cut_flow"] = cuts.cost / self.cut_count
+        missing = (cuts.lines < 0).sum(axis=1)
+        columns = [limits, np.where(missing > 0, missing, -1.0)]
+        if isinstance(whole, SitingProblem):
+            columns.append(np.broadcast_to(whole.placement.constraints(points), (len(candidates), 1)))
+            if whole.spacing:
+                columns.append(np.log(np.maximum(whole.spacing.strains(points) / whole.allowed_strain, 1e-3)))
+        return whole.goals.evaluation(metrics, np.column_stack(columns), surcharge)
+
+    def cases(self, candidates: Floats) -> list[Case]:
+        return self.whole.cases(candidates)
+
+    def seeds(self) -> Floats:
+        whole, seeds = self.whole, self.whole.seeds()
+        if not isinstance(whole, SitingProblem):
+            return seeds
+        # The last of a siting's seeds shares the load by rating, on the stiffest gains.
+        sites = sites_by_load(whole.placement)
+        dealt = np.tile(seeds[-1], (len(sites), 1))
+        dealt[:, : sites.shape[1]] = sites
+        return np.vstack([seeds, dealt])
+
+    def finish(self, candidate: Floats, plan: Plan) -> Plan:
+        """The plan with its cuts, and what becomes of each part alone."""
+        cuts = self._operate(candidate[np.newaxis])[1]
+        lines = sorted(line for line in cuts.lines[0].tolist() if line >= 0)
+        if len(lines) < self.cut_count:
+            raise InfeasibleError(
+                f"no feasible plan; in the nearest one, the switchable lines between the generators give "
+                f"{len(lines) + 1} parts, not {self.cut_count + 1}; ask for fewer, or raise the budget"
+            )
+        return replace(
+            plan,
+            metrics=plan.metrics | {"cut_flow": float(cuts.cost[0]) / self.cut_count},
+            details=plan.details
+            | {
+                "cut_lines": [plan.case.lines[line].id for line in lines],
+                "parts": parts_alone(plan.case, lines),
+            },
+        )
+
+    def _operate(self, candidates: Floats) -> tuple[Operated, Cuts]:
+        whole = self.whole
+        sites, operating = np.hsplit(candidates, [-len(whole.operation.lower)])
+        base = whole.placement.points(sites) if isinstance(whole, SitingProblem) else None
+        operated = whole.operation.operate(operating, base, detail="phasors")
+        costs = line_costs(whole.operation.grid, operated.flows, self.alpha, self.beta)
+        return operated, best_cuts(self.tree, costs, operated.points.unit_bus, self.cut_count)
+
+
+def partition_study(
+    case: Case,
+    *,
+    parts: int,
+    objectives: Iterable[str] = OBJECTIVES,
+    alpha: float = 0.5,
+    beta: float = 0.5,
+    keep_sites: bool = False,
+) -> Study:
+    """The statement of a partition."""
+    _require_weights(alpha, beta)
+    grid = to_grid(case)
+    tree = tree_of(grid, topology_of(grid))
+    _require_parts(grid, tree, parts, keep_sites)
+    _require_capacity(grid)
+    # Wind and sun are where they are.
+    constant = [source for source in case.renewables if source.kind == "constant"]
+    movable = [device.id for devices in (case.generators, constant, case.capacitors) for device in devices]
+    whole = (
+        dispatch_study(case, objectives, (case,))
+        if keep_sites
+        else site_study(case, objectives=objectives, units=movable)
+    )
+
+    def problem_under(goals: Goals, ceiling: Gains | None) -> PartitionProblem:
+        problem = cast(SitingProblem | DispatchProblem, whole.problem_under(goals, ceiling))
+        return PartitionProblem(problem, tree, int(parts) - 1, alpha, beta)
+
+    def finish(problem: PartitionProblem, candidate: Floats, plan: Plan) -> Plan:
+        return problem.finish(candidate, whole.finish(problem.whole, candidate, plan))
+
+    return replace(whole, problem_under=problem_under, metrics=(*METRICS, "cut_flow"), finish=finish)
+
+
+def partition(
+    case: Case,
+    *,
+    parts: int,
+    objectives: Iterable[str] = OBJECTIVES,
+    alpha: float = 0.5,
+    beta: float = 0.5,
+    keep_sites: bool = False,
+    **common: Unpack[StudyOptions],
+) -> StudyResult:
+    """Site and set the units, and find the lines that split a radial case into `parts` with a unit each.
+
+    `alpha` and `beta` weigh kW and kvar in `cut_flow`. `keep_sites` leaves every device on its bus.
+    A plan's `details` has `cut_lines` and `parts`; its case keeps those lines closed.
+    """
+    study = partition_study(
+        case, parts=parts, objectives=objectives, alpha=alpha, beta=beta, keep_sites=keep_sites
+    )
+    return run_study(study, **common)
+
+
+def _require_weights(alpha: float, beta: float) -> None:
+    sound = all(isinstance(weight, Real) and 0 <= weight <= 1e6 for weight in (alpha, beta))
+    if not sound or alpha == beta == 0:
+        raise InputError(f"alpha is {alpha!r} and beta {beta!r}; give numbers from 0 to 1e6, not both 0")
+
+
+def _require_parts(grid: Grid, tree: Tree, parts: object, keep_sites: bool) -> None:
+    if not isinstance(parts, Integral) or (count := int(parts)) < 2:
+        raise InputError(f"parts is {parts!r}; give a whole number of 2 or more")
+    case, switchable = grid.case, int((tree.line >= 0).sum())
+    if count > len(case.generators):
+        raise InputError(
+            f"parts is {count}, but each part needs a generator and {case.name} has {len(case.generators)}; "
+            "ask for fewer parts or add generators"
+        )
+    if count > switchable + 1:
+        raise InputError(
+            f"parts is {count}, which takes {count - 1} cuts, but {case.name} has {switchable} closed lines "
+            "that are switchable; ask for fewer parts or give more lines switchable: true"
+        )
+    if keep_sites:
+        cuts = best_cuts(tree, np.zeros((len(case.lines), 1)), grid.points.unit_bus, count - 1)
+        if (most := int((cuts.lines >= 0).sum()) + 1) < count:
+            raise InputError(
+                f"parts is {count}, but the switchable lines between the generators of {case.name} give at "
+                f"most {most}; ask for fewer parts or let the units move"
+            )
+
+
+def _require_capacity(grid: Grid) -> None:
+    """Refuse a load that no siting can carry. The bound needs fixed loads, and no other source of Q."""
+    case, own, branches = grid.case, grid.points, grid.network.branches
+    if grid.network.buses.any() or branches[:, END_B_C].any() or (branches[:, X] < 0).any():
+        return
+    most_boost = case.limits.v_max_pu**2 * case.frequency_range_hz[1] / case.frequency_hz
+    p = case.load_scale * own.load_p.sum() - own.renewable_p.sum()
+    q = case.load_scale * own.load_q.sum() - own.renewable_q.sum() - most_boost * own.capacitor_q.sum()
+    needed_kva = grid.base_kva * float(np.hypot(max(p, 0.0), max(q, 0.0)))
+    if needed_kva > (rated_kva := grid.base_kva * float(own.rating.sum())):
+        raise InfeasibleError(
+            f"no feasible plan: the generators of {case.name} are rated {rated_kva:,.0f} kVA and must give "
+            f"{needed_kva:,.0f} kVA before losses, a shortfall of {needed_kva - rated_kva:,.0f} kVA; "
+            "add or enlarge generators, or lower the load"
+        )

@@ -1,0 +1,72 @@
+"""A configuration as the user sees it: a plan, or the reason why it is none."""
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats, to_grid
+from droopflow.physics.flow import solve_flow
+from droopflow.safety.screen import summarise
+from droopflow.studies.common.result import Plan
+from droopflow.studies.reconfigure.modes import droop_mode
+from droopflow.studies.reconfigure.problem import SeasonProblem
+from droopflow.studies.reconfigure.states import own_state
+from droopflow.studies.reconfigure.switching import switching_order
+from droopflow.studies.reconfigure.verdict import Configured
+
+GAIN_REMEDY = "change the gains, let the droop mode decentralized choose them, or run unscreened"
+
+
+def _metrics(configured: Configured) -> dict[str, float]:
+    found = configured.problem.assess_on(configured.topology, configured.closed, configured.points)
+    return {name: float(values[0]) for name, values in found.metrics.items()}
+
+
+def _open_lines(configured: Configured) -> list[str]:
+    lines = configured.grid.case.lines
+    return [line.id for line, closed in zip(lines, configured.closed[0], strict=False) if not closed]
+
+
+def _at_own_point(configured: Configured, droop: str) -> Case:
+    """The configured case, on the settings that its mode would give it at its own operating point."""
+    grid, states = configured.problem.grid, configured.states
+    own = own_state(grid.case)
+    if droop == "mgcc":
+        mode = droop_mode(droop, grid, own, screened=configured.problem.screened)
+        return configured.case_on(mode.settings(configured.topology, 1), 0)
+    distance_kw = np.abs(states.load_scale - own.load_scale) * sum(bus.p_kw for bus in grid.case.buses)
+    distance_kw += np.abs(states.renewable_kw - own.renewable_kw).sum(axis=1)
+    return configured.case_on(configured.points, int(distance_kw.argmin()))
+
+
+def plan_of(configured: Configured, droop: str, before: dict[str, float] | None) -> Plan:
+    """The plan of a configuration. `before` has the metrics of the lines and settings in force."""
+    case, metrics = _at_own_point(configured, droop), _metrics(configured)
+    if not (flow := solve_flow(case)).converged:
+        # The case's own point need not be one of the states.
+        case = configured.case_in(int(configured.states.probability.argmax()))
+        flow = solve_flow(case)
+    return Plan(
+        case=case,
+        flow=flow,
+        metrics=metrics,
+        screening=configured.screening(),
+        savings=before and {name: before[name] - value for name, value in metrics.items()},
+        details={
+            "open_lines": _open_lines(configured),
+            "switching_order": switching_order(to_grid(case), configured.problem.grid.closed),
+        },
+    )
+
+
+def why_not(problem: SeasonProblem, row: Floats, droop: str) -> str:
+    """What keeps this configuration, the nearest to feasible, from being a plan."""
+    configured = Configured(problem, row)
+    faults = list(configured.screening().faults) if problem.screened else configured.faults_when_saturating()
+    faults = problem.goals.broken_caps(_metrics(configured)) + faults
+    text = f"in the nearest one, with the open lines {', '.join(_open_lines(configured)) or 'none'}, "
+    text += summarise(faults) or "a limit is missed by round-off"
+    if any(fault.startswith("unstable") for fault in faults):
+        text += (
+            f"; {GAIN_REMEDY}" if droop == "capacity" else "; lower the gains' bounds, or add an output_x_pct"
+        )
+    return text

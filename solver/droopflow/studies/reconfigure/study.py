@@ -1,0 +1,155 @@
+"""Seasonal reconfiguration: the open lines that serve a whole season best. `problem.py` states it."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from droopflow.errors import InfeasibleError, InputError
+from droopflow.io.forecast_file import read_forecasts
+from droopflow.model.case import Case
+from droopflow.model.forecast import Forecast
+from droopflow.model.grid import Grid, to_grid
+from droopflow.physics.topology import topology_of
+from droopflow.safety.screen import gain_faults, summarise
+from droopflow.search.choice import chooser
+from droopflow.search.options import SearchOptions
+from droopflow.search.trees.graph import Graph
+from droopflow.search.trees.run import TreeResult, search_trees
+from droopflow.studies.common.goals import goals_of
+from droopflow.studies.common.runner import StudyOptions
+from droopflow.studies.reconfigure.plans import GAIN_REMEDY, plan_of, why_not
+from droopflow.studies.reconfigure.problem import SEASON_METRICS, SeasonProblem, switchable_branches
+from droopflow.studies.reconfigure.result import SeasonResult
+from droopflow.studies.reconfigure.states import StateModel, States, binned_states, default_states, own_state
+from droopflow.studies.reconfigure.verdict import Configured
+
+# Unless told otherwise, all configurations are tried up to this many buses × states × configurations.
+_MOST_ENUMERATED_WORK = 3e8
+# Optimising the settings costs about this many times what one flow a state does.
+_COST_OF_OPTIMAL_DROOP = 100
+# Fewer states than this cost as much as this many.
+_LEAST_COSTED_STATES = 8
+
+StatesSource = str | os.PathLike[str] | Sequence[Forecast]
+
+
+def reconfigure(
+    case: Case,
+    *,
+    droop: str = "capacity",
+    states: StatesSource = "default",
+    state_model: StateModel | None = None,
+    objectives: Iterable[str] = ("fuel", "loadability", "switchings"),
+    within_voltage_limits: bool = False,
+    exhaustive: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    **common: Unpack[StudyOptions],
+) -> SeasonResult:
+    """The front of radial configurations. Raises InfeasibleError if none holds the limits in every state.
+
+    `states` is "default" (drawn from `state_model`), "none" (the case's own operating point), or forecasts
+    to bin, as a table's path or a list. `loadability` is maximised, `within_voltage_limits` if asked.
+    Without `exhaustive`, all configurations are tried where they are few enough.
+    """
+    goals = goals_of(objectives, common.get("caps"), SEASON_METRICS)
+    options, screened = common.get("options") or SearchOptions(), common.get("screened", True)
+    pick = chooser(common.get("choose") or "fuzzy", common.get("weights"), len(goals.objectives))
+    if resume and checkpoint is None:
+        raise InputError("there is no checkpoint to resume from; name its file too")
+    grid = to_grid(case)
+    topology_of(grid)  # refuses a case without generators, in better words than the states would
+    graph, season = graph_of(grid), _states_of(case, states, state_model)
+    if screened and droop == "capacity" and (faults := gain_faults(case, {})):
+        raise InfeasibleError(
+            f"no configuration passes the screen on the case's settings: {summarise(faults)}; {GAIN_REMEDY}"
+        )
+    problem = SeasonProblem(case, season, droop, goals, screened, within_voltage_limits=within_voltage_limits)
+    found = search_trees(
+        problem,
+        graph,
+        options,
+        exhaustive=_is_few(graph, problem, droop, options) if exhaustive is None else exhaustive,
+        executor=common.get("executor"),
+        progress=common.get("progress"),
+        checkpoint=None if checkpoint is None else Path(checkpoint),
+        resume=resume,
+        fingerprint=_fingerprint(problem, droop),
+        admit=(lambda row: Configured(problem, row).is_stable()) if screened else None,
+    )
+    if found.violation[0] > 0:
+        raise InfeasibleError(f"{_failure(found)}; {why_not(problem, found.candidates[0], droop)}")
+    before = problem.in_force()
+    front = tuple(plan_of(Configured(problem, row), droop, before) for row in found.candidates)
+    return SeasonResult(
+        objectives=goals.objectives,
+        chosen=front[pick(found.objectives)],
+        front=front,
+        before=case,
+        screened=screened,
+        evaluations=found.evaluations,
+        search_seconds=found.seconds,
+        interrupted=found.interrupted,
+        droop=droop,
+        exact=found.exact,
+        configurations=found.configurations,
+        states=len(season),
+        left_out_probability=season.left_out_probability,
+    )
+
+
+def _failure(found: TreeResult) -> str:
+    if found.interrupted:
+        return "the search was stopped before it found a feasible configuration"
+    if found.exact:
+        return "no configuration is feasible"
+    return f"none of the {found.evaluations:,} configurations tried is feasible"
+
+
+def graph_of(grid: Grid) -> Graph:
+    """The network as the search sees it."""
+    case = grid.case
+    return Graph(
+        len(case.buses),
+        grid.network.far_bus.reshape(-1, 2),
+        switchable_branches(case),
+        grid.closed,
+        bus_names=[bus.id for bus in case.buses],
+        branch_names=[branch.id for branch in (*case.lines, *case.transformers)],
+    )
+
+
+def _states_of(case: Case, source: StatesSource, model: StateModel | None) -> States:
+    if source == "default":
+        return default_states(case, model)
+    if source == "none":
+        if model is not None:
+            raise InputError("the states are 'none', which has no parameters; leave out one of the two")
+        return own_state(case)
+    if isinstance(source, str | os.PathLike):
+        if not Path(source).exists():
+            raise InputError(
+                f"the states are {str(source)!r}; give default, none, or a forecast table that exists"
+            )
+        source = [row.forecast for row in read_forecasts(source, case)]
+    return binned_states(case, source, model)
+
+
+def _is_few(graph: Graph, problem: SeasonProblem, droop: str, options: SearchOptions) -> bool:
+    """A budget decides by itself: the search tries all configurations if it covers them."""
+    work = graph.bus_count * max(len(problem.states), _LEAST_COSTED_STATES)
+    work *= 1 if droop == "capacity" else _COST_OF_OPTIMAL_DROOP
+    return options.budget is None and graph.count() <= _MOST_ENUMERATED_WORK / work
+
+
+def _fingerprint(problem: SeasonProblem, droop: str) -> str:
+    states, goals = problem.states, problem.goals
+    table = np.column_stack([states.load_scale, states.renewable_kw, states.probability])
+    terms = droop, goals.objectives, list(goals.caps.items()), problem.screened, problem.within_voltage_limits
+    # Rounded, so that the last bit of another machine's exp() does not refuse a checkpoint.
+    text = problem.grid.case.model_dump_json() + repr((terms, [f"{value:.9g}" for value in table.flat]))
+    return hashlib.sha256(text.encode()).hexdigest()

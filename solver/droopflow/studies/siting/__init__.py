@@ -1,0 +1,1 @@
+"""Siting: where the units go."""

@@ -1,0 +1,228 @@
+"""Siting: where the units go, and how they then run.
+
+minimise    the objectives at the forecast
+over        the bus, and optionally the size, of each device that may move; and all that dispatch varies
+such that   no two generators share a bus, and the plan passes the safety screen or, unscreened, holds its
+            limits at the forecast
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Unpack
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats, Points
+from droopflow.model.settings import apply_settings
+from droopflow.physics.metrics import measure
+from droopflow.physics.to_settings import settings_at
+from droopflow.safety.gains import Gains, gain_bounds, gain_ceiling
+from droopflow.search.problem import Evaluation, Space
+from droopflow.studies.common.goals import Goals
+from droopflow.studies.common.operation import Operated, Operation
+from droopflow.studies.common.placement import Placement
+from droopflow.studies.common.result import Plan, StudyResult
+from droopflow.studies.common.runner import Study, StudyOptions, run_study
+from droopflow.studies.common.stability_estimate import Spacing
+
+_SAMPLES = 256
+_CALIBRATION_SAMPLES = 16
+_SPREADING_ROUNDS = 10
+# Units on one bus have no strain, so sharing a bus must count for more than any crowding.
+_CLASH_WEIGHT = 100.0
+# What is left of the allowed strain in each search that follows one without a stable plan.
+_TIGHTENING = 0.75
+
+
+@dataclass(frozen=True)
+class SitingProblem:
+    """The placement's variables, then the operation's."""
+
+    placement: Placement
+    operation: Operation
+    goals: Goals
+    spacing: Spacing | None = None
+    allowed_strain: float = 1.0
+
+    @property
+    def space(self) -> Space:
+        placement, operation = self.placement, self.operation
+        return Space(
+            np.append(placement.lower, operation.lower),
+            np.append(placement.upper, operation.upper),
+            np.append(placement.integer, np.zeros(len(operation.lower), dtype=np.bool_)),
+        )
+
+    def operate(self, candidates: Floats) -> Operated:
+        placing, operating = np.hsplit(candidates, [len(self.placement.lower)])
+        return self.operation.operate(operating, self.placement.points(placing))
+
+    def evaluate(self, candidates: Floats) -> Evaluation:
+        points, flows, limits, surcharge = self.operate(candidates)
+        constraints = np.hstack([limits, self._room(points, len(candidates))])
+        metrics = measure(self.operation.grid, flows, self.goals.metrics)
+        return self.goals.evaluation(metrics, constraints, surcharge)
+
+    def _room(self, points: Points, count: int) -> Floats:
+        """The constraints that keep the generators apart. They need no flow."""
+        clashes = np.broadcast_to(_CLASH_WEIGHT * self.placement.constraints(points), (count, 1))
+        if self.spacing is None:
+            return clashes
+        strains = self.spacing.strains(points) / self.allowed_strain
+        return np.hstack([clashes, np.log(np.maximum(strains, 1e-3))])
+
+    def _spread(self, placings: Floats) -> Floats:
+        """Redraw one site at a time, and keep each draw that eases the constraints on the stiffest gains."""
+
+        def breach(rows: Floats) -> Floats:
+            room = self._room(_on_stiffest_gains(self.placement, rows), len(rows))
+            return np.asarray(np.maximum(room, 0.0).sum(axis=1))
+
+        random, sites = np.random.default_rng(0), len(self.placement.slots)
+        placings, left = placings.copy(), breach(placings)
+        for column in list(range(sites)) * _SPREADING_ROUNDS:
+            if not (rows := np.flatnonzero(left)).size:
+                break
+            tried = placings[rows]
+            tried[:, column] = random.integers(int(self.placement.upper[column]) + 1, size=len(rows))
+            eased = (now := breach(tried)) < left[rows]
+            placings[rows[eased]], left[rows[eased]] = tried[eased], now[eased]
+        return placings
+
+    def cases(self, candidates: Floats) -> list[Case]:
+        grid, points = self.operation.grid, self.operate(candidates).points
+        return [
+            apply_settings(self.placement.case(candidate), settings_at(grid, points, row))
+            for row, candidate in enumerate(candidates)
+        ]
+
+    def seeds(self) -> Floats:
+        """The case as it stands, then many other sites, sharing by rating on the stiffest gains."""
+        case, placings = self.placement.grid.case, _placings(self.placement)
+        own = self.operation.candidate_for(case)
+        # Units that all ask for the middle of their P and Q ranges share the rest by rating.
+        stiff = own.copy()
+        stiff[: 2 * len(case.generators)] = 0.5
+        if self.operation.ceiling:
+            gains = slice(-2 * len(case.generators), None)
+            stiff[gains] = self.operation.lower[gains]
+        # Spreading takes copies of the case's own sites different ways, and keeps what it can of them.
+        placings[: _SAMPLES // 4] = placings[0]
+        spread = np.unique(self._spread(placings), axis=0)
+        others = np.hstack([spread, np.tile(stiff, (len(spread), 1))])
+        return np.vstack([np.append(placings[0], own), others])
+
+
+def _placings(placement: Placement) -> Floats:
+    """The case's own placement, then a fixed sample of other sites at the same sizes."""
+    rows, sites = np.tile(placement.candidate_for(), (_SAMPLES, 1)), placement.integer
+    choices = placement.upper[sites].astype(np.int64) + 1
+    rows[1:, sites] = np.random.default_rng(0).integers(choices, size=(_SAMPLES - 1, len(choices)))
+    return rows
+
+
+def _on_stiffest_gains(placement: Placement, placings: Floats) -> Points:
+    case = placement.grid.case
+    floor, ones = gain_bounds(case)[0], np.ones((len(placings), len(case.generators)))
+    return placement.points(placings)._replace(p_gain=floor.p * ones, q_gain=floor.q * ones)
+
+
+class _Screening:
+    """The ceiling on the gains and the allowed strain, from the sites that lie farthest apart."""
+
+    def __init__(self, placement: Placement) -> None:
+        self.spacing, self.floor = Spacing(placement), gain_bounds(placement.grid.case)[0]
+        placings = _placings(placement)
+        points = _on_stiffest_gains(placement, placings)
+        clashes = np.broadcast_to(placement.constraints(points)[:, 0], len(placings))
+        order = np.lexsort((self.spacing.strains(points).max(axis=1, initial=0.0), clashes))
+        self.ceiling = gain_ceiling(placement.case(placings[order[0]]))
+        self._allowance = self.spacing.allowance(points.take(order[:_CALIBRATION_SAMPLES]))
+
+    def allowance_under(self, ceiling: Gains) -> float:
+        """A lowered ceiling means that the estimate was too kind."""
+        return self._allowance * _TIGHTENING ** ((ceiling != self.ceiling) * (1 + (ceiling == self.floor)))
+
+
+@dataclass
+class _Siting:
+    placement: Placement
+
+    @cached_property
+    def screening(self) -> _Screening:
+        return _Screening(self.placement)
+
+    def ceiling(self, case: Case) -> Gains:
+        return self.screening.ceiling if self.placement.pairs.size else gain_ceiling(case)
+
+    def problem_under(self, goals: Goals, ceiling: Gains | None) -> SitingProblem:
+        problem = SitingProblem(self.placement, Operation(self.placement.grid.case, ceiling), goals)
+        if ceiling is None or not self.placement.pairs.size:
+            return problem
+        screening = self.screening
+        return replace(problem, spacing=screening.spacing, allowed_strain=screening.allowance_under(ceiling))
+
+
+def _finish(problem: SitingProblem, candidate: Floats, plan: Plan) -> Plan:
+    before, sites = problem.placement.grid.case, list[dict[str, Any]]()
+    for slot in problem.placement.slots:
+        old, new = (getattr(case, slot.table)[slot.row] for case in (before, plan.case))
+        sites.append(
+            {
+                "id": slot.id,
+                "kind": slot.table.removesuffix("s"),
+                "bus": new.bus,
+                "size": getattr(new, slot.size_field),
+                "previous_bus": old.bus,
+                "previous_size": slot.size,
+            }
+        )
+    units = plan.case.generators
+    clashes = [
+        f"{units[first].id} and {units[second].id} share bus {units[first].bus}"
+        for first, second in problem.placement.pairs.T.tolist()
+        if units[first].bus == units[second].bus
+    ]
+    screening = replace(plan.screening, faults=(*plan.screening.faults, *clashes))
+    return replace(plan, screening=screening, details={"sites": sites})
+
+
+def site_study(
+    case: Case,
+    *,
+    objectives: Iterable[str] = ("fuel",),
+    units: Iterable[str] | None = None,
+    candidates: Iterable[str] | None = None,
+    sizes: bool = False,
+) -> Study:
+    """The statement of a siting study."""
+    siting = _Siting(Placement(case, movable=units, candidates=candidates, sized=sizes))
+    return Study(
+        problem_under=siting.problem_under,
+        objectives=objectives,
+        in_force=case,
+        ceiling=siting.ceiling,
+        screen_overrules=True,
+        finish=_finish,
+    )
+
+
+def site(
+    case: Case,
+    *,
+    objectives: Iterable[str] = ("fuel",),
+    units: Iterable[str] | None = None,
+    candidates: Iterable[str] | None = None,
+    sizes: bool = False,
+    **common: Unpack[StudyOptions],
+) -> StudyResult:
+    """Optimise the buses and the settings. Raises InfeasibleError, naming the limit, if no plan holds all.
+
+    `units` has the ids of the generators, renewables and capacitors that may move, by default all generators
+    and capacitors. `candidates` has the buses that they may move to, by default all. With `sizes`, those of
+    one kind also share out their total size anew.
+    """
+    study = site_study(case, objectives=objectives, units=units, candidates=candidates, sizes=sizes)
+    return run_study(study, **common)

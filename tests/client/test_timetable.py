@@ -1,0 +1,43 @@
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from droopflow.errors import InputError
+from droopflow.io.forecast_file import TimedForecast
+from droopflow.model.forecast import Forecast
+from mgcc.client.timetable import timetable
+
+NOW = datetime(2030, 1, 1, 12, tzinfo=UTC)
+MINUTE = timedelta(minutes=1)
+
+
+def sent(*minutes):
+    """The row number and the start, in minutes from now, of each row that is sent."""
+    rows = [
+        TimedForecast(None if offset is None else NOW + offset * MINUTE, Forecast(load_kw=number))
+        for number, offset in enumerate(minutes)
+    ]
+    chosen = timetable(rows, now=NOW, step=15 * MINUTE)
+    return [(forecast.load_kw, start and (start - NOW) / MINUTE) for start, forecast in chosen]
+
+
+def test_rows_that_are_over_are_left_out():
+    assert sent(10, -20, -5, 25) == [(2, None), (0, 10), (3, 25)]
+
+
+def test_rows_without_times_follow_one_another():
+    assert sent(None, None, None) == [(0, None), (1, 15), (2, 30)]
+
+
+def test_a_table_for_later_has_no_present_row():
+    assert sent(60, 75) == [(0, 60), (1, 75)]
+
+
+def test_the_last_row_lasts_as_long_as_the_one_before():
+    assert sent(-100, -40) == [(1, None)]
+
+
+@pytest.mark.parametrize(("minutes", "cause"), [((-45, -30), "--replay"), ((15, 15), "two rows")])
+def test_a_stale_or_ambiguous_table_is_refused(minutes, cause):
+    with pytest.raises(InputError, match=cause):
+        sent(*minutes)

@@ -1,0 +1,148 @@
+"""The simulated plant, through its socket."""
+
+import asyncio
+import io
+import json
+from contextlib import asynccontextmanager
+from datetime import UTC, datetime, timedelta
+
+import grpc
+import pytest
+
+from droopflow.model.forecast import Forecast, apply_forecast
+from droopflow.model.settings import DumpSetpoint, RenewableCap, Settings, apply_settings
+from droopflow.physics.flow import solve_flow
+from mgcc.agents import DeviceError, Order
+from mgcc.agents.ratings import ratings_of
+from mgcc.agents.simulated import SimulatedDevice
+from mgcc.plant.service import open_plant
+from mgcc.plant.simulator import Plant
+from mgcc.rpc.messages import forecast_message
+from mgcc.rpc.transport import open_async_channel
+from mgcc.v1 import plant_pb2, plant_pb2_grpc
+from tests.agents.bench import ANY_PORT, ISLAND, eventually, in_loop
+
+DROOP = ISLAND.generators[0].droop.replace(p0_kw=300)
+
+
+@asynccontextmanager
+async def plant(record=None):
+    async with (
+        open_plant(Plant(ISLAND, record=record), ANY_PORT) as address,
+        open_async_channel(address) as channel,
+    ):
+        yield plant_pb2_grpc.PlantServiceStub(channel), lambda unit_id: SimulatedDevice(channel, unit_id)
+
+
+def order(setting, version=1, **fields):
+    return Order(version=version, setting=setting, applied_at=datetime.now(UTC), **fields)
+
+
+async def measure(device):
+    return (await device.read()).measurement
+
+
+async def set_conditions(stub, actual):
+    request = plant_pb2.SetConditionsRequest(actual=forecast_message(actual))
+    return (await stub.SetConditions(request)).operating_point
+
+
+@in_loop
+async def test_meters_show_the_flow_of_the_applied_settings_and_the_actual_load():
+    actual = Forecast(load_kw=2400, renewable_kw={"W1": 50})
+    async with plant() as (stub, device):
+        await set_conditions(stub, actual)
+        before = await measure(device("G1"))
+        await device("G1").apply(order(DROOP))
+        await device("D2").apply(order(DumpSetpoint(p_kw=100)))
+        generator, dump = await measure(device("G1")), await measure(device("D2"))
+    settings = Settings(droop={"G1": DROOP}, dump_loads={"D2": DumpSetpoint(p_kw=100)})
+    flow = solve_flow(apply_settings(apply_forecast(ISLAND, actual), settings))
+    assert (generator.p_kw, generator.frequency_hz) == pytest.approx(
+        (flow.generators[0].p_kw, flow.frequency_hz)
+    )
+    assert generator.p_kw > before.p_kw + 200
+    assert dump.p_kw == 100
+
+
+@in_loop
+async def test_a_dead_grid_and_a_unit_that_is_out_have_no_measurement():
+    async with plant() as (stub, device):
+        await set_conditions(stub, Forecast(load_kw=2000, unavailable=("G2",)))
+        assert await measure(device("G2")) is None
+        assert await measure(device("G1")) is not None
+        point = await set_conditions(stub, Forecast(load_scale=0.35, renewable_kw={"W1": 900, "W2": 900}))
+        assert (point.converged, point.cause) == (False, "surplus")
+        assert await measure(device("G1")) is None
+
+
+@in_loop
+async def test_what_does_not_fit_the_plant_is_refused_and_changes_nothing():
+    async with plant() as (stub, device):
+        before = await stub.GetState(plant_pb2.GetStateRequest())
+        for unit_id, setting, cause in (
+            ("D1", DumpSetpoint(p_kw=801), "800 kW"),
+            ("D1", DROOP, "not a generator"),
+            ("G9", DROOP, "unit_id: 'G9'"),
+        ):
+            with pytest.raises(DeviceError, match=cause):
+                await device(unit_id).apply(order(setting))
+        with pytest.raises(grpc.RpcError) as caught:
+            await set_conditions(stub, Forecast(renewable_kw={"W9": 1}))
+        assert caught.value.code() == grpc.StatusCode.INVALID_ARGUMENT
+        assert await stub.GetState(plant_pb2.GetStateRequest()) == before
+
+
+@in_loop
+async def test_the_plant_takes_on_each_row_of_actuals_at_its_time():
+    simulated, now = Plant(ISLAND), datetime.now(UTC)
+    course = [
+        (None, Forecast(unavailable=("G1",))),
+        (now + timedelta(seconds=0.05), Forecast(unavailable=("G2",))),
+        (now + timedelta(days=1), Forecast(unavailable=("G3",))),
+    ]
+    following = asyncio.create_task(simulated.follow(course))
+    await asyncio.sleep(0)
+    assert "G1" not in simulated.operating_point().units
+    await eventually(lambda: "G2" not in simulated.operating_point().units)
+    assert {"G1", "G3"} <= set(simulated.operating_point().units)
+    following.cancel()
+
+
+@in_loop
+async def test_a_unit_holds_its_order_and_ratings_and_never_goes_back():
+    capped = order(RenewableCap(cap_kw=120), 5, fallback=RenewableCap(), lifetime_seconds=9)
+    async with plant() as (stub, device):
+        await set_conditions(stub, Forecast(load_kw=2400, renewable_kw={"W1": 500}))
+        await device("W1").apply(capped)
+        reading = await device("W1").read()
+        assert (reading.order, reading.measurement.p_kw, reading.measurement.available_kw) == (
+            capped,
+            120,
+            500,
+        )
+        await device("W1").apply(capped.replace(fallback_in_force=True))
+        for late in (capped, order(RenewableCap(cap_kw=1), 4)):
+            with pytest.raises(DeviceError, match="older"):
+                await device("W1").apply(late)
+        assert (await measure(device("W1"))).p_kw == 500
+        assert {unit: await device(unit).ratings() for unit in ISLAND.unit_ids} == ratings_of(ISLAND)
+
+
+@in_loop
+async def test_a_trip_wakes_its_watcher_and_every_state_is_recorded():
+    record = io.BytesIO()
+    async with plant(record) as (stub, device):
+        watching = asyncio.create_task(device("G2").wait_for_breaker(True))
+        await device("G1").apply(order(DROOP, 7))
+        assert not watching.done()
+        await stub.SetTripped(plant_pb2.SetTrippedRequest(unit_id="G2", tripped=True))
+        await watching
+        assert "G2" not in (await set_conditions(stub, Forecast(load_kw=2000))).units
+        await stub.SetTripped(plant_pb2.SetTrippedRequest(unit_id="G2", tripped=False))
+        assert not (await device("G2").read()).tripped
+    states = [json.loads(line) for line in record.getvalue().splitlines()]
+    assert [state["cause"] for state in states] == ["start", "setting", "breaker", "conditions", "breaker"]
+    assert [state["versions"]["G1"] for state in states] == [0, 7, 7, 7, 7]
+    assert Settings(**states[1]["settings"]).droop["G1"].p0_kw == 300
+    assert states[3]["actual"] == {"load_kw": 2000, "unavailable": ["G2"]}
