@@ -13,8 +13,8 @@ from droopflow import (
     load_case,
     solve_flow,
 )
+from droopflow.control.least_fuel import plan_least_fuel
 from droopflow.control.moves import MOST_MOVERS, plan_rollout
-from droopflow.control.relief import decide
 from droopflow.model.settings import settings_of
 
 ISLAND, OPERATION = load_case("island33"), load_case("operation33")
@@ -58,7 +58,7 @@ def test_a_surplus_is_left_by_way_of_caps_and_dump_loads():
         ISLAND, Forecast(load_scale=0.25, renewable_kw={"W1": 900, "W2": 900}, unavailable=["D1", "G3", "G5"])
     )
     start = settings_of(case)
-    target = decide(case, start=start, options=QUICK).plan.settings
+    target = plan_least_fuel(case, start=start, options=QUICK).plan.settings
     assert_no_new_limit_breaks(case, start, target, plan_rollout(case, start, target))
 
 
@@ -66,7 +66,7 @@ def test_a_held_unit_never_moves_and_the_way_is_safe_on_each_of_its_settings():
     case = apply_forecast(ISLAND, Forecast(unavailable=["D1", "D2"]))
     start, own = settings_of(case), case.generators[1].droop
     held = {"G2": [Settings(droop={"G2": droop}) for droop in (own, own.replace(p0_kw=150))]}
-    target = decide(case, start=start, held=held, options=QUICK).plan.settings
+    target = plan_least_fuel(case, start=start, held=held, options=QUICK).plan.settings
     steps = plan_rollout(case, start, target, held=held)
     assert all("G2" not in step.unit_ids for step in steps)
     for maybe in held["G2"]:

@@ -6,23 +6,25 @@ import itertools
 import tempfile
 import urllib.request
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import grpc
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from droopflow import Screening, solve_flow
+from droopflow.control.staging import stage
+from droopflow.control.step import Decision
 from droopflow.io.case_file import load_case
 from droopflow.model.forecast import apply_forecast
 from droopflow.model.settings import Settings
 from mgcc.agents.agent import Agent
 from mgcc.agents.ratings import ratings_of
-from mgcc.controller.loop.proposal import Proposal
+from mgcc.controller.loop.planner import Proposal
 from mgcc.controller.options import LoopOptions, StudyLimits
 from mgcc.controller.server import open_controller
 from mgcc.controller.store.database import Store, open_store
-from mgcc.rpc.messages import forecast_message
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1 import controller_pb2_grpc, grid_pb2
@@ -81,8 +83,9 @@ class ScriptedPlanner:
         self.may_finish = asyncio.Event()
         self.may_finish.set()
 
-    async def plan(self, situation):
+    async def plan(self, situation, *, urgent=False):
         self.situations.append(situation)
+        self.was_urgent = urgent
         await self.may_finish.wait()
         if self.error:
             raise self.error
@@ -96,13 +99,21 @@ class ScriptedPlanner:
             }
             return Settings(droop=moved)
 
-        expected = grid_pb2.OperatingPoint(converged=True, frequency_hz=50, metrics={"fuel": load_kw})
-        return Proposal(
-            settings=start | at(1),
-            fallbacks=start | at(1, less=1),
-            moves=tuple(at((index + 1) / self.moves) for index in range(self.moves)),
-            plan=api.Plan(expected=expected, forecast=forecast_message(situation.forecast)),
+        settings, fallbacks = start | at(1), start | at(1, less=1)
+        moves = [at((index + 1) / self.moves) for index in range(self.moves)]
+        decision = Decision(
+            forecast=situation.forecast,
+            settings=settings,
+            fallbacks=fallbacks,
+            steps=stage(situation.units, moves, settings, fallbacks),
+            case=ISLAND.model_copy(update={"renewables": (), "dump_loads": ()}),
+            flow=replace(
+                solve_flow(ISLAND), frequency_hz=50, metrics={"fuel": load_kw}, buses=(), generators=()
+            ),
+            screening=Screening(faults=(), margins={}, binding=(), worst_mode_per_s=None),
+            savings={},
         )
+        return Proposal.of(decision, 0.0)
 
 
 def setpoints(device):

@@ -16,7 +16,7 @@ from droopflow import (
     screen_case,
     solve_flow,
 )
-from droopflow.control.relief import decide
+from droopflow.control.least_fuel import plan_least_fuel
 from droopflow.model.settings import settings_of
 from droopflow.safety.fallback import fallback_settings
 
@@ -80,7 +80,7 @@ def test_a_surplus_beyond_the_dump_loads_is_curtailed_by_no_more_than_needed():
     case = apply_forecast(
         ISLAND, Forecast(load_scale=0.25, renewable_kw={"W1": 900, "W2": 900}, unavailable=["D1"])
     )
-    decision = decide(case, start=settings_of(ISLAND), options=QUICK)
+    decision = plan_least_fuel(case, start=settings_of(ISLAND), options=QUICK)
     assert screen_case(apply_settings(case, decision.plan.settings)).safe
     # Wind and the units' minimum, less the load at its low corner and the dump load, before losses.
     assert 0 < decision.curtailed_kw < 1800 + 700 - 0.95 * 0.25 * 3715 - 800
@@ -89,17 +89,17 @@ def test_a_surplus_beyond_the_dump_loads_is_curtailed_by_no_more_than_needed():
 
 def test_a_shortage_reports_the_load_to_shed_and_shedding_it_is_enough():
     case = apply_forecast(ISLAND, Forecast(load_scale=1.2, unavailable=["G1", "G5"]))
-    decision = decide(case, start=settings_of(ISLAND), options=QUICK)
+    decision = plan_least_fuel(case, start=settings_of(ISLAND), options=QUICK)
     assert decision.plan is None
     for share, enough in ((1.02, True), (0.9, False)):
         rest = apply_forecast(case, Forecast(load_kw=case.load_kw - share * decision.shed_kw))
-        assert (decide(rest, start=settings_of(ISLAND), options=QUICK).plan is not None) == enough
+        assert (plan_least_fuel(rest, start=settings_of(ISLAND), options=QUICK).plan is not None) == enough
 
 
 def test_a_silent_unit_is_planned_around_on_each_setting_that_it_may_hold():
     own = ISLAND.generators[1].droop
     maybe = [Settings(droop={"G2": droop}) for droop in (own, own.replace(p0_kw=150, v0_pu=1.05))]
-    plan = decide(ISLAND, start=settings_of(ISLAND), held={"G2": maybe}, options=QUICK).plan
+    plan = plan_least_fuel(ISLAND, start=settings_of(ISLAND), held={"G2": maybe}, options=QUICK).plan
     assert plan.settings.droop["G2"] == own
     assert all(screen_case(apply_settings(plan.case, settings)).safe for settings in maybe)
     assert plan.savings["fuel"] > 1000
@@ -122,5 +122,5 @@ def test_a_deep_surplus_never_asks_for_load_to_be_shed(seed):
     before = apply_forecast(ISLAND, Forecast(load_kw=1200, renewable_kw={"W1": 700, "W2": 600}))
     case = apply_forecast(ISLAND, Forecast(load_kw=600, renewable_kw={"W1": 900, "W2": 900}))
     start = dispatch(before, options=QUICK).chosen.settings
-    decision = decide(case, start=start, options=SearchOptions(budget=1000, seed=seed))
+    decision = plan_least_fuel(case, start=start, options=SearchOptions(budget=1000, seed=seed))
     assert (decision.plan.screening.safe, decision.shed_kw) == (True, 0)

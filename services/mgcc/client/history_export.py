@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from droopflow.errors import InputError
+from droopflow.io.text import replacing
 from mgcc.rpc.messages import as_dict, state_name
 from mgcc.v1 import controller_pb2 as api
 
@@ -30,22 +31,14 @@ def export_history(entries: Iterable[api.HistoryEntry], path: Path) -> int:
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".json", ".jsonl"):
         raise InputError(f"cannot export to {path}; end its name in .csv, .json or .jsonl")
-    partial = path.with_name(f".{path.name}.part")
-    try:
-        try:
-            with partial.open("w", encoding="utf-8-sig" if suffix == ".csv" else "utf-8", newline="") as file:
-                count = _write(entries, file, suffix)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; give another --out") from None
-    return count
+    with replacing(path) as file:
+        return _write(entries, file, suffix)
 
 
 def _write(entries: Iterable[api.HistoryEntry], file: TextIO, suffix: str) -> int:
     table, count = csv.writer(file), 0
     if suffix == ".csv":
+        file.write("\ufeff")  # or Excel takes it for a legacy code page
         table.writerow(_COLUMNS)
     file.write('{"entries": [\n' if suffix == ".json" else "")
     for count, entry in enumerate(entries, start=1):

@@ -20,7 +20,7 @@ from mgcc.controller.api.study_service import StudyService
 from mgcc.controller.loop.control_loop import ControlLoop
 from mgcc.controller.loop.interval_counts import LoopMetrics
 from mgcc.controller.loop.microgrid import Microgrid
-from mgcc.controller.loop.proposal import Planner
+from mgcc.controller.loop.planner import Planner
 from mgcc.controller.monitoring.call_counts import CallMetrics, CountedPort
 from mgcc.controller.monitoring.energy_totals import Meters
 from mgcc.controller.monitoring.gauges import StateCollector

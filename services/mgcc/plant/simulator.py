@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import BinaryIO
 
 from droopflow.errors import InputError
-from droopflow.model.case import Case, unknown_id
+from droopflow.model.case import Case, open_lines_of, with_open_lines
 from droopflow.model.forecast import Forecast, apply_forecast, check_forecast
 from droopflow.model.settings import apply_settings, as_settings, by_unit, settings_of
 from droopflow.physics.flow import solve_flow
@@ -69,11 +69,7 @@ class Plant:
 
     def set_open_lines(self, open_lines: Iterable[str]) -> None:
         """Open these lines, and close all others."""
-        opened, known = set(open_lines), [line.id for line in self.case.lines]
-        for line_id in sorted(opened.difference(known)):
-            raise InputError(f"open_lines: {unknown_id(line_id[:200], 'line', known)}")
-        lines = tuple(line.replace(closed=line.id not in opened) for line in self.case.lines)
-        self.case = self.case.replace(lines=lines)
+        self.case = with_open_lines(self.case, open_lines)
         self._changed("switching")
 
     async def wait_for_breaker(self, unit_id: str, tripped: bool) -> None:
@@ -119,7 +115,7 @@ class Plant:
             "versions": {each: self.version_of(each) for each in by_unit(settings)},
             "expired": sorted(each for each, order in self.orders.items() if order.fallback_in_force),
             "settings": settings.model_dump(),
-            "open_lines": [line.id for line in self.case.lines if not line.closed],
+            "open_lines": open_lines_of(self.case),
             "actual": self._conditions().model_dump(exclude_defaults=True),
         }
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -53,6 +54,11 @@ def setting_message(setting: UnitSetting) -> grid_pb2.Setting:
     if isinstance(setting, RenewableCap):
         return grid_pb2.Setting(cap=grid_pb2.RenewableCap(cap_kw=setting.cap_kw))
     return grid_pb2.Setting(dump=grid_pb2.DumpSetpoint(**setting.model_dump()))
+
+
+def settings_messages(settings: Mapping[str, UnitSetting]) -> dict[str, grid_pb2.Setting]:
+    """Settings by unit id on the wire."""
+    return {unit_id: setting_message(setting) for unit_id, setting in settings.items()}
 
 
 def read_setting(message: grid_pb2.Setting) -> UnitSetting:

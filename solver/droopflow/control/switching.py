@@ -8,7 +8,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from droopflow.errors import InputError
 from droopflow.model.base import Frozen
-from droopflow.model.case import Case, unknown_id
+from droopflow.model.case import Case, open_lines_of, with_open_lines
 
 
 class Topologies(Frozen):
@@ -19,11 +19,6 @@ class Topologies(Frozen):
     open_lines: tuple[tuple[str, ...], ...]
 
 
-def open_lines_of(case: Case) -> tuple[str, ...]:
-    """The ids of the open lines, in the case's order."""
-    return tuple(line.id for line in case.lines if not line.closed)
-
-
 def wiring_of(case: Case) -> str:
     """A digest that two cases share if lines of the same ids join the same buses."""
     ends = sorted((line.id, *sorted((line.from_bus, line.to_bus))) for line in case.lines)
@@ -32,9 +27,8 @@ def wiring_of(case: Case) -> str:
 
 def reconfigured(case: Case, open_lines: Iterable[str]) -> Case:
     """The case with just these lines open, if its switches allow that and it is radial and connected."""
-    opened, known = set(open_lines), [line.id for line in case.lines]
-    for line_id in sorted(opened.difference(known)):
-        raise InputError(f"open_lines: {unknown_id(line_id[:200], 'line', known)}")
+    switched = with_open_lines(case, open_lines)
+    opened = set(open_lines_of(switched))
     joined = DisjointSet(bus.id for bus in case.buses)
     for transformer in case.transformers:
         if transformer.closed:
@@ -50,4 +44,4 @@ def reconfigured(case: Case, open_lines: Iterable[str]) -> Case:
         if not joined.connected(bus.id, case.buses[0].id):
             fault = f"bus {bus.id!r} is cut off from bus {case.buses[0].id!r}"
             raise InputError(f"open_lines: {fault}; close a line between them")
-    return case.replace(lines=tuple(line.replace(closed=line.id not in opened) for line in case.lines))
+    return switched

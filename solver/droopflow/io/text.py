@@ -5,7 +5,10 @@ import os
 import re
 import secrets
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TextIO
 
 from droopflow.errors import InputError
 
@@ -69,14 +72,21 @@ def decode(content: bytes, where: str) -> str:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 so that the file holds its old content or all of the new, whatever happens."""
+    """Write UTF-8, all of it or none."""
+    with replacing(path) as file:
+        file.write(text)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[TextIO]:
+    """A UTF-8 file to write, so that the path holds its old content or all of the new, whatever happens."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         file = draft.open("x", encoding="utf-8", newline="\n")
         try:
             with file:
-                file.write(text)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             if target.exists():

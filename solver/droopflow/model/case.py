@@ -117,6 +117,18 @@ class Case(Frozen):
         return self
 
 
+def open_lines_of(case: Case) -> tuple[str, ...]:
+    """The ids of the open lines, in the case's order."""
+    return tuple(line.id for line in case.lines if not line.closed)
+
+
+def with_open_lines(case: Case, open_lines: Iterable[str]) -> Case:
+    """The case with these lines open, and all others closed."""
+    opened = set(open_lines)
+    require_known("open_lines", opened, "line", [line.id for line in case.lines])
+    return case.replace(lines=tuple(line.replace(closed=line.id not in opened) for line in case.lines))
+
+
 def unknown_id(value: str, kind: str, known: Iterable[str]) -> str:
     """Say that an id does not exist, and which might be meant."""
     ids = list(known)
@@ -128,7 +140,7 @@ def unknown_id(value: str, kind: str, known: Iterable[str]) -> str:
 def require_known(field: str, named: Iterable[str], kind: str, known: list[str]) -> None:
     """Raise InputError, starting with the field's name, for an id that the case does not have."""
     if unknown := set(named).difference(known):
-        raise InputError(f"{field}: {unknown_id(min(unknown), kind, known)}")
+        raise InputError(f"{field}: {unknown_id(min(unknown)[:200], kind, known)}")
 
 
 def _require_unique(table: str, ids: Iterable[str]) -> None:

@@ -6,9 +6,8 @@ from dataclasses import replace
 import pytest
 from grpc import StatusCode
 
-from droopflow.control.switching import open_lines_of
 from droopflow.errors import InfeasibleError
-from droopflow.model.case import Case
+from droopflow.model.case import Case, open_lines_of
 from droopflow.model.forecast import Forecast
 from droopflow.search.options import SearchOptions
 from mgcc.controller.loop.planner import DispatchPlanner
@@ -77,13 +76,13 @@ async def test_an_adoption_is_recorded_once_planned_on_and_outlasts_a_restart(tm
 @in_loop
 async def test_a_plan_for_the_old_topology_is_not_sent():
     class SlowOnTheOld(ScriptedPlanner):
-        async def plan(self, situation):
+        async def plan(self, situation, **how):
             if open_lines_of(situation.case) == TIES:
                 waiting.set()
                 await adopted.wait()
             else:
                 situation = replace(situation, forecast=other_load)
-            return await super().plan(situation)
+            return await super().plan(situation, **how)
 
     waiting, adopted, other_load = asyncio.Event(), asyncio.Event(), Forecast(load_kw=1000)
     async with controller((ISLAND, SlowOnTheOld())) as mgcc, agents(mgcc.address) as devices:

@@ -103,7 +103,7 @@ async def test_a_trip_starts_a_plan_without_the_unit():
         devices["G4"].trip()
         await mgcc.wait_for_interval("trip")
         assert await mgcc.alerts() == {"unit_tripped": "out of service: G4"}
-    assert (planner.situations[-1].forecast.unavailable, planner.situations[-1].urgent) == (("G4",), True)
+    assert (planner.situations[-1].forecast.unavailable, planner.was_urgent) == (("G4",), True)
 
 
 @in_loop

@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 
 import grpc
 
-from droopflow.control.switching import Topologies, open_lines_of, reconfigured, wiring_of
+from droopflow.control.situation import Situation, units_on
+from droopflow.control.switching import Topologies, reconfigured, wiring_of
 from droopflow.errors import DroopflowError, InputError
-from droopflow.model.case import Case
+from droopflow.model.case import Case, open_lines_of
 from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.model.settings import apply_settings, settings_of
 from droopflow.safety.screen import screen_case
 from mgcc.controller.loop.microgrid import Microgrid
-from mgcc.controller.loop.proposal import Situation
 from mgcc.controller.studies.operations import Operations
 from mgcc.controller.studies.records import TOPOLOGIES
-from mgcc.rpc.messages import read_message
 from mgcc.rpc.refusals import RefusalError
 from mgcc.v1 import controller_pb2 as api
 
@@ -39,13 +38,14 @@ async def check_adoption(grid: Microgrid, request: api.AdoptTopologyRequest, stu
     else:
         raise InputError("open_lines: it is missing; set it, or the entry of a study")
     case = reconfigured(grid.case, wanted)
-    situation = grid.situation() or Situation(case=case, forecast=Forecast(), start=settings_of(case))
+    situation = grid.situation() or Situation(
+        case=case, forecast=Forecast(), units=units_on(settings_of(case))
+    )
     try:
         proposal = await grid.planner.plan(replace(situation, case=case))
     except (DroopflowError, TimeoutError) as error:
         raise RefusalError(_REFUSED, f"open_lines: no safe plan was found on them: {error}") from None
-    forecast = read_message(Forecast, proposal.plan.forecast, "forecast")
-    in_force = apply_settings(apply_forecast(case, forecast), situation.start)
+    in_force = apply_settings(apply_forecast(case, proposal.decision.forecast), situation.start)
     screening = await asyncio.to_thread(screen_case, in_force, held=situation.held)
     before, after = open_lines_of(grid.case), open_lines_of(case)
     topology = api.Topology(

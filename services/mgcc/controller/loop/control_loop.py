@@ -5,18 +5,19 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
+from droopflow.control.situation import Situation
+from droopflow.control.staging import Step
+from droopflow.control.step import NoSafePlanError
 from droopflow.errors import DroopflowError, InfeasibleError
-from droopflow.model.settings import by_unit
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.intervals import Interval
 from mgcc.controller.loop.microgrid import Microgrid
-from mgcc.controller.loop.proposal import NoSafePlanError, Proposal, Situation
-from mgcc.controller.loop.sending import Rollout, Step, settings_messages, stage
+from mgcc.controller.loop.planner import Proposal
+from mgcc.controller.loop.sending import Rollout
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import RETRY_S
-from mgcc.rpc.messages import setting_message
+from mgcc.rpc.messages import setting_message, settings_messages
 from mgcc.v1 import controller_pb2 as api
 
 Outcome = tuple[api.IntervalState.ValueType, str]
@@ -140,7 +141,7 @@ class ControlLoop:
         excuses = "; ".join(unit.excuse for unit in held if unit.expected)
         grid.alerts.set("unit_held", excuses)
         interval.message.state = api.INTERVAL_STATE_PLANNING
-        proposal = await self._plan(interval, replace(situation, urgent=urgent))
+        proposal = await self._plan(interval, situation, urgent=urgent)
         if rollout.is_void:
             return None
         if not isinstance(proposal, Proposal):
@@ -154,17 +155,17 @@ class ControlLoop:
             return None
         if excuses:
             return api.INTERVAL_STATE_INCOMPLETE, f"{excuses}; the others were planned around that"
-        if proposal.kept_because:
-            return api.INTERVAL_STATE_KEPT, proposal.kept_because
+        if proposal.decision.kept_because:
+            return api.INTERVAL_STATE_KEPT, proposal.decision.kept_because
         return api.INTERVAL_STATE_ACKNOWLEDGED, ""
 
-    async def _plan(self, interval: Interval, situation: Situation) -> Proposal | Outcome:
+    async def _plan(self, interval: Interval, situation: Situation, *, urgent: bool) -> Proposal | Outcome:
         grid = self._grid
         result: Proposal | Outcome
         fault, shed_kw = "", 0.0
         try:
             with grid.metrics.planning_seconds.labels(grid.id).time():
-                result = await grid.planner.plan(situation)
+                result = await grid.planner.plan(situation, urgent=urgent)
         except InfeasibleError as error:
             shed_kw = error.shed_kw if isinstance(error, NoSafePlanError) else 0.0
             fault = str(error) or "no safe plan was found"
@@ -188,25 +189,16 @@ class ControlLoop:
     async def _roll_out(
         self, interval: Interval, situation: Situation, proposal: Proposal, rollout: Rollout
     ) -> bool:
-        grid = self._grid
-        free = set(situation.start.unit_ids) - set(situation.held)
-        movable = [unit_id for unit_id in self._fleet.units if unit_id in free]
-        settings, fallbacks = (
-            by_unit(each.only(movable)) for each in (proposal.settings, proposal.fallbacks)
-        )
-        steps = stage(
-            [self._fleet.units[unit_id] for unit_id in movable],
-            by_unit(situation.start),
-            [by_unit(move.only(movable)) for move in proposal.moves],
-            Step(settings, fallbacks, self._options.lifetime_s),
-        )
+        grid, steps = self._grid, proposal.decision.steps
         versions = await self._commit_plan(interval, situation, proposal, steps=len(steps), advisory=False)
         interval.message.state = api.INTERVAL_STATE_ROLLING_OUT
         with grid.metrics.rollout_seconds.labels(grid.id).time():
             for step, version in zip(steps, versions, strict=False):
                 if not await rollout.send(step, version, versions[-1], proposal.plan.forecast):
                     return False
-        interval.message.acknowledged_unit_ids[:] = movable
+        interval.message.acknowledged_unit_ids[:] = [
+            key for key, unit in situation.units.items() if unit.movable
+        ]
         return True
 
     async def _commit_plan(
@@ -215,18 +207,12 @@ class ControlLoop:
         grid, plan = self._grid, proposal.plan
         versions = self._fleet.reserve_versions(max(1, steps))
         held = {
-            unit_id: api.PossibleSettings(settings=[setting_message(by_unit(s)[unit_id]) for s in possible])
-            for unit_id, possible in situation.held.items()
+            unit_id: api.PossibleSettings(settings=map(setting_message, unit.possible))
+            for unit_id, unit in situation.units.items()
+            if not unit.movable
         }
         plan.MergeFrom(
-            api.Plan(
-                version=versions[-1],
-                interval_id=interval.message.id,
-                settings=settings_messages(by_unit(proposal.settings)),
-                fallbacks=settings_messages(by_unit(proposal.fallbacks)),
-                held=held,
-                advisory=advisory,
-            )
+            api.Plan(version=versions[-1], interval_id=interval.message.id, held=held, advisory=advisory)
         )
         plan.create_time.GetCurrentTime()
         records = grid.records
@@ -249,7 +235,7 @@ class ControlLoop:
         step = Step(
             {unit_id: offer.setting for unit_id, offer in offers.items()},
             {unit_id: offer.fallback for unit_id, offer in offers.items()},
-            self._options.lifetime_s,
+            expires=True,
         )
         rollout = self._rollout(lambda: True)
         records = self._grid.records
@@ -268,8 +254,7 @@ class ControlLoop:
         await rollout.send(step, version, version, origin.forecast)
 
     def _rollout(self, is_wanted: Callable[[], bool]) -> Rollout:
-        timeout_s = self._options.ack_timeout_s
-        return Rollout(self._fleet, self._grid.journal, ack_timeout_s=timeout_s, is_wanted=is_wanted)
+        return Rollout(self._fleet, self._grid.journal, self._options, is_wanted)
 
     def _failed(self, reason: str) -> Outcome:
         self._grid.alerts.set("planning_failed", reason)

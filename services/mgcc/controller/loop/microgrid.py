@@ -9,9 +9,10 @@ from datetime import UTC, datetime
 import grpc
 from pydantic import TypeAdapter
 
-from droopflow.control.switching import open_lines_of, reconfigured
+from droopflow.control.situation import Situation, UnitState
+from droopflow.control.switching import reconfigured
 from droopflow.errors import InputError
-from droopflow.model.case import Case
+from droopflow.model.case import Case, open_lines_of
 from droopflow.model.forecast import Forecast, check_forecast
 from droopflow.model.measurement import Measurement
 from droopflow.model.settings import as_settings
@@ -19,7 +20,7 @@ from mgcc.controller.loop.alerts import Alerts, LogFields
 from mgcc.controller.loop.fleet import Fleet
 from mgcc.controller.loop.interval_counts import LoopMetrics
 from mgcc.controller.loop.intervals import Interval, IntervalQueue, Position
-from mgcc.controller.loop.proposal import Planner, Situation
+from mgcc.controller.loop.planner import Planner
 from mgcc.controller.loop.unit import Holding
 from mgcc.controller.options import LoopOptions
 from mgcc.controller.store.database import Store, StoreError
@@ -131,11 +132,10 @@ class Microgrid:
         return Situation(
             case=self.case,
             forecast=forecast.replace(unavailable=out),
-            start=as_settings({unit.id: unit.holding.possible[0] for unit in units}),
-            held={
-                unit.id: [as_settings({unit.id: setting}) for setting in unit.holding.possible]
+            # Advice is for the day on which every unit follows it.
+            units={
+                unit.id: UnitState(tuple(unit.holding.possible), unit.movable or self.options.advisory)
                 for unit in units
-                if not unit.movable and not self.options.advisory
             },
             readings=readings,
             target=None if target is None else as_settings(target),

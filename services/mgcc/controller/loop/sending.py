@@ -1,58 +1,28 @@
 """Sending a plan: one version a step, each stored before it is sent and answered before the next."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
-from droopflow.model.settings import UnitSetting
+from droopflow.control.staging import Step
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.fleet import Fleet
 from mgcc.controller.loop.unit import Link, Offer, Unit
+from mgcc.controller.options import LoopOptions
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import Journal
-from mgcc.rpc.messages import setting_message
+from mgcc.rpc.messages import settings_messages
 from mgcc.v1 import agent_pb2, grid_pb2
 from mgcc.v1 import controller_pb2 as api
-
-ByUnit = Mapping[str, UnitSetting]
-
-
-@dataclass(frozen=True)
-class Step:
-    """Settings of which any subset may be applied. A lifetime of 0 never ends."""
-
-    settings: ByUnit
-    fallbacks: ByUnit
-    lifetime_s: float = 0.0
-
-
-def stage(movable: Sequence[Unit], start: ByUnit, moves: Sequence[ByUnit], last: Step) -> list[Step]:
-    """The moves, between a step that stops the old timers and one that starts the new.
-
-    So no old fallback can mix with a half-done change, even if the controller dies in it.
-    """
-    pinned = {}
-    for unit in movable:
-        may_stay = {start[unit.id]} if moves else {start[unit.id], last.fallbacks[unit.id]}
-        if not may_stay.issuperset(unit.holding.possible):
-            pinned[unit.id] = start[unit.id]
-    steps = [Step(settings, settings) for settings in (pinned, *moves)]
-    return [step for step in (*steps, last) if step.settings]
-
-
-def settings_messages(settings: ByUnit) -> dict[str, grid_pb2.Setting]:
-    """Settings by unit id on the wire."""
-    return {unit_id: setting_message(setting) for unit_id, setting in settings.items()}
 
 
 class Rollout:
     """The sending of one plan, over the streams that were open when it was begun."""
 
     def __init__(
-        self, fleet: Fleet, journal: Journal, *, ack_timeout_s: float, is_wanted: Callable[[], bool]
+        self, fleet: Fleet, journal: Journal, options: LoopOptions, is_wanted: Callable[[], bool]
     ) -> None:
         self._fleet = fleet
         self._journal = journal
-        self._ack_timeout_s = ack_timeout_s
+        self._options = options
         self._is_wanted = is_wanted
         self._surprises = fleet.surprises
         self._links: dict[str, Link] = {unit.id: unit.link for unit in fleet.units.values() if unit.link}
@@ -72,7 +42,7 @@ class Rollout:
             plan_version=plan_version,
             settings=settings_messages(step.settings),
             fallbacks=settings_messages(step.fallbacks),
-            lifetime_seconds=step.lifetime_s,
+            lifetime_seconds=self._options.lifetime_s if step.expires else 0.0,
             forecast=forecast,
         )
         await self._commit(step, message, units)
@@ -84,7 +54,7 @@ class Rollout:
                 version=version,
                 setting=message.settings[unit.id],
                 fallback=message.fallbacks[unit.id],
-                lifetime_seconds=step.lifetime_s,
+                lifetime_seconds=message.lifetime_seconds,
             )
             link.wake.set()
         return await self._await_answers(units, version)
@@ -111,7 +81,7 @@ class Rollout:
         def is_settled() -> bool:
             return self.is_void or not any(map(self._is_reachable, behind()))
 
-        if not await self._fleet.wait_until(is_settled, self._ack_timeout_s):
+        if not await self._fleet.wait_until(is_settled, self._options.ack_timeout_s):
             for unit in filter(self._is_reachable, behind()):
                 unit.benched, unit.refusal = True, ""
         if behind():

@@ -1,4 +1,4 @@
-"""What a controller should do with one forecast: dispatch, else curtail, else ask for load to be shed."""
+"""The least fuel for one forecast: dispatch, else curtail, else ask for load to be shed."""
 
 import time
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ _LEAST_RELIEF_BUDGET = 3000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Decision:
+class Finding:
     """A safe plan or, without one, the load that must be shed. `reason` says why plain dispatch failed."""
 
     plan: Plan | None
@@ -72,19 +72,19 @@ class _Relief:
         )
 
 
-def decide(
+def plan_least_fuel(
     case: Case,
     *,
     start: Settings,
     held: Held | None = None,
     options: SearchOptions,
     executor: Executor | None = None,
-) -> Decision:
+) -> Finding:
     """Plan the least fuel through the screen. `start` has the settings in force."""
     began, in_force = time.monotonic(), with_start(case, start)
 
     if all(unit_id in (held or ()) for unit_id in case.unit_ids):
-        return Decision(plan=None, reason="no unit can be moved")
+        return Finding(plan=None, reason="no unit can be moved")
 
     def least_fuel(planned: Case, seed: Case, options: SearchOptions) -> Plan:
         study = dispatch_study(planned, ["fuel"], (in_force, seed), held)
@@ -97,7 +97,7 @@ def decide(
             if options.time_limit_s is None
             else replace(options, time_limit_s=options.time_limit_s / 2)
         )
-        return Decision(plan=least_fuel(case, case, half))
+        return Finding(plan=least_fuel(case, case, half))
     except InfeasibleError as error:
         reason = str(error)
     shed_share = 0.0
@@ -107,11 +107,11 @@ def decide(
             raise InfeasibleError(reason)
         plan = least_fuel(relieved, relieved, time_left(options, began))
     except InfeasibleError:
-        return Decision(plan=None, shed_kw=shed_share * case.load_kw, reason=reason)
+        return Finding(plan=None, shed_kw=shed_share * case.load_kw, reason=reason)
     curtailed_kw = sum(
         source.p_kw - source.output_kw for source in plan.case.renewables if source.id not in (held or ())
     )
-    return Decision(plan=plan, curtailed_kw=curtailed_kw, reason=reason)
+    return Finding(plan=plan, curtailed_kw=curtailed_kw, reason=reason)
 
 
 def _relieve(
