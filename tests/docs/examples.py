@@ -6,43 +6,49 @@ A key is a page and a piece of a block's text.
 import shutil
 from importlib.resources import files
 
-_ADOPTION = (
-    "controller/test_studies.py::test_a_reconfiguration_dies_with_its_controller_resumes_and_is_adopted"
-)
+from tests.docs.pages import name_of
+
+_ADOPTION = "controller/studies/test_studies.py::test_a_reconfiguration_dies_with_its_controller_resumes_and_is_adopted"
 _OWN_DEVICE = "agents/test_own_device.py"
 
 # These tests run the block's own text.
 RUN_BY = {
     (
-        "operations.md",
+        "how-to/deploy.md",
         "VACUUM INTO",
     ): "deploy/test_commands.py::test_the_unit_serves_and_a_backup_of_its_store_restores",
-    ("agents.md", "class Heater"): _OWN_DEVICE,
-    ("grpc-api.md", "SubmitForecast"): "controller/test_commands.py::test_the_client_in_the_manual_runs",
+    ("how-to/connect-devices.md", "class Heater"): _OWN_DEVICE,
+    (
+        "reference/api.md",
+        "SubmitForecast",
+    ): "cli/test_controller_commands.py::test_the_client_in_the_manual_runs",
 }
 
 # These make the same calls with their own arguments, on services that are too slow to start twice.
 COVERED_BY = {
     ("README.md", "make demo"): "demo/test_demo.py",
-    ("agents.md", "mgcc agent"): _OWN_DEVICE,
-    ("control-loop.md", "mgcc serve"): "controller/test_commands.py",
-    ("control-loop.md", "mgcc adopt"): _ADOPTION,
-    ("fault-campaign.md", "make faults"): "faults/test_campaign.py",
-    ("ray.md", "open_executor"): "cluster/test_actors.py::test_two_workers_give_the_in_process_results",
-    ("ray.md", "ray start"): "cluster/test_nodes.py",
-    ("study-service.md", "mgcc study"): "controller/test_studies.py",
+    ("how-to/connect-devices.md", "mgcc agent"): _OWN_DEVICE,
+    ("tutorial/run-a-controller.md", "mgcc serve"): "cli/test_controller_commands.py",
+    ("how-to/operate.md", "mgcc adopt"): _ADOPTION,
+    ("evidence/validation.md", "make faults"): "faults/test_campaign.py",
+    (
+        "how-to/ray.md",
+        "open_executor",
+    ): "cluster/test_actors.py::test_two_workers_give_the_in_process_results",
+    ("how-to/ray.md", "ray start"): "cluster/test_nodes.py",
+    ("how-to/operate.md", "mgcc study"): "controller/studies/test_studies.py",
 }
 
 NOT_RUN = {
-    ("operations.md", "systemctl"): "installs a system service, as root",
-    ("operations.md", "docker compose"): "needs a container engine",
-    ("operations.md", "kubectl"): "needs a container engine and Kubernetes",
-    ("security.md", "openssl rand"): "needs openssl and sha256sum, which mgcc does not",
+    ("how-to/deploy.md", "systemctl"): "installs a system service, as root",
+    ("how-to/deploy.md", "docker compose"): "needs a container engine",
+    ("how-to/deploy.md", "kubectl"): "needs a container engine and Kubernetes",
+    ("how-to/deploy.md", "openssl rand"): "needs openssl and sha256sum, which mgcc does not",
 }
 
 
 def matches(key, page, block):
-    return key[0] == page.name and key[1] in block.text
+    return key[0] == name_of(page) and key[1] in block.text
 
 
 def runs_here(page, block):

@@ -10,13 +10,18 @@ from markdown_it import MarkdownIt
 
 ROOT = Path(__file__).parents[2]
 README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+INDEX = ROOT / "docs/README.md"
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 class Block(NamedTuple):
     language: str
     file_name: str
     text: str
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/") if page != INDEX else "index"
 
 
 @cache
@@ -48,6 +53,13 @@ def anchors(page):
     headings = [found[at + 1] for at, token in enumerate(found) if token.type == "heading_open"]
     texts = ("".join(child.content for child in heading.children) for heading in headings)
     return {re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in texts}
+
+
+def table_rows(page, heading):
+    """The cells of each row of the first table under a heading."""
+    section = page.read_text(encoding="utf-8").split(f"## {heading}\n")[1]
+    rows = re.search(r"(?:^\|.*\n)+", section, re.MULTILINE)[0].splitlines()[2:]
+    return [[cell.strip(" `") for cell in row.split("|")[1:-1]] for row in rows]
 
 
 def shell_lines(block):

@@ -7,13 +7,13 @@ import pytest
 
 from droopflow import SearchOptions
 from tests.docs.examples import COVERED_BY, NOT_RUN, RUN_BY, matches, runs_here, write_given_files
-from tests.docs.pages import PAGES, ROOT, Block, blocks
+from tests.docs.pages import PAGES, ROOT, Block, blocks, name_of
 from tests.docs.terminal import Terminal
 
 WITH_EXAMPLES = [page for page in PAGES if any(runs_here(page, block) for block in blocks(page))]
 BUDGET = 400
-# A candidate there is a whole season of flows.
-BUDGETS = {"reconfiguration.md": 4}
+# A candidate of a reconfiguration is a whole season of flows.
+SEASON_BUDGET = 4
 
 
 def cap_budgets(monkeypatch, cap):
@@ -35,10 +35,9 @@ def run_python(block, names):
     return printed.getvalue()
 
 
-@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=name_of)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    cap_budgets(monkeypatch, BUDGETS.get(page.name, BUDGET))
     write_given_files(tmp_path)
     names, printed = {}, None
     with Terminal() as terminal:
@@ -46,7 +45,9 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
             if block.file_name:
                 (tmp_path / block.file_name).write_text(block.text, encoding="utf-8")
             elif runs_here(page, block):
-                printed = terminal.run(block) if block.language == "sh" else run_python(block, names)
+                with monkeypatch.context() as patch:
+                    cap_budgets(patch, SEASON_BUDGET if "reconfigure" in block.text else BUDGET)
+                    printed = terminal.run(block) if block.language == "sh" else run_python(block, names)
             elif block.language == "text" and printed is not None:
                 assert block.text in printed
             else:

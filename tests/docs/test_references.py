@@ -9,10 +9,21 @@ import pytest
 
 import droopflow
 from mgcc.cli.app import COMMANDS
-from tests.docs.pages import PAGES, README, ROOT, anchors, blocks, code_spans, links, shell_lines
+from tests.docs.pages import (
+    INDEX,
+    PAGES,
+    README,
+    ROOT,
+    anchors,
+    blocks,
+    code_spans,
+    links,
+    name_of,
+    shell_lines,
+)
 from tests.support.commands import mgcc
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+each_page = pytest.mark.parametrize("page", PAGES, ids=name_of)
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 # Flags of `ray start` that the prose names.
 OTHER_PROGRAMS = {"--address", "--head", "--include-dashboard", "--port"}
@@ -87,11 +98,13 @@ def test_named_tests_and_benchmarks_exist(page):
     paths = re.findall(r"`(tests/[\w/.]+)`", text)
     paths += [f"benchmarks/{name}.py" for name in re.findall(r"-m benchmarks\.(\w+)", text)]
     assert [path for path in paths if not (ROOT / path).exists()] == []
+    names = re.findall(r"`(test_\w+\.py)`", text)
+    assert [name for name in names if not any((ROOT / "tests").rglob(name))] == []
 
 
-def test_the_readme_lists_every_page():
-    table = README.read_text(encoding="utf-8").split("## Manual")[1]
-    assert sorted(re.findall(r"\]\(docs/([^)]+)\)", table)) == sorted(page.name for page in PAGES[1:])
+def test_the_index_lists_every_page_and_the_readme_leads_to_it():
+    assert sorted(links(INDEX)) == sorted(name_of(page) for page in PAGES if page not in (README, INDEX))
+    assert "docs/README.md" in links(README)
 
 
 def test_the_readmes_figures_are_those_of_the_pages():
@@ -106,7 +119,7 @@ def test_the_readmes_figures_are_those_of_the_pages():
 
 def python_api():
     """Each name, with its printed arguments, in the first column of the tables that are headed `name`."""
-    text = (ROOT / "docs/python-api.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     tables = re.findall(r"^\| name \|.*\n.*\n((?:\|.*\n)+)", text, re.MULTILINE)
     cells = " ".join(row.split("|")[1] for table in tables for row in table.splitlines())
     return re.findall(r"`(\w+)(?:\((.*?)\))?`", cells)
