@@ -1,16 +1,24 @@
 """What all study commands share."""
 
 import io
+import json
 import signal
+import time
 from contextlib import contextmanager, nullcontext
+from typing import Annotated
 
 import numpy as np
 import pytest
 from rich.console import Console
 
+from droopflow import load_case
 from droopflow.search.executor import InProcessExecutor
 from droopflow.search.run import Progress
+from droopflow.studies import STUDIES
+from droopflow.studies.common.operation import Operation
+from droopflow.studies.common.options import TEXT, Option, StudyOptions
 from mgcc.cli.study import progress_bar
+from mgcc.controller.studies.kinds import read_options
 from tests.support.commands import mgcc
 
 
@@ -34,6 +42,10 @@ def ray_starts(monkeypatch):
         (["dispatch", "island33", "--max", "switchings=2"], "'switchings' is not a metric"),
         (["dump-load", "dump69-none", "--weights", "1,2"], "give 4, one an objective"),
         (["reconfigure", "season33", "--weights", "0,0,0"], "not all 0"),
+        (["reconfigure", "season33", "--states", "nothing"], "a forecast table that exists"),
+        (["reconfigure", "season33", "--unscreened", "--exhaustive", "--budget", 5], "all 50,751"),
+        (["dump-load", "dump69-none", "--paper-scenarios", 1, "--scenarios", "a.csv"], "keep one of them"),
+        (["dump-load", "dump69-none", "--p-range-kw", 5], "write, say, --p-range-kw 0,200"),
     ],
 )
 def test_a_mistake_is_refused_before_ray_starts(ray_starts, arguments, words):
@@ -46,6 +58,37 @@ def test_the_check_of_the_input_leaves_no_checkpoint_in_the_way(ray_starts, tmp_
     options = "--unscreened", "--states", "none", "--budget", 20, "--checkpoint", tmp_path / "scores"
     ran = mgcc("reconfigure", "season33", *options, "--workers", 2, "--json")
     assert (ran.status, ran.json["evaluations"], len(ray_starts)) == (0, 20, 1)
+
+
+def test_a_study_is_set_up_once_and_the_start_of_ray_is_outside_its_time_limit(monkeypatch):
+    ceilings, clock = [], time.monotonic
+
+    def open_executor(**_):
+        monkeypatch.setattr(time, "monotonic", lambda: clock() + 1000)
+        return nullcontext(InProcessExecutor())
+
+    monkeypatch.setattr("mgcc.cluster.open_executor", open_executor)
+    monkeypatch.setattr(
+        "droopflow.studies.dispatch.study.Operation",
+        lambda case, ceiling, held: ceilings.append(ceiling) or Operation(case, ceiling, held),
+    )
+    options = "--unscreened", "--budget", 500, "--time-limit", 500, "--workers", 2, "--json"
+    ran = mgcc("dispatch", "operation33", *options)
+    assert (ran.status, ran.json["interrupted"], ceilings) == (0, False, [None])
+
+
+@pytest.mark.parametrize("kind", STUDIES)
+def test_one_declaration_gives_every_study_a_flag_a_key_and_an_argument(monkeypatch, kind):
+    declared = Annotated[str, Option(TEXT, "A new one.")]
+    monkeypatch.setitem(StudyOptions.__annotations__, "new_option", declared)
+    assert "--new-option" in mgcc(kind, "--help").out
+    request = read_options(
+        kind, json.dumps({"new_option": "on"} | ({"parts": 2} if kind == "partition" else {}))
+    )
+    assert request.arguments["new_option"] == "on"
+    request.check(load_case("operation33"))
+    with pytest.raises(TypeError, match="old_option"):
+        request.study(load_case("operation33"), old_option="on", **request.arguments)
 
 
 def test_ctrl_c_keeps_the_front_so_far(monkeypatch, tmp_path):

@@ -1,29 +1,92 @@
-"""What `mgcc pause`, `resume` and `rollback` share."""
+"""An operator's actions: `mgcc pause`, `resume` and `rollback`."""
 
-from __future__ import annotations
-
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mgcc.cli.service_options import client_credentials
+from mgcc.cli.output import EXIT_INFEASIBLE, JsonOption, print_json, say
+from mgcc.cli.service_options import (
+    CONTROLLER_ADDRESS,
+    ControllerOption,
+    CredentialsOption,
+    MicrogridOption,
+    client_credentials,
+)
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from mgcc.client.controller import ControllerClient
     from mgcc.v1.controller_pb2 import Action
 
 ReasonOption = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the history.")]
 
 
-def open_client(address: str, microgrid_id: str, credentials: Path | None) -> ControllerClient:
+def open_client(address: str, microgrid_id: str, credentials: Path | None) -> "ControllerClient":
     """A client for the three options that every command of the controller has."""
     from mgcc.client.controller import ControllerClient
 
     return ControllerClient(address, microgrid_id=microgrid_id, credentials=client_credentials(credentials))
 
 
-def action_to_dict(action: Action) -> dict[str, Any]:
+def _action_to_dict(action: "Action") -> dict[str, Any]:
     """An action as its command prints it in JSON."""
     return {"action": action.kind, "operator": action.operator, "paused": action.kind != "resume"}
+
+
+def pause(
+    controller: ControllerOption = CONTROLLER_ADDRESS,
+    microgrid: MicrogridOption = "",
+    reason: ReasonOption = "",
+    credentials: CredentialsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Stop changing settings. Those in force are renewed, and plans are made as advice."""
+    with open_client(controller, microgrid, credentials) as client:
+        action = client.pause(reason)
+    if as_json:
+        print_json(_action_to_dict(action))
+    else:
+        say("Paused. The units keep their settings until `mgcc resume`.")
+
+
+def resume(
+    controller: ControllerOption = CONTROLLER_ADDRESS,
+    microgrid: MicrogridOption = "",
+    reason: ReasonOption = "",
+    credentials: CredentialsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """End a pause, and plan at once."""
+    with open_client(controller, microgrid, credentials) as client:
+        action = client.resume(reason)
+    if as_json:
+        print_json(_action_to_dict(action))
+    else:
+        say("Resumed.")
+
+
+def rollback(
+    version: Annotated[
+        int, typer.Argument(min=0, max=2**53, help="A plan from `mgcc history`; 0 is the one before this.")
+    ] = 0,
+    controller: ControllerOption = CONTROLLER_ADDRESS,
+    microgrid: MicrogridOption = "",
+    reason: ReasonOption = "",
+    credentials: CredentialsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Go back to an earlier plan's settings, if they are safe now, and pause."""
+    from mgcc.client.controller import describe_interval, interval_to_dict, state_name
+    from mgcc.v1.controller_pb2 import Interval
+
+    with open_client(controller, microgrid, credentials) as client:
+        action = client.roll_back(version, reason)
+        interval = client.outcome(Interval(id=action.interval_id))
+    if as_json:
+        outcome = {"to_version": action.plan_version, "interval": interval_to_dict(interval)}
+        print_json(_action_to_dict(action) | outcome)
+    else:
+        say(f"Back to plan {action.plan_version}, as {describe_interval(interval)}")
+        say("The loop is paused until `mgcc resume`.")
+    if state_name(interval) in ("infeasible", "failed"):
+        raise typer.Exit(EXIT_INFEASIBLE)

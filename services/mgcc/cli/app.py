@@ -5,38 +5,25 @@ import sys
 import warnings
 from importlib import import_module
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from droopflow.errors import DroopflowError, InputError
+from droopflow.studies import STUDIES
+from mgcc.cli.help import SummarisedGroup
 from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, print_json, say
 
-# Command name -> module in this package whose `command` is a function, or a group of commands.
-COMMANDS = {
-    "flow": "flow",
-    "import": "import_",
-    "stability": "stability",
-    "dispatch": "dispatch",
-    "site": "site",
-    "dump-load": "dump_load",
-    "partition": "partition",
-    "reconfigure": "reconfigure",
-    "reproduce": "reproduce",
-    "demo": "demo",
-    "serve": "serve",
-    "agent": "agent",
-    "plant": "plant",
-    "forecast": "forecast",
-    "status": "status",
-    "history": "history",
-    "pause": "pause",
-    "resume": "resume",
-    "rollback": "rollback",
-    "adopt": "adopt",
-    "study": "study_service",
-    "credentials": "credentials",
+_GROUPS = {
+    "Analyse a network": ("flow", "import", "stability"),
+    "Plan a microgrid": (*STUDIES, "reproduce"),
+    "Run a site": ("demo", "serve", "agent", "plant", "credentials"),
+    "Use a controller": ("forecast", "status", "history", "pause", "resume", "rollback", "adopt", "study"),
 }
+COMMANDS = {name: heading for heading, names in _GROUPS.items() for name in names}
+# A module is named after its command, and has it as `command`. These, and the studies, are the exceptions.
+_MODULES = {"import": "import_", "study": "study_service"}
+_ACTIONS = ("pause", "resume", "rollback")
 
 
 def _show_version(wanted: bool) -> None:
@@ -51,6 +38,17 @@ def _root(
     """Control and plan islanded AC microgrids whose generators share load by droop."""
 
 
+def _load(name: str, *, may_run: bool) -> tuple[Any, str | None]:
+    """A function or a group of commands, and its summary unless it has its own."""
+    if name in STUDIES:
+        # A study's flags need the solver, which is too slow to import for a list of commands.
+        command = import_module("mgcc.cli.study").study_command(name) if may_run else lambda: None
+        return command, STUDIES[name][1]
+    if name in _ACTIONS:
+        return getattr(import_module("mgcc.cli.actions"), name), None
+    return import_module(f"mgcc.cli.{_MODULES.get(name, name)}").command, None
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run one command and exit with its status."""
     arguments = sys.argv[1:] if arguments is None else arguments
@@ -59,6 +57,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: say(f"note: {message}", stderr=True)
     app = typer.Typer(
+        cls=SummarisedGroup,
         callback=_root,
         no_args_is_help=True,
         add_completion=False,
@@ -66,11 +65,11 @@ def main(arguments: list[str] | None = None) -> None:
         rich_markup_mode=None,
     )
     for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-        command = import_module(f"mgcc.cli.{COMMANDS[name]}").command
+        command, summary = _load(name, may_run=name in arguments)
         if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name)
+            app.add_typer(command, name=name, rich_help_panel=COMMANDS[name])
         else:
-            app.command(name)(command)
+            app.command(name, help=summary, rich_help_panel=COMMANDS[name])(command)
     try:
         app(args=arguments, prog_name="mgcc")
     except DroopflowError as error:

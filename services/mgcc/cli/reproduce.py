@@ -7,6 +7,7 @@ import typer
 
 from droopflow.errors import InputError
 from mgcc.cli.output import EXIT_INFEASIBLE, JsonOption, console, print_json, say, table
+from mgcc.cli.study import WorkersOption
 
 if TYPE_CHECKING:
     from droopflow.papers.reproduction import Comparison
@@ -22,9 +23,7 @@ def command(
     seeds: Annotated[int, typer.Option(min=1, help="Unscreened runs of each experiment.")] = 3,
     screened_seeds: Annotated[int, typer.Option(min=0, help="Screened runs of each experiment.")] = 1,
     algorithm: Annotated[str, typer.Option(help="As for a study.")] = "islands",
-    workers: Annotated[
-        int | None, typer.Option(help="Ray actors to search on. In-process if left out.")
-    ] = None,
+    workers: WorkersOption = None,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print one Markdown table.")] = False,
     as_json: JsonOption = False,
 ) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from droopflow.errors import InputError
+from mgcc.cli.help import SummarisedGroup
 from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, JsonOption, console, print_json, say, table
 from mgcc.cli.service_options import (
     CONTROLLER_ADDRESS,
@@ -15,12 +16,16 @@ from mgcc.cli.service_options import (
     MicrogridOption,
     client_credentials,
 )
+from mgcc.cli.study import OutOption, ReportOption
+from mgcc.cli.study_output import front_table
 
 if TYPE_CHECKING:
     from mgcc.client.studies import StudyClient
     from mgcc.v1.studies_pb2 import Study
 
-command = typer.Typer(help="Run studies on a controller.", no_args_is_help=True, rich_markup_mode=None)
+command = typer.Typer(
+    cls=SummarisedGroup, help="Run studies on a controller.", no_args_is_help=True, rich_markup_mode=None
+)
 
 IdArgument = Annotated[int, typer.Argument(metavar="ID", min=1, max=2**53, help="From `mgcc study list`.")]
 
@@ -85,10 +90,8 @@ def cancel(
 @command.command()
 def fetch(
     study_id: IdArgument,
-    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write the report.")] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the chosen plan as a whole case.")
-    ] = None,
+    report: ReportOption = None,
+    out: OutOption = None,
     controller: ControllerOption = CONTROLLER_ADDRESS,
     credentials: CredentialsOption = None,
     as_json: JsonOption = False,
@@ -110,7 +113,7 @@ def fetch(
     if as_json:
         print_json(result)
     else:
-        _show_front(result)
+        console().print(front_table(result, in_full=True))
 
 
 @command.command("list")
@@ -185,16 +188,3 @@ def _show_end(study: "Study", as_json: bool) -> None:
     _show(study, as_json)
     if not study.front_size:
         raise typer.Exit(EXIT_BAD_INPUT if study.state == STUDY_STATE_FAILED else EXIT_INFEASIBLE)
-
-
-def _show_front(result: dict[str, Any]) -> None:
-    objectives, has_lines = result["objectives"], "open_lines" in result["chosen"]
-    rows = [
-        (
-            f"{number}{' (chosen)' * (plan == result['chosen'])}",
-            *(f"{plan['metrics'][name]:.6g}" for name in objectives),
-            *([", ".join(plan["open_lines"])] if has_lines else []),
-        )
-        for number, plan in enumerate(result["front"], 1)
-    ]
-    console().print(table("Front", ("plan", *objectives, *["open lines"] * has_lines), rows))

@@ -78,8 +78,9 @@ def _run(folder: Path, link: _Link) -> None:
 
 
 def _leave_parts(result: "StudyResult", folder: Path, *, has_topologies: bool) -> None:
-    from droopflow.control.switching import Topologies, open_lines_of, wiring_of
+    from droopflow.control.switching import Topologies, wiring_of
     from droopflow.io.case_file import save_case
+    from droopflow.model.case import open_lines_of
     from mgcc.controller.studies import records
     from mgcc.report.study import write_report
 

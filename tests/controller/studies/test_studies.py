@@ -13,8 +13,8 @@ import pytest
 from grpc import StatusCode
 
 from droopflow import SearchOptions, dispatch, load_case, solve_flow
-from droopflow.control.switching import open_lines_of
 from droopflow.errors import InputError
+from droopflow.model.case import open_lines_of
 from mgcc.client.controller import ControllerClient
 from mgcc.client.studies import StudyClient
 from mgcc.controller.options import StudyLimits
@@ -64,6 +64,10 @@ async def watch(stub, study, until=lambda study: False):
         ("dump-load", {"scenarios": "table.csv"}, "scenarios"),
         ("reconfigure", {"states": "table.csv"}, "use 'default' or 'none'"),
         ("reconfigure", {"checkpoint": "file"}, "unknown key 'checkpoint'"),
+        ("reconfigure", {"resume": True}, "unknown key 'resume'"),
+        ("reconfigure", {"states": "default", "forecasts": [{}]}, "both give the states"),
+        ("reconfigure", {"states": "none", "state_model": {}}, "has no parameters"),
+        ("reconfigure", {"objectives": "cut_flow"}, "cut_flow"),
         ("reconfigure", {"droop": "central"}, "droop is 'central'"),
         ("reconfigure", {"forecasts": [{"renewable_kw": {"W9": 1}}]}, "W9"),
     ],

@@ -1,9 +1,11 @@
 """What every study does: search, screen the front, and choose a plan."""
 
+import inspect
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypedDict
+from functools import cached_property, wraps
+from typing import Any, Generic, ParamSpec, Protocol, TypeVar, Unpack
 
 from droopflow.errors import InfeasibleError
 from droopflow.model.case import Case
@@ -18,12 +20,16 @@ from droopflow.search.choice import chooser
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from droopflow.search.problem import Problem
-from droopflow.search.run import Progress, search
+from droopflow.search.run import search
 from droopflow.studies.common.goals import Goals, goals_of
+from droopflow.studies.common.options import StudyOptions
 from droopflow.studies.common.result import Plan, StudyResult
 
 # Where no plan of a front is stable, the ceiling on the gains falls to these shares of its height.
 _LOWER_CEILINGS = (0.7, 0.0)
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result", bound=StudyResult)
 
 
 class StudyProblem(Problem, Protocol):
@@ -37,16 +43,40 @@ class StudyProblem(Problem, Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study:
-    """A study's statement."""
+class Statement(Generic[Result]):
+    """A study whose own arguments are checked, and that has not searched yet."""
 
+    solve: Callable[[Any], Result]  # given the statement itself
+    objectives: Iterable[str]
+    metrics: Iterable[str] = tuple(METRICS)  # those that may be objectives or have caps
+    rule: str = "fuzzy"  # chooses from the front, unless the caller names another
+    common: StudyOptions = field(default_factory=StudyOptions)
+
+    def checked(self) -> tuple[Goals, Callable[[Floats], int], SearchOptions, bool]:
+        """The goals, the rule that chooses a plan, the search's options, and whether plans are screened."""
+        common = self.common
+        for name in common.keys() - StudyOptions.__annotations__.keys():
+            raise TypeError(f"the study got an unexpected keyword argument {name!r}")
+        goals = goals_of(self.objectives, common.get("caps"), self.metrics)
+        pick = chooser(common.get("choose") or self.rule, common.get("weights"), len(goals.objectives))
+        return goals, pick, common.get("options") or SearchOptions(), common.get("screened", True)
+
+    @cached_property
+    def executor(self) -> Executor | None:
+        """Ask for it last: it may start Ray, which takes seconds."""
+        given = self.common.get("executor")
+        return given() if callable(given) else given
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study(Statement[StudyResult]):
+    """The statement of a study whose candidates are vectors."""
+
+    solve: Callable[[Any], StudyResult] = field(default=lambda study: _solve(study))
     problem_under: Callable[
         [Goals, Gains | None], StudyProblem
     ]  # for a ceiling on the gains; None is unscreened
-    objectives: Iterable[str]
     in_force: Case  # what the savings are measured against
-    metrics: Iterable[str] = tuple(METRICS)  # those that may be objectives or have caps
-    rule: str = "fuzzy"  # chooses from the front, unless the caller names another
     held: Held | None = None
     # The first ceiling, where that of `in_force` says little, as when units will move.
     ceiling: Callable[[Case], Gains] = gain_ceiling
@@ -56,18 +86,6 @@ class Study:
     finish: Callable[[Any, Floats, Plan], Plan] = field(default=lambda problem, candidate, plan: plan)
 
 
-class StudyOptions(TypedDict, total=False):
-    """What every study takes; `run_study` has the defaults."""
-
-    caps: Mapping[str, float] | None
-    screened: bool
-    choose: str | None
-    weights: Sequence[float] | None
-    options: SearchOptions | None
-    executor: Executor | None
-    progress: Callable[[Progress], None] | None
-
-
 def time_left(options: SearchOptions, began: float) -> SearchOptions:
     """The options for a further search within the same time limit."""
     if options.time_limit_s is None:
@@ -75,20 +93,25 @@ def time_left(options: SearchOptions, began: float) -> SearchOptions:
     return replace(options, time_limit_s=max(options.time_limit_s - (time.monotonic() - began), 1e-3))
 
 
-def run_study(
-    study: Study,
-    *,
-    caps: Mapping[str, float] | None = None,
-    screened: bool = True,
-    choose: str | None = None,
-    weights: Sequence[float] | None = None,
-    options: SearchOptions | None = None,
-    executor: Executor | None = None,
-    progress: Callable[[Progress], None] | None = None,
-) -> StudyResult:
+def run_study(study: Statement[Result], **common: Unpack[StudyOptions]) -> Result:
     """The front of plans that hold the limits and the caps and, if screened, pass the screen."""
-    goals, options = goals_of(study.objectives, caps, study.metrics), options or SearchOptions()
-    pick = chooser(choose or study.rule, weights, len(goals.objectives))
+    return study.solve(replace(study, common=study.common | common))
+
+
+def study_function(name: str, state: Callable[Arguments, Statement[Result]]) -> Callable[Arguments, Result]:
+    """The public function that states a study and runs it. `inspect.unwrap` gives `state` back."""
+
+    @wraps(state)
+    def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        return run_study(state(*arguments, **keywords))
+
+    run.__name__ = run.__qualname__ = name
+    vars(run)["__signature__"] = inspect.signature(state).replace(return_annotation=StudyResult)
+    return run
+
+
+def _solve(study: Study) -> StudyResult:
+    (goals, pick, options, screened), progress = study.checked(), study.common.get("progress")
     began, floor = time.monotonic(), gain_bounds(study.in_force)[0]
     ceiling = study.ceiling(study.in_force) if screened else None
     before = solve_flow(study.in_force).metrics
@@ -96,6 +119,8 @@ def run_study(
     for share in (*_LOWER_CEILINGS, None):
         problem = study.problem_under(goals, ceiling)
         start = problem.seeds() if start is None else start
+        asked, executor = time.monotonic(), study.executor
+        began += time.monotonic() - asked  # starting Ray does not count against the time limit
         found = search(problem, time_left(options, began), executor=executor, start=start, progress=progress)
         evaluations, seconds = evaluations + found.evaluations, seconds + found.seconds
         plans = [

@@ -6,7 +6,7 @@ such that   the plan passes the safety screen or, unscreened, holds its limits a
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
@@ -20,8 +20,8 @@ from droopflow.safety.held import Held
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operation
-from droopflow.studies.common.result import StudyResult
-from droopflow.studies.common.runner import Study, StudyOptions, run_study
+from droopflow.studies.common.options import Objectives, StudyOptions
+from droopflow.studies.common.runner import Study, study_function
 
 
 @dataclass(frozen=True)
@@ -68,17 +68,20 @@ def dispatch_study(
     )
 
 
-def dispatch(
+def _stated(
     case: Case,
     *,
-    objectives: Iterable[str] = ("fuel",),
+    objectives: Objectives = ("fuel",),
     start: Settings | None = None,
     **common: Unpack[StudyOptions],
-) -> StudyResult:
+) -> Study:
     """Optimise the settings. Raises InfeasibleError, naming the limit, if no plan holds them all.
 
     `start` has the settings in force, if not the case's own: they seed the search, and a plan's savings
     are measured against them.
     """
     starts = (case,) if start is None else (with_start(case, start), case)
-    return run_study(dispatch_study(case, objectives, starts), **common)
+    return replace(dispatch_study(case, objectives, starts), common=common)
+
+
+dispatch = study_function("dispatch", _stated)

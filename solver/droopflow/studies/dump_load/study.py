@@ -7,12 +7,13 @@ such that   each scenario passes the safety screen or, unscreened, holds its lim
 
 from collections.abc import Callable, Iterable
 from itertools import count
-from typing import Unpack
+from pathlib import Path
+from typing import Annotated, Literal, Unpack
 
 import numpy as np
 
 from droopflow.errors import InputError
-from droopflow.model.base import LARGEST
+from droopflow.model.base import LARGEST, Number
 from droopflow.model.case import Case, unknown_id
 from droopflow.model.devices import DumpLoad
 from droopflow.model.forecast import Forecast
@@ -21,11 +22,20 @@ from droopflow.model.network import LoadModel
 from droopflow.physics.metrics import METRICS
 from droopflow.physics.topology import topology_of
 from droopflow.safety.gains import Gains, gain_bounds, gain_ceiling
+from droopflow.studies.common.options import (
+    IDS,
+    LISTED,
+    TEXT,
+    Form,
+    Objectives,
+    Option,
+    StudyOptions,
+    entries,
+)
 from droopflow.studies.common.placement import depth_first
-from droopflow.studies.common.result import StudyResult
-from droopflow.studies.common.runner import Study, StudyOptions, run_study
+from droopflow.studies.common.runner import Study, study_function
 from droopflow.studies.dump_load.problem import OVERALL_METRICS, DumpLoadProblem
-from droopflow.studies.dump_load.scenarios import scenario_cases
+from droopflow.studies.dump_load.scenarios import LOAD_MODELS, scenario_cases
 from droopflow.studies.dump_load.variables import CommonGain, FixedSettings, FreeSettings, Variables
 
 PAPER_OBJECTIVES = ("voltage_deviation", "frequency_deviation", "loss_kw", "loss_kvar")
@@ -39,19 +49,49 @@ _VARIABLES: dict[str, Callable[[Case, Gains | None], Variables]] = {
 Range = tuple[float, float]
 
 
+def _range(text: str) -> Range:
+    least, most = map(float, entries(text))
+    return least, most
+
+
+_RANGE = Form(Annotated[tuple[Number, Number], LISTED], str, _range, "LEAST,MOST; write, say, {flag} 0,200")
+_LOAD_MODEL = Form(Literal[tuple(LOAD_MODELS)])
+_SCENARIOS = Form(Annotated[tuple[Forecast | int, ...], LISTED], Path)
+_PAPER_SCENARIOS = Form(
+    None, str, lambda text: [int(each) for each in entries(text)], "a list of numbers; write 2, or 1,2,3,4"
+)
+
+
 def dump_load_study(
     case: Case,
     *,
-    objectives: Iterable[str] = PAPER_OBJECTIVES,
-    candidates: Iterable[str] | None = None,
-    p_range_kw: Range | None = None,
-    q_range_kvar: Range | None = None,
-    droop: str = "common",
-    load_model: LoadModel | None = None,
-    scenarios: Iterable[Forecast | int] | None = None,
-    load_id: str | None = None,
+    objectives: Objectives = PAPER_OBJECTIVES,
+    candidates: Annotated[
+        Iterable[str] | None, Option(IDS, "Where it may go, such as 6,30.", "BUSES")
+    ] = None,
+    p_range_kw: Annotated[Range | None, Option(_RANGE, "Its active power.", "LEAST,MOST")] = None,
+    q_range_kvar: Annotated[Range | None, Option(_RANGE, "Its reactive power.", "LEAST,MOST")] = None,
+    droop: Annotated[
+        str, Option(TEXT, "common (one gain), fixed (the case's settings) or free (each unit's own).")
+    ] = "common",
+    load_model: Annotated[
+        LoadModel | str | None,
+        Option(_LOAD_MODEL, "constant, or dependent on voltage and frequency. Else the case's."),
+    ] = None,
+    scenarios: Annotated[
+        Iterable[Forecast | int] | Path | None,
+        Option(_PAPER_SCENARIOS, "Kreishan & Zobaa's, on their two feeders.", "1,2,3,4", "paper_scenarios"),
+        Option(_SCENARIOS, "A forecast table: one site and size serve all its rows.", "FILE"),
+    ] = None,
+    load_id: Annotated[str | None, Option(TEXT, "The dump load to move, or a new id.", "ID")] = None,
+    **common: Unpack[StudyOptions],
 ) -> Study:
-    """The statement of `place_dump_load`."""
+    """Site and size a dump load. Raises InfeasibleError, naming the limit, if no plan holds them all.
+
+    It moves the case's first dump load, or adds one; `load_id` names another, existing or new.
+    `droop` is "common" (one gain for all units), "fixed" (the case's settings) or "free" (each unit's own).
+    `scenarios` are forecasts, a table's path, or the paper's numbers; they share the site and the size.
+    """
     if droop not in _VARIABLES:
         raise InputError(f"droop is {droop!r}; use one of {', '.join(_VARIABLES)}")
     load = _load_to_place(case, load_id, p_range_kw, q_range_kvar)
@@ -73,40 +113,11 @@ def dump_load_study(
         # With fixed gains, a second search under a lower ceiling would repeat the first.
         ceiling=(lambda state: gain_bounds(state)[0]) if droop == "fixed" else gain_ceiling,
         finish=DumpLoadProblem.finish,
+        common=common,
     )
 
 
-def place_dump_load(
-    case: Case,
-    *,
-    objectives: Iterable[str] = PAPER_OBJECTIVES,
-    candidates: Iterable[str] | None = None,
-    p_range_kw: Range | None = None,
-    q_range_kvar: Range | None = None,
-    droop: str = "common",
-    load_model: LoadModel | None = None,
-    scenarios: Iterable[Forecast | int] | None = None,
-    load_id: str | None = None,
-    **common: Unpack[StudyOptions],
-) -> StudyResult:
-    """Site and size a dump load. Raises InfeasibleError, naming the limit, if no plan holds them all.
-
-    It moves the case's first dump load, or adds one; `load_id` names another, existing or new.
-    `droop` is "common" (one gain for all units), "fixed" (the case's settings) or "free" (each unit's own).
-    `scenarios` are forecasts, or the numbers of the paper's; they share the site and the size.
-    """
-    study = dump_load_study(
-        case,
-        objectives=objectives,
-        candidates=candidates,
-        p_range_kw=p_range_kw,
-        q_range_kvar=q_range_kvar,
-        droop=droop,
-        load_model=load_model,
-        scenarios=scenarios,
-        load_id=load_id,
-    )
-    return run_study(study, **common)
+place_dump_load = study_function("place_dump_load", dump_load_study)
 
 
 def _load_to_place(case: Case, load_id: str | None, p_range: Range | None, q_range: Range | None) -> DumpLoad:

@@ -7,10 +7,9 @@ such that   each part has a droop unit, and the whole grid holds its limits
 The cuts are no variables: each candidate gets the best ones for its own flows and sites.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Unpack, cast
+from typing import Annotated, Unpack, cast
 
 import numpy as np
 
@@ -23,8 +22,9 @@ from droopflow.safety.gains import Gains
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated
-from droopflow.studies.common.result import Plan, StudyResult
-from droopflow.studies.common.runner import Study, StudyOptions, run_study
+from droopflow.studies.common.options import NUMBER, SWITCH, WHOLE, Objectives, Option, StudyOptions
+from droopflow.studies.common.result import Plan
+from droopflow.studies.common.runner import Study, study_function
 from droopflow.studies.dispatch.study import DispatchProblem, dispatch_study
 from droopflow.studies.partition.cuts import Cuts, Tree, best_cuts, line_costs, tree_of
 from droopflow.studies.partition.parts import parts_alone
@@ -104,13 +104,18 @@ class PartitionProblem:
 def partition_study(
     case: Case,
     *,
-    parts: int,
-    objectives: Iterable[str] = OBJECTIVES,
-    alpha: float = 0.5,
-    beta: float = 0.5,
-    keep_sites: bool = False,
+    parts: Annotated[int, Option(WHOLE, "How many parts, each with a droop unit.", "K")],
+    objectives: Objectives = OBJECTIVES,
+    alpha: Annotated[float, Option(NUMBER, "The weight of a kW in cut_flow.")] = 0.5,
+    beta: Annotated[float, Option(NUMBER, "The weight of a kvar in cut_flow.")] = 0.5,
+    keep_sites: Annotated[bool, Option(SWITCH, "Leave every device on its bus.")] = False,
+    **common: Unpack[StudyOptions],
 ) -> Study:
-    """The statement of a partition."""
+    """Site and set the units, and find the lines that split a radial case into `parts` with a unit each.
+
+    `alpha` and `beta` weigh kW and kvar in `cut_flow`. `keep_sites` leaves every device on its bus.
+    A plan's `details` has `cut_lines` and `parts`; its case keeps those lines closed.
+    """
     _require_weights(alpha, beta)
     grid = to_grid(case)
     tree = tree_of(grid, topology_of(grid))
@@ -132,28 +137,11 @@ def partition_study(
     def finish(problem: PartitionProblem, candidate: Floats, plan: Plan) -> Plan:
         return problem.finish(candidate, whole.finish(problem.whole, candidate, plan))
 
-    return replace(whole, problem_under=problem_under, metrics=(*METRICS, "cut_flow"), finish=finish)
+    metrics = (*METRICS, "cut_flow")
+    return replace(whole, problem_under=problem_under, metrics=metrics, finish=finish, common=common)
 
 
-def partition(
-    case: Case,
-    *,
-    parts: int,
-    objectives: Iterable[str] = OBJECTIVES,
-    alpha: float = 0.5,
-    beta: float = 0.5,
-    keep_sites: bool = False,
-    **common: Unpack[StudyOptions],
-) -> StudyResult:
-    """Site and set the units, and find the lines that split a radial case into `parts` with a unit each.
-
-    `alpha` and `beta` weigh kW and kvar in `cut_flow`. `keep_sites` leaves every device on its bus.
-    A plan's `details` has `cut_lines` and `parts`; its case keeps those lines closed.
-    """
-    study = partition_study(
-        case, parts=parts, objectives=objectives, alpha=alpha, beta=beta, keep_sites=keep_sites
-    )
-    return run_study(study, **common)
+partition = study_function("partition", partition_study)
 
 
 def _require_weights(alpha: float, beta: float) -> None:

@@ -2,25 +2,27 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Annotated, Literal, Unpack
 
 import numpy as np
+from pydantic import Field
 
 from droopflow.errors import InfeasibleError, InputError
 from droopflow.io.forecast_file import read_forecasts
+from droopflow.io.validation import validate
 from droopflow.model.case import Case
-from droopflow.model.forecast import Forecast
+from droopflow.model.forecast import Forecast, check_forecast
 from droopflow.model.grid import Grid, to_grid
 from droopflow.physics.topology import topology_of
 from droopflow.safety.screen import gain_faults, summarise
-from droopflow.search.choice import chooser
 from droopflow.search.options import SearchOptions
 from droopflow.search.trees.graph import Graph
-from droopflow.search.trees.run import TreeResult, search_trees
-from droopflow.studies.common.goals import goals_of
-from droopflow.studies.common.runner import StudyOptions
+from droopflow.search.trees.run import TreeResult, _require_enumerable, search_trees
+from droopflow.studies.common.options import SWITCH, Form, Objectives, Option, StudyOptions, entries
+from droopflow.studies.common.runner import Statement, study_function
+from droopflow.studies.reconfigure.modes import DROOP_MODES
 from droopflow.studies.reconfigure.plans import GAIN_REMEDY, plan_of, why_not
 from droopflow.studies.reconfigure.problem import SEASON_METRICS, SeasonProblem, switchable_branches
 from droopflow.studies.reconfigure.result import SeasonResult
@@ -37,69 +39,111 @@ _LEAST_COSTED_STATES = 8
 StatesSource = str | os.PathLike[str] | Sequence[Forecast]
 
 
-def reconfigure(
+def _parameter(text: str) -> tuple[str, object]:
+    name, value = (part.strip() for part in text.split("=", 1))
+    return name, entries(value) if name.startswith("load_") else value
+
+
+_DROOP = Form(Literal[DROOP_MODES])
+# In a request, any other text would be the path of a table.
+_STATES = Form(Literal["default", "none"])
+_FORECASTS = Form(Annotated[tuple[Forecast, ...], Field(min_length=1, max_length=10_000)])
+_MODEL = Form(StateModel, list[str], _parameter, "NAME=VALUE; write, say, --state weibull_scale_m_s=7")
+
+
+def reconfigure_study(
     case: Case,
     *,
-    droop: str = "capacity",
-    states: StatesSource = "default",
-    state_model: StateModel | None = None,
-    objectives: Iterable[str] = ("fuel", "loadability", "switchings"),
-    within_voltage_limits: bool = False,
-    exhaustive: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    resume: bool = False,
+    droop: Annotated[str, Option(_DROOP, "capacity, decentralized or mgcc.", "MODE")] = "capacity",
+    states: Annotated[
+        StatesSource,
+        Option(_STATES, "default, none, or a forecast table to bin.", "SOURCE"),
+        Option(_FORECASTS, key="forecasts"),
+    ] = "default",
+    state_model: Annotated[
+        StateModel | Mapping[str, object] | None,
+        Option(_MODEL, "Set a parameter of the states. Repeatable.", "NAME=VALUE", flag="--state"),
+    ] = None,
+    objectives: Objectives = ("fuel", "loadability", "switchings"),
+    within_voltage_limits: Annotated[bool, Option(SWITCH, "End loadability at a voltage limit too.")] = False,
+    exhaustive: Annotated[
+        bool | None,
+        Option(
+            SWITCH,
+            "Try every configuration. By default, if they are few.",
+            flag="--exhaustive/--no-exhaustive",
+        ),
+    ] = None,
+    checkpoint: Annotated[
+        str | os.PathLike[str] | None, Option(Form(None, Path), "Save progress here.", "FILE")
+    ] = None,
+    resume: Annotated[bool, Option(Form(None, bool), "Go on from the checkpoint.")] = False,
     **common: Unpack[StudyOptions],
-) -> SeasonResult:
+) -> Statement[SeasonResult]:
     """The front of radial configurations. Raises InfeasibleError if none holds the limits in every state.
 
     `states` is "default" (drawn from `state_model`), "none" (the case's own operating point), or forecasts
     to bin, as a table's path or a list. `loadability` is maximised, `within_voltage_limits` if asked.
     Without `exhaustive`, all configurations are tried where they are few enough.
     """
-    goals = goals_of(objectives, common.get("caps"), SEASON_METRICS)
-    options, screened = common.get("options") or SearchOptions(), common.get("screened", True)
-    pick = chooser(common.get("choose") or "fuzzy", common.get("weights"), len(goals.objectives))
+    model = None if state_model is None else validate(StateModel, state_model, "--state")
     if resume and checkpoint is None:
         raise InputError("there is no checkpoint to resume from; name its file too")
-    grid = to_grid(case)
-    topology_of(grid)  # refuses a case without generators, in better words than the states would
-    graph, season = graph_of(grid), _states_of(case, states, state_model)
-    if screened and droop == "capacity" and (faults := gain_faults(case, {})):
-        raise InfeasibleError(
-            f"no configuration passes the screen on the case's settings: {summarise(faults)}; {GAIN_REMEDY}"
+    if states == "none" and model is not None:
+        raise InputError("the states are 'none', which has no parameters; leave out one of the two")
+    for forecast in () if isinstance(states, str | os.PathLike) else states:
+        check_forecast(case, forecast)
+
+    def solve(study: Statement[SeasonResult]) -> SeasonResult:
+        goals, pick, options, screened = study.checked()
+        grid = to_grid(case)
+        topology_of(grid)  # refuses a case without generators, in better words than the states would
+        graph, season = graph_of(grid), _states_of(case, states, model)
+        if screened and droop == "capacity" and (faults := gain_faults(case, {})):
+            failure = "no configuration passes the screen on the case's settings"
+            raise InfeasibleError(f"{failure}: {summarise(faults)}; {GAIN_REMEDY}")
+        problem = SeasonProblem(
+            case, season, droop, goals, screened, within_voltage_limits=within_voltage_limits
         )
-    problem = SeasonProblem(case, season, droop, goals, screened, within_voltage_limits=within_voltage_limits)
-    found = search_trees(
-        problem,
-        graph,
-        options,
-        exhaustive=_is_few(graph, problem, droop, options) if exhaustive is None else exhaustive,
-        executor=common.get("executor"),
-        progress=common.get("progress"),
-        checkpoint=None if checkpoint is None else Path(checkpoint),
-        resume=resume,
-        fingerprint=_fingerprint(problem, droop),
-        admit=(lambda row: Configured(problem, row).is_stable()) if screened else None,
-    )
-    if found.violation[0] > 0:
-        raise InfeasibleError(f"{_failure(found)}; {why_not(problem, found.candidates[0], droop)}")
-    before = problem.in_force()
-    front = tuple(plan_of(Configured(problem, row), droop, before) for row in found.candidates)
-    return SeasonResult(
-        objectives=goals.objectives,
-        chosen=front[pick(found.objectives)],
-        front=front,
-        before=case,
-        screened=screened,
-        evaluations=found.evaluations,
-        search_seconds=found.seconds,
-        interrupted=found.interrupted,
-        droop=droop,
-        exact=found.exact,
-        configurations=found.configurations,
-        states=len(season),
-        left_out_probability=season.left_out_probability,
-    )
+        tries_all = _is_few(graph, problem, droop, options) if exhaustive is None else exhaustive
+        if tries_all:
+            _require_enumerable(graph.count(), options)  # the search would too, but after Ray has started
+        found = search_trees(
+            problem,
+            graph,
+            options,
+            exhaustive=tries_all,
+            executor=study.executor,
+            progress=study.common.get("progress"),
+            checkpoint=None if checkpoint is None else Path(checkpoint),
+            resume=resume,
+            fingerprint=_fingerprint(problem, droop),
+            admit=(lambda row: Configured(problem, row).is_stable()) if screened else None,
+        )
+        if found.violation[0] > 0:
+            raise InfeasibleError(f"{_failure(found)}; {why_not(problem, found.candidates[0], droop)}")
+        before = problem.in_force()
+        front = tuple(plan_of(Configured(problem, row), droop, before) for row in found.candidates)
+        return SeasonResult(
+            objectives=goals.objectives,
+            chosen=front[pick(found.objectives)],
+            front=front,
+            before=case,
+            screened=screened,
+            evaluations=found.evaluations,
+            search_seconds=found.seconds,
+            interrupted=found.interrupted,
+            droop=droop,
+            exact=found.exact,
+            configurations=found.configurations,
+            states=len(season),
+            left_out_probability=season.left_out_probability,
+        )
+
+    return Statement(solve=solve, objectives=objectives, metrics=SEASON_METRICS, common=common)
+
+
+reconfigure = study_function("reconfigure", reconfigure_study)
 
 
 def _failure(found: TreeResult) -> str:
@@ -127,8 +171,6 @@ def _states_of(case: Case, source: StatesSource, model: StateModel | None) -> St
     if source == "default":
         return default_states(case, model)
     if source == "none":
-        if model is not None:
-            raise InputError("the states are 'none', which has no parameters; leave out one of the two")
         return own_state(case)
     if isinstance(source, str | os.PathLike):
         if not Path(source).exists():

@@ -9,7 +9,7 @@ such that   no two generators share a bus, and the plan passes the safety screen
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Annotated, Any, Unpack
 
 import numpy as np
 
@@ -22,9 +22,10 @@ from droopflow.safety.gains import Gains, gain_bounds, gain_ceiling
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated, Operation
+from droopflow.studies.common.options import IDS, SWITCH, Objectives, Option, StudyOptions
 from droopflow.studies.common.placement import Placement
-from droopflow.studies.common.result import Plan, StudyResult
-from droopflow.studies.common.runner import Study, StudyOptions, run_study
+from droopflow.studies.common.result import Plan
+from droopflow.studies.common.runner import Study, study_function
 from droopflow.studies.common.stability_estimate import Spacing
 
 _SAMPLES = 256
@@ -192,12 +193,22 @@ def _finish(problem: SitingProblem, candidate: Floats, plan: Plan) -> Plan:
 def site_study(
     case: Case,
     *,
-    objectives: Iterable[str] = ("fuel",),
-    units: Iterable[str] | None = None,
-    candidates: Iterable[str] | None = None,
-    sizes: bool = False,
+    objectives: Objectives = ("fuel",),
+    units: Annotated[
+        Iterable[str] | None, Option(IDS, "What may move. All generators and capacitors if left out.", "IDS")
+    ] = None,
+    candidates: Annotated[
+        Iterable[str] | None, Option(IDS, "The buses that they may move to. All if left out.", "BUSES")
+    ] = None,
+    sizes: Annotated[bool, Option(SWITCH, "Also share out each kind's total size.")] = False,
+    **common: Unpack[StudyOptions],
 ) -> Study:
-    """The statement of a siting study."""
+    """Optimise the buses and the settings. Raises InfeasibleError, naming the limit, if no plan holds all.
+
+    `units` has the ids of the generators, renewables and capacitors that may move, by default all generators
+    and capacitors. `candidates` has the buses that they may move to, by default all. With `sizes`, those of
+    one kind also share out their total size anew.
+    """
     siting = _Siting(Placement(case, movable=units, candidates=candidates, sized=sizes))
     return Study(
         problem_under=siting.problem_under,
@@ -206,23 +217,8 @@ def site_study(
         ceiling=siting.ceiling,
         screen_overrules=True,
         finish=_finish,
+        common=common,
     )
 
 
-def site(
-    case: Case,
-    *,
-    objectives: Iterable[str] = ("fuel",),
-    units: Iterable[str] | None = None,
-    candidates: Iterable[str] | None = None,
-    sizes: bool = False,
-    **common: Unpack[StudyOptions],
-) -> StudyResult:
-    """Optimise the buses and the settings. Raises InfeasibleError, naming the limit, if no plan holds all.
-
-    `units` has the ids of the generators, renewables and capacitors that may move, by default all generators
-    and capacitors. `candidates` has the buses that they may move to, by default all. With `sizes`, those of
-    one kind also share out their total size anew.
-    """
-    study = site_study(case, objectives=objectives, units=units, candidates=candidates, sizes=sizes)
-    return run_study(study, **common)
+site = study_function("site", site_study)

@@ -1,0 +1,119 @@
+"""How a study's argument becomes a flag of its command and a key of a request: it is marked with an `Option`.
+
+An unmarked argument is for Python alone. `StudyOptions` has the arguments of every study.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import fields
+from operator import not_
+from typing import Annotated, Any, NamedTuple, TypedDict
+
+from pydantic import BeforeValidator
+
+from droopflow.errors import InputError
+from droopflow.model.base import Id, Number
+from droopflow.search.executor import Executor
+from droopflow.search.options import SearchOptions
+from droopflow.search.run import Progress
+
+
+class Form(NamedTuple):
+    """How a value is written. No `sent` type may name a path: a request must not reach the server's files."""
+
+    sent: Any  # its type in a request; None where a request may not give it
+    typed: Any = str  # its type as a flag; a list makes the flag repeatable
+    parse: Callable[[Any], Any] | None = None  # reads the flag's value; a repeatable one's as a key and value
+    expected: str = ""  # what a text is not, if `parse` raises ValueError
+
+
+class Option(NamedTuple):
+    """One way to give an argument. Without `help` it has no flag. `options_of` fills in what is left out."""
+
+    form: Form
+    help: str = ""
+    metavar: str | None = None
+    key: str = ""
+    flag: str = ""
+    argument: str = ""
+    default: Any = None
+
+
+def entries(value: Any) -> Any:
+    """Comma-separated text as a list. Anything else stays as it is."""
+    return [each.strip() for each in value.split(",") if each.strip()] if isinstance(value, str) else value
+
+
+def _cap(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    return name.strip(), float(value)
+
+
+LISTED = BeforeValidator(entries)
+TEXT, WHOLE, NUMBER, SWITCH = Form(Id), Form(int, int), Form(Number, float), Form(bool, bool)
+IDS = Form(Annotated[tuple[Id, ...], LISTED], parse=entries)
+_CAPS = Form(dict[Id, Number], list[str], _cap, "METRIC=VALUE; write, say, --max loss_kw=40")
+_WEIGHTS = Form(
+    Annotated[tuple[Number, ...], LISTED],
+    parse=lambda text: [float(each) for each in entries(text)],
+    expected="a list of numbers; write, say, --weights 2,1,1",
+)
+Objectives = Annotated[Iterable[str], Option(IDS, "Metrics to minimise.", "A,B")]
+
+
+class StudyOptions(TypedDict, total=False):
+    """What every study takes. A study is screened unless told otherwise."""
+
+    caps: Annotated[
+        Mapping[str, float] | None, Option(_CAPS, "Cap a metric. Repeatable.", "METRIC=VALUE", flag="--max")
+    ]
+    screened: Annotated[
+        bool,
+        Option(
+            Form(bool, bool, not_), "Hold limits at the forecast only, with any gains.", flag="--unscreened"
+        ),
+    ]
+    choose: Annotated[str | None, Option(TEXT, "Choose from the front by fuzzy or balance.", "RULE")]
+    weights: Annotated[Sequence[float] | None, Option(_WEIGHTS, "For that rule, one an objective.", "1,2")]
+    options: SearchOptions | None
+    executor: Executor | Callable[[], Executor] | None  # a function is called once the input is accepted
+    progress: Callable[[Progress], None] | None
+
+
+# A command and a request give the fields of `options` one by one.
+_SEARCH = {
+    "algorithm": Option(TEXT, "islands, nsga2, hs-ga, ica-ga, aco, nevergrad:NAME, or islands+NAME."),
+    "seed": Option(WHOLE, "The same seed gives the same plan."),
+    "budget": Option(WHOLE, "Most candidates to evaluate."),
+    "time_limit_s": Option(NUMBER, "Stop searching then.", "SECONDS", flag="--time-limit"),
+}
+
+
+def options_of(study: Callable[..., object]) -> list[Option]:
+    """A study's own options, then those of every study. A required one has the default `Parameter.empty`."""
+    arguments = [
+        *(
+            (each.name, each.annotation, each.default)
+            for each in inspect.signature(study).parameters.values()
+        ),
+        *((name, annotation, None) for name, annotation in StudyOptions.__annotations__.items()),
+        *((each.name, Annotated[Any, _SEARCH[each.name]], each.default) for each in fields(SearchOptions)),
+    ]
+    options = []
+    for name, annotation, default in arguments:
+        for option in getattr(annotation, "__metadata__", ()):
+            key = option.key or name
+            flag = option.flag or f"--{key.replace('_', '-')}"
+            options.append(option._replace(key=key, flag=flag, argument=name, default=default))
+    return options
+
+
+def arguments_from(given: Mapping[str, tuple[Option, Any]]) -> dict[str, Any]:
+    """A study's arguments, from each option that was given and its value, under the name that was used."""
+    arguments, names = {}, dict[str, str]()
+    for name, (option, value) in given.items():
+        if (first := names.setdefault(option.argument, name)) != name:
+            raise InputError(f"{first} and {name} both give the {option.argument}; keep one of them")
+        arguments[option.argument] = value
+    search = SearchOptions(**{name: arguments.pop(name) for name in _SEARCH if name in arguments})
+    return arguments | {"options": search}
