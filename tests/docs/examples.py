@@ -8,7 +8,8 @@ from importlib.resources import files
 
 from tests.docs.pages import name_of
 
-_ADOPTION = "controller/studies/test_studies.py::test_a_reconfiguration_dies_with_its_controller_resumes_and_is_adopted"
+_STUDIES = "controller/studies/test_studies.py"
+_ADOPTION = f"{_STUDIES}::test_a_reconfiguration_dies_with_its_controller_resumes_and_is_adopted"
 _OWN_DEVICE = "agents/test_own_device.py"
 
 # These tests run the block's own text.
@@ -36,7 +37,7 @@ COVERED_BY = {
         "open_executor",
     ): "cluster/test_actors.py::test_two_workers_give_the_in_process_results",
     ("how-to/ray.md", "ray start"): "cluster/test_nodes.py",
-    ("how-to/operate.md", "mgcc study"): "controller/studies/test_studies.py",
+    ("how-to/operate.md", "mgcc study"): _STUDIES,
 }
 
 NOT_RUN = {
