@@ -24,7 +24,7 @@ def switched(case: Case, opened: tuple[int, ...]) -> Case:
 
 
 def main() -> None:
-    """Print the figures of docs/droop-modes.md."""
+    """Print the figures of docs/evidence/benchmarks.md."""
     case, count = load_case("season33"), len(OPEN_LINES)
     grid, states = to_grid(case), default_states(case)
     topology = radial_topologies(

@@ -1,4 +1,4 @@
-# The controller. It needs the secrets mgcc-server, mgcc-viewer and mgcc-ray: see docs/operations.md.
+# The controller. It needs the secrets mgcc-server, mgcc-viewer and mgcc-ray: see docs/how-to/deploy.md.
 apiVersion: v1
 kind: ConfigMap
 metadata:

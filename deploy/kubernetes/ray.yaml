@@ -1,4 +1,4 @@
-# The Ray cluster, for the KubeRay operator. docs/ray.md explains each setting.
+# The Ray cluster, for the KubeRay operator. docs/how-to/ray.md explains each setting.
 apiVersion: v1
 kind: ConfigMap
 metadata:

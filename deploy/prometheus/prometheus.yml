@@ -5,7 +5,7 @@ global:
 rule_files:
 - alerts.yml
 
-# For a controller with credentials, add the lines of "The HTTP port" in docs/security.md.
+# For a controller with credentials, add the lines of "The HTTP port" in docs/how-to/deploy.md.
 scrape_configs:
 - job_name: mgcc
   static_configs:

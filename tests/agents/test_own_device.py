@@ -1,4 +1,4 @@
-"""The device class of docs/agents.md, behind the real command."""
+"""The device class of docs/how-to/connect-devices.md, behind the real command."""
 
 import asyncio
 import json
@@ -12,7 +12,7 @@ import pytest
 from tests.agents.bench import in_loop, offer, open_bench
 from tests.support.commands import mgcc
 
-PAGE = Path(__file__).parents[2] / "docs" / "agents.md"
+PAGE = Path(__file__).parents[2] / "docs/how-to/connect-devices.md"
 
 
 @pytest.fixture

@@ -165,7 +165,7 @@ def test_an_operator_rolls_back_resumes_pauses_and_exports(mgcc, address, send, 
 
 
 def test_the_client_in_the_manual_runs(address, request, capsys):
-    page = (request.config.rootpath / "docs/grpc-api.md").read_text(encoding="utf-8")
+    page = (request.config.rootpath / "docs/reference/api.md").read_text(encoding="utf-8")
     example = page.split("```python")[1].split("```")[0]
     exec(example.replace("127.0.0.1:50051", address), {})
     out = capsys.readouterr().out

@@ -16,7 +16,7 @@ from mgcc.cluster.processes import end_session
 
 @contextmanager
 def head_started_by_hand(token):
-    """`ray start` as docs/ray.md gives it. Yields the address."""
+    """`ray start` as docs/how-to/ray.md gives it. Yields the address."""
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
     with private_home() as home:

@@ -49,7 +49,7 @@ class TestEmbedded:
 
 
 def test_the_manual_gives_every_quiet_setting():
-    manual = (Path(__file__).parents[2] / "docs" / "ray.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "how-to/ray.md").read_text()
     assert [name for name, value in QUIET_SETTINGS.items() if f"{name}='{value}'" not in manual] == []
 
 

@@ -144,7 +144,7 @@ def systemd(machine):
     machine.until(lambda: machine.call(["mgcc", "pause", "--controller", "localhost:50051"]).status == 0)
 
     # The manual's backup, of a store that is in use.
-    manual = (files.ROOT / "docs/operations.md").read_text()
+    manual = (files.ROOT / "docs/how-to/deploy.md").read_text()
     (backup,) = [line for line in manual.splitlines() if "VACUUM INTO" in line]
     words = [machine.local(word) for word in shlex.split(backup)]
     subprocess.run([sys.executable, *words[words.index("-c") :]], check=True, timeout=60)

@@ -27,7 +27,7 @@ def read(path):
 
 
 RULES = {rule["alert"]: rule for group in read("prometheus/alerts.yml")["groups"] for rule in group["rules"]}
-MANUAL = (DEPLOY.parent / "docs/monitoring.md").read_text()
+MANUAL = (DEPLOY.parent / "docs/reference/monitoring.md").read_text()
 
 
 def promtool(*arguments, text=None):

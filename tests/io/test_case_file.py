@@ -245,7 +245,7 @@ def test_tables_are_found_beside_the_case(write, tmp_path):
 
 
 def test_the_manual_has_a_working_example_and_names_every_key_and_case(write):
-    page = (ROOT / "docs/case-format.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/case-format.md").read_text(encoding="utf-8")
     example = re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1]
     assert load_case(write("a.yaml", example)).generators
     schema = Case.model_json_schema()

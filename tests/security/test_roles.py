@@ -34,7 +34,7 @@ GET_STATUS = "/mgcc.v1.ControllerService/GetStatus"
 
 def roles_in_the_manual(name):
     """The expectation comes from the manual's table, not from the code under test."""
-    manual = (Path(__file__).parents[2] / "docs" / "security.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "how-to/deploy.md").read_text()
     (row,) = [line for line in manual.splitlines() if line.startswith("|") and f"`{name}`" in line]
     return {role for role, cell in zip(HOLDERS, row.split("|")[2:6], strict=True) if cell.strip() == "yes"}
 

@@ -1,6 +1,6 @@
 """The agents of generators, renewables and dump loads, and the simulated plant behind them.
 
-The names here are what the author of a device class needs; see docs/agents.md.
+The names here are what the author of a device class needs; see docs/how-to/connect-devices.md.
 """
 
 from droopflow.model.measurement import Measurement

@@ -68,5 +68,7 @@ def _find_class(name: str) -> type[Device]:
         raise InputError(f"--device: {source} has no subclass of mgcc.agents.Device named {class_name!r}")
     for method in ("ratings", "apply", "read", "wait_for_breaker"):
         if method in found.__abstractmethods__ or not inspect.iscoroutinefunction(getattr(found, method)):
-            raise InputError(f"--device: {class_name} needs an `async def {method}`; see docs/agents.md")
+            raise InputError(
+                f"--device: {class_name} needs an `async def {method}`; see docs/how-to/connect-devices.md"
+            )
     return found

@@ -8,7 +8,7 @@ DEFAULT_MIN_SAVING_PCT = 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class LoopOptions:
-    """Shared by every microgrid of a service. docs/control-loop.md describes each."""
+    """Shared by every microgrid of a service. `mgcc serve --help` describes each."""
 
     advisory: bool = False
     ack_timeout_s: float = 5.0
@@ -21,7 +21,7 @@ class LoopOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class StudyLimits:
-    """How much of the machine the studies get. docs/study-service.md describes each."""
+    """How much of the machine the studies get. `mgcc serve --help` describes each."""
 
     at_once: int = 1
     niceness: int = 15

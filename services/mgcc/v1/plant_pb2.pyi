@@ -208,7 +208,7 @@ class GetRatingsResponse(_message.Message):
 
     RATINGS_JSON_FIELD_NUMBER: _builtins.int
     ratings_json: _builtins.str
-    """A JSON object: `kind`, and the fields of that kind's ratings in docs/agents.md."""
+    """A JSON object: `kind`, and the fields of that kind's ratings in docs/how-to/connect-devices.md."""
     def __init__(
         self,
         *,

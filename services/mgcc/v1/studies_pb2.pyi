@@ -192,7 +192,7 @@ class SubmitStudyRequest(_message.Message):
     case_json: _builtins.str
     """A case file in JSON with inline tables, to study instead of a microgrid's. It can name no file."""
     options_json: _builtins.str
-    """A JSON object with the options in docs/study-service.md; empty means the defaults."""
+    """A JSON object with the options in docs/how-to/operate.md; empty means the defaults."""
     def __init__(
         self,
         *,

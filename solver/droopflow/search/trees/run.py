@@ -52,7 +52,7 @@ def search_trees(
     """
     began, count = time.monotonic(), graph.count()
     if exhaustive:
-        _require_enumerable(count, options)
+        require_enumerable(count, options)
     budget = count if exhaustive else min(options.budget_for(len(graph.start)), count)
     front, interrupted = Front(admit, began + (options.time_limit_s or math.inf)), False
     with (
@@ -97,7 +97,7 @@ def _try_all(graph: Graph, scorer: Scorer) -> None:
             scorer.score(others)
 
 
-def _require_enumerable(count: int, options: SearchOptions) -> None:
+def require_enumerable(count: int, options: SearchOptions) -> None:
     if count > MOST_ENUMERATED:
         raise InputError(
             f"The network has {Decimal(count):.2e} radial configurations, and at most {MOST_ENUMERATED:,} "

@@ -19,7 +19,7 @@ from droopflow.physics.topology import topology_of
 from droopflow.safety.screen import gain_faults, summarise
 from droopflow.search.options import SearchOptions
 from droopflow.search.trees.graph import Graph
-from droopflow.search.trees.run import TreeResult, _require_enumerable, search_trees
+from droopflow.search.trees.run import TreeResult, require_enumerable, search_trees
 from droopflow.studies.common.options import SWITCH, Form, Objectives, Option, StudyOptions, entries
 from droopflow.studies.common.runner import Statement, study_function
 from droopflow.studies.reconfigure.modes import DROOP_MODES
@@ -107,7 +107,7 @@ def reconfigure_study(
         )
         tries_all = _is_few(graph, problem, droop, options) if exhaustive is None else exhaustive
         if tries_all:
-            _require_enumerable(graph.count(), options)  # the search would too, but after Ray has started
+            require_enumerable(graph.count(), options)  # the search would too, but after Ray has started
         found = search_trees(
             problem,
             graph,
