@@ -48,6 +48,11 @@ def test_paths_start_at_the_file_however_it_was_saved(options, tmp_path):
     assert (seen["store"], seen["advisory"], seen["deadline"]) == (tmp_path / "s.db", True, 1.5)
 
 
+@pytest.mark.parametrize("spelling", ['"1"', "'1'", "1.0"])
+def test_the_format_is_spelled_as_in_a_case(options, spelling):
+    assert options(f"format: {spelling}\ncases: [island33]\n")["cases"] == ["island33"]
+
+
 def test_the_environment_alone_is_enough(options, monkeypatch):
     monkeypatch.setenv("MGCC_SERVER_CASES", os.pathsep.join(["my case.yaml", "island33"]))
     assert options("format: 1")["cases"] == ["my case.yaml", "island33"]
@@ -59,6 +64,10 @@ def test_the_environment_alone_is_enough(options, monkeypatch):
         ("", "format: 1"),
         ("keep: 1", "format: 1"),
         ("format: 2", "format is 2"),
+        ("format: '2'", "upgrade mgcc"),
+        ("format: 0", "format is 0; use 1"),
+        ("format: true", "use 1"),
+        ("format:", "format is empty; use 1"),
         ("format: 1\nack-timeout: 3", "did you mean ack_timeout?"),
         ("format: 1\nzzz: 3", "use one of ack_timeout"),
         ("format: 1\nkeep: 0", "keep is 0"),

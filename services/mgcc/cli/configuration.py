@@ -44,12 +44,12 @@ ConfigOption = Annotated[
 
 def _from_file(path: Path, keys: Mapping[str, object]) -> dict[str, tuple[str, Any]]:
     from droopflow.io.documents import read_document
+    from droopflow.io.format_version import check_format
 
     document = read_document(path)
     if not isinstance(document, dict) or "format" not in document:
         raise InputError(f"{path}: no format; start it with `format: {FORMAT}`, then a `key: value` a line")
-    if (version := document.pop("format")) != FORMAT or isinstance(version, bool):
-        raise InputError(f"{path}: format is {version!r}, but this mgcc reads {FORMAT}; upgrade mgcc")
+    check_format(document.pop("format"), FORMAT, str(path), kind="configurations")
     given = {}
     for key, value in document.items():
         if key not in keys:

@@ -9,6 +9,7 @@ from typing import Any
 from droopflow.errors import InputError
 from droopflow.io.builtin import builtin_cases, builtin_feeders
 from droopflow.io.documents import read_document, write_document
+from droopflow.io.format_version import check_format
 from droopflow.io.importers.network import (
     MATPOWER_SUFFIXES,
     import_network,
@@ -85,7 +86,7 @@ def _parse(document: object, folder: Path, where: str) -> Case:
         )
     # A heading with nothing under it, such as `capacitors:`, is the same as none.
     fields = {key: value for key, value in document.items() if value is not None}
-    _check_format(fields.pop("format", FORMAT), where)
+    check_format(fields.pop("format", FORMAT), FORMAT, where, kind="cases")
     network = fields.pop("network", None)
     for key in fields:
         if key not in Case.model_fields:
@@ -112,16 +113,6 @@ def _table_path(name: str | os.PathLike[str], folder: Path, where: str) -> Path:
             "give a list, or the path of a CSV or xlsx table from the case file's folder"
         )
     return path
-
-
-def _check_format(value: object, where: str) -> None:
-    version = str(value).removesuffix(".0") if isinstance(value, str | int | float) else ""
-    if version.isdecimal() and len(version) < 10 and int(version) > FORMAT:
-        raise InputError(
-            f"{where}: format is {version}, but this version reads cases up to format {FORMAT}; upgrade mgcc"
-        )
-    if version != str(FORMAT):
-        raise InputError(f"{where}: format is {shown(value)}; use {FORMAT}")
 
 
 def _with_network(fields: dict[str, Any], name: object, folder: Path, where: str) -> dict[str, Any]:
