@@ -3,6 +3,7 @@
 import io
 import sys
 import warnings
+from functools import cache
 from importlib import import_module
 from importlib.metadata import version
 from typing import Annotated, Any
@@ -55,7 +56,9 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # An id that the terminal's encoding lacks must not end the command.
         sys.stdout.reconfigure(errors="backslashreplace")
-    warnings.showwarning = lambda message, *_, **__: say(f"note: {message}", stderr=True)
+    # A command may read one file several times, as when two cases name the same network.
+    say_once = cache(lambda note: say(note, stderr=True))
+    warnings.showwarning = lambda message, *_, **__: say_once(f"note: {message}")
     app = typer.Typer(
         cls=SummarisedGroup,
         callback=_root,
