@@ -6,6 +6,7 @@ import pandapower.networks as networks
 import pytest
 
 from droopflow import NetworkWarning, import_network, load_case, solve_flow
+from droopflow.model.grid import reactive_ratio
 
 
 @pytest.fixture
@@ -27,6 +28,7 @@ def assert_same_voltages(net, path):
     for index, bus in net.res_bus.dropna().iterrows():
         assert ours[str(index)].v_pu == pytest.approx(bus.vm_pu, abs=1e-6)
         assert (ours[str(index)].angle_deg - bus.va_degree + 180) % 360 == pytest.approx(180, abs=1e-4)
+    return result
 
 
 def test_cigre_lv(saved):
@@ -96,6 +98,7 @@ def net():
         {},
         {"trafo.tap_side": "lv", "trafo.tap_step_degree": 20.0, "trafo3w.tap_side": "hv"},
         {"trafo.tap_changer_type": "Ideal", "trafo.pfe_kw": 0.0},
+        {"shunt.scaling": 0.5, "ward.scaling": 0.5},
         {"trafo3w.tap_at_star_point": True, "trafo3w.tap_step_degree": 0.0},
     ],
 )
@@ -125,6 +128,72 @@ def test_what_is_left_out_is_named(net, saved):
     assert (unit.id, unit.bus, unit.s_max_kva, unit.droop.p0_kw) == ("gen0", "6", 1000, 300)
     with pytest.warns(NetworkWarning):
         assert load_case(path) == result.case
+
+
+def test_a_lines_limit_has_its_loading_and_derating(net, saved):
+    net.line["max_loading_percent"] = [50, 0]
+    net.line["df"] = 0.8
+    assert [line.i_max_a for line in import_network(saved(net)).case.lines if line.id in "01"] == [240, 240]
+
+
+@pytest.mark.parametrize(
+    ("bus", "kind", "branch"),
+    [
+        (0, "l", "0"),
+        (1, "t", "trafo0"),
+        (2, "t", "trafo0"),
+        (1, "t3", "trafo3w_0_hv"),
+        (7, "t3", "trafo3w_0_lv"),
+    ],
+)
+def test_a_weak_switch_limits_its_branch(bus, kind, branch, net, saved):
+    # Without currents to earth, the switch and the branch carry the same.
+    net.line = net.line.loc[[0]]
+    net.line[["c_nf_per_km", "g_us_per_km"]] = 0.0
+    for table in ("trafo", "trafo3w"):
+        net[table][["pfe_kw", "i0_percent"]] = 0.0
+    switch = pp.create_switch(net, bus, 0, kind, in_ka=0.005)
+    pp.create_switch(net, bus, 0, kind, in_ka=0.006)
+    result = assert_same_voltages(net, saved(net))
+    end = {"l": "line.i_from_ka", "t": f"trafo.i_{'hv' if bus == 1 else 'lv'}_ka"}
+    table, column = end.get(kind, f"trafo3w.i_{branch[-2:]}_ka").split(".")
+    imported = import_network(saved(net))
+    if kind == "l":
+        share = result.lines[0].i_a / imported.case.lines[0].i_max_a
+    else:
+        at = [each.id for each in result.transformers].index(branch)
+        share = result.transformers[at].loading_pct / imported.case.transformers[at].max_loading_pct
+    assert share == pytest.approx(net[f"res_{table}"][column][0] / 0.005, rel=1e-5)
+    assert f"(switch{switch})" in " ".join(imported.notes)
+
+
+@pytest.mark.parametrize(
+    ("given", "rated_kw", "output_kw", "note"),
+    [
+        ({"scaling": 0.4}, 100, 40, None),
+        ({"scaling": 0}, 100, 0, None),
+        ({"scaling": 1.5}, 150, 150, None),
+        ({"scaling": 0.4, "sn_mva": 0.08}, 80, 40, None),
+        ({"max_p_mw": 0.3}, 300, 100, None),
+        ({"max_p_mw": 1e9}, 100, 100, None),
+        ({"max_p_mw": 0.3, "sn_mva": 0.2}, 200, 100, None),
+        ({"max_p_mw": 0.15, "sn_mva": 0.2}, 150, 100, None),
+        ({"max_p_mw": 0.06}, 60, 60, "Output cut to max_p_mw: sgen2 (from 100 kW)"),
+        ({"sn_mva": 0.06}, 100, 100, "Rated at the output, which is above sn_mva: sgen2"),
+    ],
+)
+def test_a_static_generator_keeps_its_rating(given, rated_kw, output_kw, note, net, saved):
+    pp.create_sgen(net, 1, 0.1, -0.02, **given)
+    result = import_network(saved(net))
+    source = result.case.renewables[-1]
+    assert (source.rated_kw, source.output_kw) == pytest.approx((rated_kw, output_kw))
+    assert reactive_ratio(source.power_factor) == pytest.approx(-20 / (60 if "cut" in str(note) else 100))
+    assert [told for told in result.notes if "sgen2" in told] == ([note] if note else [])
+
+
+def test_a_static_generator_limited_to_nothing_gives_nothing(net, saved):
+    pp.create_sgen(net, 1, 0.1, max_p_mw=0)
+    assert import_network(saved(net)).case.renewables[-1].ceiling_kw == 0
 
 
 def test_classes_that_a_file_names_are_not_imported_and_damage_is_named(

@@ -1,5 +1,6 @@
 """A network on its way to being a case, with what the user must be told about it."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -30,6 +31,7 @@ class Draft:
     lists: defaultdict[str, list[Any]] = field(default_factory=lambda: defaultdict(list))
     sources: list[Source] = field(default_factory=list)
     _notes: dict[str, list[str]] = field(default_factory=dict)
+    _left_out: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
 
     def add(self, table: str, **fields: Any) -> None:
         """Append an element to a list of the case."""
@@ -39,12 +41,26 @@ class Draft:
         """Tell the user something. The elements of equal messages are listed together."""
         self._notes.setdefault(message, []).extend(elements)
 
+    def leave_out(self, subject: str, column: str, element: str) -> None:
+        """Name a value of the file that the case has no place for. A subject makes one note."""
+        self._left_out.setdefault(subject, []).append((column, element))
+
+    def leave_out_voltage_limits(self, low_pu: float, high_pu: float) -> None:
+        """Name the band that the file allows at a bus."""
+        self.note(
+            "Not imported: the buses' voltage limits (the case's `limits` hold for all)",
+            f"{low_pu:g} to {high_pu:g} pu",
+        )
+
     @property
     def notes(self) -> tuple[str, ...]:
         """One line a subject, safe to print."""
-        lines = (
+        lines = [
             f"{message}: {_listed(names)}" if names else message for message, names in self._notes.items()
-        )
+        ]
+        for subject, cells in self._left_out.items():
+            columns, elements = zip(*cells, strict=True)
+            lines.append(f"Not imported: {subject} ({_listed(columns)}): {_listed(elements)}")
         return tuple("".join(char if char.isprintable() else "?" for char in line) for line in lines)
 
     def leave_out_sources(self, *, advise: bool = True) -> None:
@@ -70,6 +86,9 @@ class Draft:
             if not source.rating_kva:
                 self.note("No rating in the file, so rated at twice the load", source.id)
             limits = {key: min(max(value, -rating), rating) for key, value in source.limits.items()}
+            for key, value in source.limits.items():
+                if math.isfinite(value) and not math.isclose(value, limits[key]):
+                    self.note("Limits past the rating are cut to it", f"{source.id} ({key} of {value:g})")
             droop = {"p0_kw": source.p_kw, "v0_pu": source.v_pu, "p_droop_pct": 1, "q_droop_pct": 5}
             self.add("generators", id=source.id, bus=source.bus, s_max_kva=rating, droop=droop, **limits)
             self.note(

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,11 +23,11 @@ class Branches:
         self._tables = tables
         self._kv = {bus.index: bus.positive("vn_kv") for bus in tables["bus"]}
         self._dead = {bus.index for bus in tables["bus"] if not bus.in_service}
-        self._open_ends = {
-            (str(switch.cells.get("et")), switch.reference("element"), switch.reference("bus")): switch.id
-            for switch in tables.get("switch", ())
-            if not switch.cells.get("closed", True)
-        }
+        # By the kind and index of a branch, and the bus at one of its ends.
+        self._switches: defaultdict[tuple[str, str, str], list[Element]] = defaultdict(list)
+        for switch in tables.get("switch", ()):
+            end = (str(switch.cells.get("et")), switch.reference("element"), switch.reference("bus"))
+            self._switches[end].append(switch)
 
     def add_all(self, frequency_hz: float) -> None:
         """Convert every branch."""
@@ -55,7 +56,7 @@ class Branches:
         own, behind an open switch, which stays exact when a study closes that switch.
         """
         buses = [self.bus(element, column) for column in columns]
-        switches = [self._open_ends.get((kind, element.index, bus)) for bus in buses]
+        switches = [self._open_switch(kind, element, bus) for bus in buses]
         cut = [side for side in (0, 1) if switches[side] or buses[side] in self._dead]
         closed = element.in_service and not cut
         if element.in_service and has_shunt and len(cut) == 1 and (kind == "l" or switches[cut[0]]):
@@ -71,10 +72,32 @@ class Branches:
             buses[side] = loose_end
         return {"from_bus": buses[0], "to_bus": buses[1], "closed": closed}
 
+    def _open_switch(self, kind: str, element: Element, bus: str) -> str | None:
+        switches = reversed(self._switches[kind, element.index, bus])
+        return next((switch.id for switch in switches if not switch.flag("closed", default=True)), None)
+
+    def _limit(self, element: Element, kind: str, own: float, per_ka: Mapping[str, float]) -> float | None:
+        """A branch's own limit, which is 0 for none, or that of a weaker switch at one of its ends.
+
+        `per_ka` gives, by the column that names an end, 1 kA at that end in the unit of the limit.
+        """
+        limit, weakest = own or math.inf, None
+        for column, factor in per_ka.items():
+            for switch in self._switches[kind, element.index, self.bus(element, column)]:
+                if 0 < (rated := factor * switch.number("in_ka", 0)) < limit:
+                    limit, weakest = rated, switch
+        if weakest is None:
+            return own or None
+        self._draft.note("Limited by a switch's in_ka", f"{element.id} ({weakest.id})")
+        return limit
+
     def _add_line(self, line: Element, frequency_hz: float) -> None:
         length_km, parallel = line.number("length_km"), line.positive("parallel", 1)
         b_us = 2e-3 * math.pi * frequency_hz * line.number("c_nf_per_km", 0) * length_km * parallel
         g_us = line.number("g_us_per_km", 0) * length_km * parallel
+        thermal_a = 1000 * line.number("max_i_ka", 0) * line.number("df", 1) * parallel
+        # To pandapower a loading of 0 is no limit, which leaves the conductor's.
+        limit_a = thermal_a * ((line.number("max_loading_percent", 0) or 100) / 100)
         self._draft.add(
             "lines",
             id=line.index,
@@ -83,12 +106,12 @@ class Branches:
             x_ohm=line.number("x_ohm_per_km") * length_km / parallel,
             b_us=b_us,
             g_us=g_us,
-            i_max_a=1000 * line.number("max_i_ka", 0) * line.number("df", 1) * parallel or None,
+            i_max_a=self._limit(line, "l", limit_a, {"from_bus": 1000, "to_bus": 1000}),
         )
 
     def _add_coupler(self, switch: Element) -> None:
         ends = self._ends(switch, "", ("bus", "element"), has_shunt=False)
-        ends["closed"] &= bool(switch.cells.get("closed", True))
+        ends["closed"] &= switch.flag("closed", default=True)
         x_ohm = switch.number("z_ohm", 0) / math.hypot(1, _SWITCH_RX_RATIO)
         limit_a = 1000 * switch.number("in_ka", 0) or None
         self._draft.add(
@@ -104,19 +127,19 @@ class Branches:
             self._draft.note("No-load losses at the star point are left out", trafo.id)
         for side, leg in star_legs(trafo).items():
             bus = self.bus(trafo, f"{side}_bus")
-            if switch := self._open_ends.get(("t3", trafo.index, bus)):
-                self._open_ends["t", leg.index, bus] = switch
+            self._switches["t", leg.index, bus] = self._switches["t3", trafo.index, bus]
             ends = {"hv_bus": bus, "lv_bus": star} if side == "hv" else {"hv_bus": star, "lv_bus": bus}
             self._add_trafo(replace(leg, cells={**leg.cells, **ends}))
 
     def _add_trafo(self, trafo: Element) -> None:
-        if trafo.cells.get("tap_dependency_table") or trafo.cells.get("tap_dependent_impedance"):
+        if trafo.flag("tap_dependency_table") or trafo.flag("tap_dependent_impedance"):
             self._draft.note(
                 "Tap characteristic not imported; the rated impedance and step are used", trafo.id
             )
         hv_pu, lv_pu, shift_deg = _tapped_windings(trafo)
-        hv_pu *= trafo.positive("vn_hv_kv") / self._kv[self.bus(trafo, "hv_bus")]
-        lv_pu *= trafo.positive("vn_lv_kv") / self._kv[self.bus(trafo, "lv_bus")]
+        hv_kv, lv_kv = (self._kv[self.bus(trafo, column)] for column in ("hv_bus", "lv_bus"))
+        hv_pu *= trafo.positive("vn_hv_kv") / hv_kv
+        lv_pu *= trafo.positive("vn_lv_kv") / lv_kv
         unit_kva = 1000 * trafo.positive("sn_mva")
         rating_kva = unit_kva * trafo.positive("parallel", 1)
         vk, vkr = trafo.number("vk_percent") / 100, trafo.number("vkr_percent") / 100
@@ -141,6 +164,10 @@ class Branches:
                     p_kw = gain * y.real * rating_kva / 2
                     self._draft.add("shunts", id=f"{trafo.id}_{side}", bus=ends[side], p_kw=p_kw)
             y = complex(0, y.imag)
+        # Our limit is on the current of the low side, which is that of the high side times the turns ratio.
+        pct_per_ka_kv = 100 * 1000 * math.sqrt(3) / rating_kva
+        pct_per_ka = {"hv_bus": pct_per_ka_kv * hv_kv * hv_pu / lv_pu, "lv_bus": pct_per_ka_kv * lv_kv}
+        limit_pct = trafo.number("max_loading_percent", 100) * trafo.number("df", 1)
         self._draft.add(
             "transformers",
             id=trafo.id,
@@ -152,7 +179,7 @@ class Branches:
             shift_deg=shift_deg,
             iron_loss_kw=y.real * rating_kva,
             magnetizing_kvar=-y.imag * rating_kva,
-            max_loading_pct=trafo.number("max_loading_percent", 100) * trafo.number("df", 1) or None,
+            max_loading_pct=self._limit(trafo, "t", limit_pct, pct_per_ka),
         )
         if z.real < 0:
             self._draft.note("A negative resistance in the equivalent circuit is set to 0", trafo.id)
@@ -163,6 +190,7 @@ class Branches:
             self._draft.note("Left out, as the two directions differ", impedance.id)
             return
         (r, x, g, b), rating_kva = forward, 1000 * impedance.positive("sn_mva")
+        self._draft.note("sn_mva is taken as a base only, not as the limit of pandapower's OPF", impedance.id)
         self._draft.add(
             "transformers",
             id=impedance.id,
@@ -181,7 +209,7 @@ def _tapped_windings(trafo: Element) -> tuple[float, float, float]:
     for tap in ("tap", "tap2"):
         side = str(trafo.cells.get(f"{tap}_side"))
         # Files from before pandapower 3 have a flag in place of the changer's type.
-        older_kind = "Ideal" if trafo.cells.get(f"{tap}_phase_shifter") else "Ratio"
+        older_kind = "Ideal" if trafo.flag(f"{tap}_phase_shifter") else "Ratio"
         kind = trafo.cells.get(f"{tap}_changer_type", older_kind)
         if side not in ratios or not trafo.has(f"{tap}_pos") or not trafo.has(f"{tap}_neutral"):
             continue
@@ -193,7 +221,7 @@ def _tapped_windings(trafo: Element) -> tuple[float, float, float]:
         direction = 1 if side == "hv" else -1
         if kind == "Ideal":
             shift_deg += direction * (steps * step_deg or 2 * math.degrees(math.asin(rise / 2)))
-        elif kind in ("Ratio", "Symmetrical"):
+        elif kind in ("Ratio", "Symmetrical") or trafo.flag(f"{tap}_dependency_table"):
             ratio, angle = cmath.polar(1 + cmath.rect(rise, math.radians(step_deg)))
             ratios[side] *= ratio
             shift_deg += direction * math.degrees(angle)

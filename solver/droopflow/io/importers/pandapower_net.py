@@ -7,14 +7,13 @@ from typing import Any
 from droopflow.errors import InputError
 from droopflow.io.importers.draft import Draft, Source
 from droopflow.io.importers.pandapower_branches import Branches
+from droopflow.io.importers.pandapower_columns import POWER_LIMITS, TABLES, sift
 from droopflow.io.importers.pandapower_tables import Element, read_net
 from droopflow.io.validation import shown
 
-_CONVERTED = {
-    *("bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen", "sgen", "shunt"),
-    *("load", "storage", "motor", "ward", "asymmetric_load", "asymmetric_sgen"),
-}
 _RENEWABLE_KINDS = {"pv": "solar", "solar": "solar", "wp": "wind", "wt": "wind", "wind": "wind"}
+# What pandapower puts in place of a missing limit.
+_UNLIMITED_MW = 1e9
 _LIMITS = {
     "min_p_mw": "p_min_kw",
     "max_p_mw": "p_max_kw",
@@ -35,14 +34,13 @@ def read_pandapower(document: Any, where: str) -> Draft:
         raise InputError(f"{where}: f_hz is {shown(stored)}; give a number above 0")
     name = entries.get("name")
     draft = Draft(description=name if isinstance(name, str) else "", frequency_hz=frequency_hz)
-    _Converter(draft, tables).add_all(frequency_hz)
+    converted = {table: sift(draft, table, rows) for table, rows in tables.items() if table in TABLES}
+    _Converter(draft, converted).add_all(frequency_hz)
     for table, elements in tables.items():
-        if table not in _CONVERTED and not table.endswith("geodata"):
+        if table not in TABLES and not table.endswith("geodata"):
             draft.note(f"Not imported, from {table[:60]}", *(element.id for element in elements))
     if entries.get("user_pf_options"):
         draft.note("Not imported: user_pf_options; pandapower's default models are used")
-    if any(bus.has("min_vm_pu") or bus.has("max_vm_pu") for bus in tables["bus"]):
-        draft.note("Not imported: the buses' voltage limits (the case's `limits` hold for all)")
     return draft
 
 
@@ -101,11 +99,16 @@ class _Converter:
 
     def _add_static_generators(self) -> None:
         for sgen, bus in self._running("sgen"):
-            power = _power_kva(sgen)
-            rated_kw = max(power.real, 1000 * sgen.number("sn_mva", 0))
+            power, most_kw = _power_kva(sgen), 1000 * sgen.number("max_p_mw", 0)
+            if sgen.has("max_p_mw") and power.real > max(most_kw, 0):
+                self._draft.note("Output cut to max_p_mw", f"{sgen.id} (from {power.real:g} kW)")
+                power = complex(max(most_kw, 0), power.imag)
+            rated_kw = self._rating_kw(sgen, power.real)
             # A renewable's Q follows its P by a power factor, which cannot give Q alone.
             if rated_kw <= 0 or power.real < 1e-3 * abs(power):
                 self._add_fixed(sgen, bus, -power)
+                for column in filter(sgen.has, ("sn_mva", "max_p_mw")):
+                    self._draft.leave_out(POWER_LIMITS, column, sgen.id)
                 continue
             self._draft.add(
                 "renewables",
@@ -114,12 +117,22 @@ class _Converter:
                 kind=_RENEWABLE_KINDS.get(str(sgen.cells.get("type")).casefold(), "constant"),
                 rated_kw=rated_kw,
                 p_kw=power.real,
-                power_factor=math.copysign(power.real / abs(power), power.imag) if power.imag else 1.0,
+                # A rating must be above 0, so only a cap can hold a limit of 0.
+                cap_kw=0 if sgen.has("max_p_mw") and most_kw <= 0 else None,
+                power_factor=_power_factor(power or complex(sgen.number("p_mw"), sgen.number("q_mvar", 0))),
             )
+
+    def _rating_kw(self, sgen: Element, output_kw: float) -> float:
+        """The lower of the stated limits, or else the power before scaling; never below the output."""
+        limits_mw = (sgen.number(column, 0) for column in ("sn_mva", "max_p_mw"))
+        stated = [1000 * mw for mw in limits_mw if 0 < mw < _UNLIMITED_MW]
+        if stated and output_kw > min(stated) * (1 + 1e-9):
+            self._draft.note("Rated at the output, which is above sn_mva", sgen.id)
+        return max(min(stated, default=1000 * sgen.number("p_mw")), output_kw)
 
     def _add_shunts(self) -> None:
         for shunt, bus in self._running("shunt"):
-            if shunt.cells.get("step_dependency_table"):
+            if shunt.flag("step_dependency_table"):
                 self._draft.note("Step characteristic not imported; the steps are taken as equal", shunt.id)
             kv = self._buses[bus].positive("vn_kv")
             power = _power_kva(shunt) * shunt.number("step", 1) * (kv / shunt.positive("vn_kv", kv)) ** 2
@@ -135,7 +148,7 @@ class _Converter:
                 Source(
                     unit.id,
                     bus,
-                    is_slack=unit.table == "ext_grid" or bool(unit.cells.get("slack")),
+                    is_slack=unit.table == "ext_grid" or unit.flag("slack"),
                     v_pu=unit.number("vm_pu", 1),
                     p_kw=1000 * unit.number("p_mw", 0) * unit.number("scaling", 1),
                     rating_kva=1000 * unit.number("sn_mva", 0) or None,
@@ -146,6 +159,9 @@ class _Converter:
     def _add_bus(self, bus: Element) -> None:
         if not bus.in_service:
             self._draft.note("Buses out of service, whose branches are open", bus.index)
+        # pandapower fills in 0 and 2 where a bus has no limits.
+        if (band := (bus.number("min_vm_pu", 0), bus.number("max_vm_pu", 2))) != (0, 2):
+            self._draft.leave_out_voltage_limits(*band)
         parts = self._loads[bus.index]
         fields: dict[str, Any] = {"p_kw": sum(parts).real, "q_kvar": sum(parts).imag}
         if parts[1] or parts[2]:
@@ -161,6 +177,11 @@ class _Converter:
                 "Mixed ZIP load given the voltage exponent that fits at 1 pu, at buses", bus.index
             )
         return (parts[1] + 2 * parts[2]) / sum(parts) if abs(sum(parts)) > 1e-9 else 0.0
+
+
+def _power_factor(power: complex) -> float:
+    has_both = power.imag and power.real >= 1e-3 * abs(power)
+    return math.copysign(power.real / abs(power), power.imag) if has_both else 1.0
 
 
 def _power_kva(element: Element, p_column: str = "p_mw", q_column: str = "q_mvar") -> complex:

@@ -13,6 +13,7 @@ from droopflow.errors import InputError
 from droopflow.io.validation import shown
 
 _SAVE_AGAIN = "load the network in pandapower 2 or later and write it with pandapower.to_json"
+_FLAGS = {"true": True, "1": True, "false": False, "0": False}
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,16 @@ class Element:
     @property
     def in_service(self) -> bool:
         """The row's own flag."""
-        return bool(self.cells.get("in_service", True))
+        return self.flag("in_service", default=True)
+
+    def flag(self, column: str, *, default: bool = False) -> bool:
+        """A cell that must be true or false. An empty one is false; `default` is for a missing column."""
+        if column in self.cells and not self.has(column):
+            return False
+        value = self.cells.get(column, default)
+        if (meaning := _FLAGS.get(str(value).strip().casefold().removesuffix(".0"))) is None:
+            raise self.error(column, "give true or false")
+        return meaning
 
     def has(self, column: str) -> bool:
         """Whether a cell is filled."""
@@ -64,8 +74,12 @@ class Element:
 
 
 def is_pandapower(document: object) -> bool:
-    """Whether a JSON document is a pandapower network."""
-    return isinstance(document, Mapping) and document.get("_class") == "pandapowerNet"
+    """Whether a JSON document is a pandapower network, of any version."""
+    if not isinstance(document, Mapping):
+        return False
+    # Up to version 1.5 the tables stood at the top, with no class around them.
+    buses = document.get("bus")
+    return document.get("_class") == "pandapowerNet" or (isinstance(buses, Mapping) and "vn_kv" in buses)
 
 
 def read_net(document: Any, where: str) -> tuple[dict[str, Any], dict[str, list[Element]]]:
@@ -74,7 +88,7 @@ def read_net(document: Any, where: str) -> tuple[dict[str, Any], dict[str, list[
         raise InputError(f"{where}: not a pandapower network; {_SAVE_AGAIN}. A case file needs no import")
     name = "the network"
     try:
-        entries = dict(_unwrapped(document))
+        entries = dict(_unwrapped(document) if "_class" in document else document)
         tables = {}
         for name, entry in entries.items():
             is_table = isinstance(entry, Mapping) and str(entry.get("_class")).endswith("DataFrame")
@@ -82,9 +96,20 @@ def read_net(document: Any, where: str) -> tuple[dict[str, Any], dict[str, list[
                 tables[name] = _elements(_unwrapped(entry), name, where)
     except (KeyError, TypeError, ValueError, RecursionError):
         raise InputError(f"{where}: {name[:60]} is damaged; {_SAVE_AGAIN}") from None
+    if "_class" not in document or _is_version_1(entries, tables):
+        raise InputError(
+            f"{where}: written by pandapower 1.x, which has other units and signs; "
+            f"save it again: {_SAVE_AGAIN}"
+        )
     if not tables.get("bus"):
         raise InputError(f"{where}: the network has no buses; {_SAVE_AGAIN}")
     return entries, {name: rows for name, rows in tables.items() if rows}
+
+
+def _is_version_1(entries: Mapping[str, Any], tables: Mapping[str, list[Element]]) -> bool:
+    columns = (rows[0].cells for name in ("load", "sgen", "gen") if (rows := tables.get(name)))
+    in_kw = any("p_kw" in names and "p_mw" not in names for names in columns)
+    return in_kw or str(entries.get("version")).partition(".")[0] == "1"
 
 
 def _unwrapped(entry: Mapping[str, Any]) -> Any:

@@ -46,7 +46,7 @@ def star_legs(trafo: Element) -> dict[str, Element]:
 
 def _tap(trafo: Element, *, is_high_side: bool) -> dict[str, Any]:
     cells = {key: value for key, value in trafo.cells.items() if key.startswith("tap_")}
-    at_star = bool(cells.get("tap_at_star_point"))
+    at_star = trafo.flag("tap_at_star_point")
     cells["tap_side"] = "hv" if is_high_side != at_star else "lv"
     if at_star:
         # The other end of the leg moves by the inverse ratio.
