@@ -1,4 +1,5 @@
 import math
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -7,8 +8,11 @@ import pytest
 from scipy.io import savemat
 
 from droopflow import NetworkWarning, import_network, load_case, solve_flow
+from droopflow.errors import InputError
 from droopflow.io.importers import mat_file
+from droopflow.io.importers import matpower_columns as columns
 from droopflow.io.importers.matlab import evaluate
+from droopflow.io.importers.matlab_names import INDEX_FUNCTIONS
 
 DATA = Path(find_spec("matpower").origin).parent / "data"
 FEEDERS = """4_dist 10ba 12da 15da 15nbr 16am 16ci 17me 18 18nbr 22 28da 33bw 33mg 34sa 38si 51ga 51he 69 70da
@@ -126,6 +130,11 @@ def test_as_saved_on_windows(encoding, write):
     assert import_network(write("a.M", SMALL.replace("\n", "\r\n"), encoding)) == clean
 
 
+def test_a_byte_of_a_code_page_leaves_the_rest_as_utf_8(write):
+    content = SMALL.encode().replace(b"of it", b"of Zo\xeb's")
+    assert import_network(write("a.m", content)).case.description == "From Malmö; 5 % of Zoë's."
+
+
 @pytest.mark.parametrize("as_struct", [True, False])
 def test_a_mat_file_equals_its_m_file(as_struct, write, tmp_path, refusal, monkeypatch):
     fields = {name[4:]: value for name, value in evaluate(SMALL, "").items() if value is not None}
@@ -146,6 +155,15 @@ def test_a_mat_file_equals_its_m_file(as_struct, write, tmp_path, refusal, monke
         ("a = 2; x = [a (3) ... more\n 1d1; 1:3]'", [[2, 1], [3, 2], [10, 3]]),
         ("x = [1 2; 3 4]; x(end, :) = 12./x(2, [2 1]);\n%{\nx = 0\n%}", [[1, 2], [3, 4]]),
         ("define_constants; x = [PD BR_STATUS PMAX]; y = x; y(1, 1) = 0", [[3, 11, 9]]),
+        ("define_constants; x = [ANGMAX RAMP_10 NCOST]", [[13, 18, 4]]),
+        ("x = ones(2, 1) * [2 0 3]", [[2, 0, 3], [2, 0, 3]]),
+        ("x = [1 2; 3 4] * [1; 10]", [[21], [43]]),
+        ("x = [zeros(2) 3*ones([2 1]), Inf(2,1)]", [[0, 0, 3, np.inf], [0, 0, 3, np.inf]]),
+        ("x = [zeros(0, 4); ones(-1, 4); true false Inf (4)]", [[1, 0, np.inf, 4]]),
+        ("x = [eye(2, 3); repmat([5 6 7], 2, 1)]", [[1, 0, 0], [0, 1, 0], [5, 6, 7], [5, 6, 7]]),
+        ("a = ones(2, 3); [m, n] = size(a); x = [m n size(a, 2) length(a) numel(a)]", [[2, 3, 3, 3, 6]]),
+        ("x = zeros(size([1 2 3])); ones = 4; x(1, 2) = ones(1, 1)", [[0, 4, 0]]),
+        ("x = [1; 2]; x(:, 3) = [7 8]; x(end + 1, :) = 9", [[1, 0, 7], [2, 0, 8], [9, 9, 9]]),
     ],
 )
 def test_arithmetic_is_matlabs(text, value):
@@ -170,11 +188,102 @@ def test_arithmetic_is_matlabs(text, value):
         ("mpc.bus(2, 3) = 1/0;", "bus row 2: PD is inf"),
         ("mpc.branch(1, 2) = 7;", "branch 1 ends at bus 7"),
         ("mpc.baseMVA = 0;", "baseMVA"),
+        ("x = mpc.bus(4, 1);", "from 1 to 3"),
+        ("x = ones(1.5, 2);", "whole numbers"),
+        ("x = ones(2, 2, 2);", "whole numbers"),
+        ("x = size(mpc.bus, 3);", "dimensions 1 and 2"),
+        ("x = zeros(1e5);", "limit"),
+        ("x = zeros(0, 1e300);", "limit"),
+        ("x = repmat(mpc.bus, 1e4, 1e4);", "limit"),
+        ("x = ones(1e3) * ones(1e3);", "limit"),
+        ("mpc.bus(1e6, 1e6) = 1;", "limit"),
     ],
-    ids=range(15),
+    ids=range(24),
 )
 def test_what_cannot_be_read_is_refused_with_its_place(added, message, write, refusal):
     assert message in refusal(import_network, write("a.m", SMALL + added))
+
+
+def test_costs_built_with_ones(write):
+    text = """\
+function mpc = farm
+mpc.version = '2';
+mpc.baseMVA = 1;
+mpc.bus = [
+1 3 0 0 0 0 1 1 0 11 1 1.1 0.9;
+2 1 0.2 0.05 0 0 1 1 0 11 1 1.1 0.9;
+];
+mpc.gen = [1 0 0 1 -1 1 1 1 1 0];
+mpc.branch = [1 2 0.01 0.01 0 0 0 0 0 0 1 -360 360];
+mpc.gencost = ones(1,1)*[2 0 0 3 0 1 0];
+"""
+    result = import_network(write("farm.m", text))
+    assert (len(result.case.buses), result.case.load_kw) == (2, 200)
+    assert [note for note in result.notes if note.startswith("Not imported")] == [
+        "Not imported: the buses' voltage limits (the case's `limits` hold for all): 0.9 to 1.1 pu",
+        "Not imported: gencost",
+    ]
+
+
+@pytest.mark.parametrize("function", INDEX_FUNCTIONS)
+def test_the_index_functions_are_matpowers(function):
+    source = (DATA.parent / "lib" / f"{function}.m").read_text()
+    numbers = dict(re.findall(r"^(\w+) *= *(\d+);", source, re.MULTILINE))
+    returned = re.findall(r"\w+", source[source.index("[") : source.index("]")])
+    assert list(INDEX_FUNCTIONS[function].items()) == [(name, int(numbers[name])) for name in returned]
+
+
+@pytest.mark.parametrize("matrix", columns.REQUIRED)
+def test_each_column_is_in_one_group(matrix):
+    named = " ".join(names for _, names, _ in columns.NAMED[matrix])
+    grouped = f"{columns.USED[matrix]} {named} {columns.NO_BEARING[matrix]}"
+    assert sorted(grouped.split()) == sorted(f"{columns.REQUIRED[matrix]} {columns.OPTIONAL[matrix]}".split())
+
+
+@pytest.mark.parametrize("matrix", columns.REQUIRED)
+def test_each_column_acts_as_its_group_says(matrix, write):
+    # The slack has no generator, so that its VM counts, and the generator is at a PQ bus, so that QG does.
+    start = SMALL + "define_constants; mpc.gen(1, GEN_BUS) = 20; mpc.gen(1, APF) = 0; mpc.gen(1, PC2) = 1;"
+
+    def imported(column, value):
+        text = f"{start} mpc.{matrix}(1, {column.upper()}) = {value};"
+        try:
+            return import_network(write("a.m", text), generators=True)
+        except InputError as error:
+            return str(error)
+
+    for column in columns.USED[matrix].split():
+        assert any(imported(column, value) != imported(column, 0) for value in (3, 10, 20)), column
+    for column in columns.NO_BEARING[matrix].split():
+        assert imported(column, 0) == imported(column, 3), column
+    for _, names, _ in columns.NAMED[matrix]:
+        for column in names.split():
+            assert column.upper() in " ".join(imported(column, 3).notes)
+
+
+@pytest.mark.parametrize(
+    "added",
+    [
+        "mpc.branch(:, 12:13) = [-360 360; 0 0]; mpc.branch(2, 7:8) = [1 Inf]; mpc.gen(1, 21) = 0;",
+        "mpc.bus(:, 14:17) = 5; mpc.gen(1, 22:25) = 5; mpc.branch(:, 14:21) = 5;",
+        "mpc.bus(:, 14:17) = 5; mpc.gen(1, 11:14) = 1:4; mpc.branch(:, 12:17) = 5;",
+    ],
+    ids=["no limits", "solved", "solved in version 1"],
+)
+def test_what_limits_nothing_gets_no_note(added, write):
+    assert import_network(write("a.m", SMALL + added)) == import_network(write("a.m", SMALL))
+
+
+def test_a_column_of_the_authors_own_is_named():
+    # It holds the rated current.
+    assert "(branch column 14): branch1, " in " ".join(import_network(DATA / "case533mt_hi.m").notes)
+
+
+def test_a_generator_without_a_lower_limit_may_absorb(write):
+    result = import_network(write("a.m", SMALL + "mpc.gen(1, 10) = -Inf;"), generators=True)
+    (unit,) = result.case.generators
+    assert unit.p_range_kw == (-unit.s_max_kva, unit.s_max_kva)
+    assert "cut to it: gen1 (p_max_kw of 4000), gen1 (q_min_kvar" in " ".join(result.notes)
 
 
 def test_a_case_takes_the_file_as_its_network_and_adds_to_it(write):

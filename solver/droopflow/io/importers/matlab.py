@@ -6,13 +6,14 @@ names for the columns. Nothing is executed, and any other statement is refused b
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from droopflow.errors import InputError
+from droopflow.io.importers.matlab_names import CONSTANTS, FILLS, FUNCTIONS, INDEX_FUNCTIONS
 from droopflow.io.importers.matlab_source import CONTINUED, STRING, Source
 
 MAX_DEPTH = 32
@@ -24,23 +25,7 @@ Matrix = NDArray[np.float64]
 _NAME = r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*"
 _NUMBER = r"(?:\d++(?:\.(?![*/^])\d*+)?|\.\d++)(?:[eEdD][-+]?\d++)?(?!\w|\.\d)"
 _PLAIN_ROW = rf"[-+\d.eE \t,{CONTINUED}]++(?=[;\n\]])"
-_CONSTANTS = {"pi": math.pi, "Inf": math.inf, "inf": math.inf, "NaN": math.nan, "nan": math.nan}
-_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
-    **{name: getattr(np, name) for name in ("sqrt", "abs", "exp", "log", "sin", "cos", "tan")},
-    **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
-}
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-# What each of MATPOWER's index functions returns, in order.
-_INDEX_VALUES = {
-    "idx_bus": [1, 2, 3, 4, *range(1, 18)],
-    "idx_brch": [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
-    "idx_gen": [*range(1, 11), *range(22, 26), *range(11, 22)],
-}
-_NAMED_CONSTANTS = {
-    "idx_bus": "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
-    "idx_brch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
-    "idx_gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
-}
 
 
 def evaluate(text: str, where: str) -> dict[str, Matrix | None]:
@@ -78,30 +63,30 @@ class _Evaluator:
     def _statement(self) -> None:
         source = self._source
         if source.take(r"define_constants\b"):
-            for function, names in _NAMED_CONSTANTS.items():
-                self._name_columns(names.split(), function)
+            for constants in INDEX_FUNCTIONS.values():
+                self._set(constants, constants.values())
         elif outputs := source.take(r"\[[\w\s,~]*+\]\s*="):
-            function = source.expect("|".join(_INDEX_VALUES), "idx_bus, idx_brch or idx_gen")
-            source.take(r"\(\)")
-            self._name_columns(re.findall(r"\w+|~", outputs), function)
+            names = re.findall(r"\w+|~", outputs)
+            if len(names) == 2 and source.sees(r"size\("):
+                self._set(names, self._range().ravel())
+            else:
+                function = source.expect("|".join(INDEX_FUNCTIONS), f"one of {', '.join(INDEX_FUNCTIONS)}")
+                source.take(r"\(\)")
+                self._set(names, INDEX_FUNCTIONS[function].values())
         elif source.sees(rf"{_NAME}[ \t]*(?:=|\([^\n=]*+=)") and not source.sees(r"(?:if|for|while)\b"):
             self._assignment(source.take(_NAME))
         else:
             raise source.error("not a statement that we can read")
 
-    def _name_columns(self, names: list[str], function: str) -> None:
-        for name, value in zip(names, _INDEX_VALUES[function], strict=False):
+    def _set(self, names: Iterable[str], values: Iterable[float]) -> None:
+        for name, value in zip(names, values, strict=False):
+            self._spend(1)
             self._variables[name] = _scalar(value)
 
     def _assignment(self, name: str) -> None:
         source = self._source
         if source.take(r"\("):
-            target = self._variable(name).copy()
-            self._spend(target.size)
-            index = self._index(target)
-            source.expect("=", "=")
-            target[index] = self._range()
-            self._variables[name] = target
+            self._assign_part(name)
             return
         source.expect("=", "=")
         if f"{name}.bus" in self._variables:
@@ -109,13 +94,30 @@ class _Evaluator:
         is_text = source.take(rf"{STRING}|\{{(?:{STRING}|[^{{}}'\"])*+\}}'?")
         self._variables[name] = None if is_text else self._range()
 
+    def _assign_part(self, name: str) -> None:
+        """An index past the end grows the matrix, with zeros."""
+        old = self._variable(name)
+        rows, columns = index = self._index(old, may_grow=True)
+        self._source.expect("=", "=")
+        value = self._range()
+        shape = [
+            max(size, int(axis.max(initial=-1)) + 1) for size, axis in zip(old.shape, index, strict=True)
+        ]
+        self._spend(math.prod(shape))
+        target = np.zeros(shape)
+        target[: old.shape[0], : old.shape[1]] = old
+        # A row may fill a column, and a column a row.
+        is_turned = 1 in value.shape and value.shape == (columns.size, rows.size)
+        target[index] = value.T if is_turned else value
+        self._variables[name] = target
+
     def _variable(self, name: str) -> Matrix:
         value = self._variables.get(name)
         if value is None:
             raise self._source.error(f"{name[:60]} is not a number, a matrix or a function that we know")
         return value
 
-    def _index(self, matrix: Matrix) -> tuple[Any, ...]:
+    def _index(self, matrix: Matrix, *, may_grow: bool = False) -> tuple[Any, ...]:
         axes = []
         for size, (closer, wanted) in zip(
             matrix.shape, ((",", "a row and a column"), (r"\)", ")")), strict=True
@@ -123,7 +125,8 @@ class _Evaluator:
             self._ends.append(size)
             chosen = np.arange(1.0, size + 1) if self._source.take(":") else self._range().ravel()
             self._ends.pop()
-            if not np.all((chosen >= 1) & (chosen <= size) & (chosen == np.floor(chosen))):
+            most = MAX_VALUES if may_grow else size
+            if not np.all((chosen >= 1) & (chosen <= most) & (chosen == np.floor(chosen))):
                 raise self._source.error(f"an index is not a whole number from 1 to {size}")
             self._source.expect(closer, wanted)
             axes.append(chosen.astype(np.int64) - 1)
@@ -170,6 +173,9 @@ class _Evaluator:
 
     def _apply(self, operator: str, left: Matrix, right: Matrix) -> Matrix:
         wide_left, wide_right = left.size > 1, right.size > 1
+        if operator == "*" and 1 not in (left.size, right.size) and left.shape[1] == right.shape[0]:
+            self._spend(left.shape[0] * max(left.shape[1], 1) * right.shape[1])
+            return left @ right
         if {"*": wide_left and wide_right, "/": wide_right, "^": wide_left or wide_right}.get(operator):
             raise self._source.error(f"{operator} is matrix algebra here; write .{operator} for each element")
         self._spend(math.prod(np.broadcast_shapes(left.shape, right.shape)))
@@ -206,14 +212,40 @@ class _Evaluator:
         if name not in self._variables:
             if name == "end" and self._ends:
                 return _scalar(self._ends[-1])
-            if name in _CONSTANTS:
-                return _scalar(_CONSTANTS[name])
-            if name in _FUNCTIONS and source.take(r"\("):
-                return np.asarray(_FUNCTIONS[name](self._bracketed()))
+            is_call = not (in_matrix and source.skip_blanks()) and source.sees(r"\(")
+            if is_call and name in (*FILLS, "eye", "repmat", "size"):
+                return self._sized(name, self._arguments())
+            if name in CONSTANTS:
+                return _scalar(CONSTANTS[name])
+            if name in FUNCTIONS and source.take(r"\("):
+                return np.array(FUNCTIONS[name](self._bracketed()), dtype=np.float64, ndmin=2)
         value = self._variable(name)
         if not (in_matrix and source.skip_blanks()) and source.take(r"\("):
             return np.asarray(value[self._index(value)])
         return value
+
+    def _arguments(self) -> list[Matrix]:
+        self._source.take(r"\(")
+        arguments = [self._range()]
+        while self._source.take(","):
+            arguments.append(self._range())
+        self._source.expect(r"\)", ")")
+        return arguments
+
+    def _sized(self, function: str, arguments: list[Matrix]) -> Matrix:
+        """The functions that give a size, or make a matrix of one."""
+        block = arguments.pop(0) if function in ("size", "repmat") else _scalar(FILLS.get(function, 0))
+        numbers = [number for argument in arguments for number in argument.ravel()[:3].tolist()]
+        if function == "size":
+            if not set(numbers) <= {1, 2}:
+                raise self._source.error("a matrix has only the dimensions 1 and 2")
+            return np.array([[block.shape[int(axis) - 1] for axis in numbers or (1, 2)]], dtype=np.float64)
+        if len(numbers) not in (1, 2) or not all(number.is_integer() for number in numbers):
+            raise self._source.error(f"{function} takes the rows and the columns as whole numbers")
+        rows, columns = (max(number, 0) for number in (numbers[0], numbers[-1]))
+        self._spend(max(rows * block.shape[0], rows, 1) * max(columns * block.shape[1], columns, 1))
+        shape = int(rows), int(columns)
+        return np.eye(*shape) if function == "eye" else np.tile(block, shape)
 
     def _matrix(self) -> Matrix:
         source = self._source

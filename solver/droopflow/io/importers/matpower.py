@@ -3,24 +3,27 @@
 import math
 import re
 from collections import namedtuple
-from itertools import takewhile
+from itertools import product, takewhile
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from droopflow.errors import InputError
 from droopflow.io.importers.draft import Draft, Source
 from droopflow.io.importers.mat_file import read_variables
 from droopflow.io.importers.matlab import Matrix, evaluate
+from droopflow.io.importers.matpower_columns import (
+    NAMED,
+    OPTIONAL,
+    REQUIRED,
+    SOLVED_WIDTHS,
+    SOLVED_WIDTHS_IN_VERSION_1,
+)
 from droopflow.io.text import decode, read_bytes
 
-# The leading columns of each matrix, under MATPOWER's names.
-_COLUMNS = {
-    "bus": "bus_i bus_type pd qd gs bs bus_area vm va base_kv zone vmax vmin",
-    "branch": "f_bus t_bus br_r br_x br_b rate_a rate_b rate_c tap shift br_status",
-    "gen": "gen_bus pg qg qmax qmin vg mbase gen_status pmax pmin",
-}
 _MAY_BE_INFINITE = {"rate_a", "rate_b", "rate_c", "qmax", "qmin", "pmax", "pmin", "vmax", "vmin", "mbase"}
-_SLACK, _ISOLATED = 3, 4
+_PQ, _SLACK, _ISOLATED = 1, 3, 4
 
 Fields = dict[str, Matrix | None]
 
@@ -37,7 +40,7 @@ def read_matpower(path: Path, *, per_phase: bool | None = None) -> Draft:
     base = fields.get("baseMVA")
     if base is None or base.size != 1 or not 1e-9 < base.item() < 1e9:
         raise InputError(f"{where}: baseMVA is missing or not one positive number; set it")
-    buses, branches, generators = (_rows(fields, name, where) for name in _COLUMNS)
+    buses, branches, generators = (_rows(draft, fields, name, where) for name in REQUIRED)
     if per_phase is None:
         per_phase = bool(buses) and all(_is_line_to_neutral(bus.base_kv) for bus in buses)
     if per_phase:
@@ -48,9 +51,8 @@ def read_matpower(path: Path, *, per_phase: bool | None = None) -> Draft:
     _add_branches(draft, branches, isolated, base.item(), kw_per_mw, where)
     _add_sources(draft, generators, buses, kw_per_mw)
     for name, value in fields.items():
-        if name not in (*_COLUMNS, "baseMVA", "version") and (value is None or value.size):
+        if name not in (*REQUIRED, "baseMVA", "version") and (value is None or value.size):
             draft.note("Not imported", name)
-    draft.note("Not imported", "the buses' voltage limits (the case's `limits` hold for all)")
     return draft
 
 
@@ -59,7 +61,13 @@ def _decode(content: bytes, where: str) -> str:
         return decode(content, where)
     except InputError:
         # MATLAB on Windows writes a legacy code page. Only comments and names can show it.
-        return decode(content.decode("cp1252", "replace").encode(), where)
+        # What is UTF-8 stays so, as a file may have been edited in both.
+        text = re.sub("[\udc80-\udcff]", _from_code_page, content.decode("utf-8", "surrogateescape"))
+        return decode(text.encode(), where)
+
+
+def _from_code_page(escaped: re.Match[str]) -> str:
+    return escaped[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _opening_comment(text: str) -> str:
@@ -78,26 +86,45 @@ def _case_fields(variables: Fields, where: str) -> Fields:
         raise InputError(f"{where}: holds {found}; a MATPOWER file sets mpc.baseMVA, mpc.bus and mpc.branch")
     owner = "mpc." if "mpc." in owners else owners[0]
     if not owner:  # version 1 has loose variables
-        known = (*_COLUMNS, "baseMVA", "gencost", "areas", "dcline")
+        known = (*REQUIRED, "baseMVA", "gencost", "areas", "dcline")
         return {name: value for name, value in variables.items() if name in known}
     return {name.removeprefix(owner): value for name, value in variables.items() if name.startswith(owner)}
 
 
-def _rows(fields: Fields, name: str, where: str) -> list[Any]:
-    matrix, columns = fields.get(name), _COLUMNS[name].split()
+def _rows(draft: Draft, fields: Fields, name: str, where: str) -> list[Any]:
+    """The rows of a matrix, with 0 in the optional columns that it lacks. What we leave out is named."""
+    matrix, columns = fields.get(name), REQUIRED[name].split()
     if name not in fields or (matrix is not None and not matrix.size):
         return []
     if matrix is None or matrix.shape[1] < len(columns):
         raise InputError(
             f"{where}: {name} must be a real matrix of at least {len(columns)} columns; correct it"
         )
-    rows = matrix[:, : len(columns)].tolist()
-    for number, row in enumerate(rows, start=1):
+    for number, row in enumerate(matrix[:, : len(columns)].tolist(), start=1):
         for column, value in zip(columns, row, strict=True):
             if not abs(value) < 1e15 and column not in _MAY_BE_INFINITE:
                 raise InputError(f"{where}: {name} row {number}: {column.upper()} is {value}; give a number")
-    row_type: Any = namedtuple("Row", columns)  # type: ignore[misc]
-    return [row_type(*row) for row in rows]
+    known = columns + OPTIONAL[name].split()
+    # Like MATPOWER's `loadcase`, we tell version 1 by its narrow `gen`.
+    is_version_1 = (gen := fields.get("gen")) is not None and gen.shape[1] < 21
+    if is_version_1 and matrix.shape[1] in SOLVED_WIDTHS_IN_VERSION_1[name]:
+        matrix = matrix[:, : len(columns)]
+    elif matrix.shape[1] in SOLVED_WIDTHS[name]:
+        matrix = matrix[:, : len(known)]
+    row_type: Any = namedtuple("Row", known, defaults=[0.0] * len(known))  # type: ignore[misc]
+    rows = [row_type(*row) for row in matrix[:, : len(known)].tolist()]
+    _name_left_out(draft, name, rows)
+    for at, past in np.argwhere(np.nan_to_num(matrix[:, len(known) :])):
+        element = f"bus{_id(rows[at].bus_i)}" if name == "bus" else f"{name}{at + 1}"
+        draft.leave_out("columns past MATPOWER's own", f"{name} column {len(known) + past + 1}", element)
+    return rows
+
+
+def _name_left_out(draft: Draft, name: str, rows: list[Any]) -> None:
+    for subject, columns, matters in NAMED[name]:
+        for column, (number, row) in product(columns.split(), enumerate(rows, start=1)):
+            if matters(row, getattr(row, column)):
+                draft.leave_out(subject, column.upper(), f"{name}{number}")
 
 
 def _is_line_to_neutral(kv: float) -> bool:
@@ -125,6 +152,7 @@ def _add_buses(draft: Draft, buses: list[Any], kw_per_mw: float, kv_factor: floa
         if bus.gs or bus.bs:
             p_kw, q_kvar = _tidy(bus.gs * kw_per_mw), _tidy(-bus.bs * kw_per_mw)
             draft.add("shunts", id=name, bus=name, p_kw=p_kw, q_kvar=q_kvar)
+        draft.leave_out_voltage_limits(bus.vmin, bus.vmax)
         if bus.bus_type == _ISOLATED:
             draft.note("Isolated buses, whose branches are open", name)
 
@@ -169,17 +197,21 @@ def _add_branches(
 
 def _add_sources(draft: Draft, generators: list[Any], buses: list[Any], kw_per_mw: float) -> None:
     slacks = {bus.bus_i: bus.vm for bus in buses if bus.bus_type == _SLACK}
+    uncontrolled = {bus.bus_i for bus in buses if bus.bus_type == _PQ}
     for number, unit in enumerate(generators, start=1):
         if unit.gen_status <= 0:
             draft.note("Out of service, so left out", f"gen{number}")
             continue
+        # At the other buses QG is a result.
+        if unit.qg and unit.gen_bus in uncontrolled:
+            draft.leave_out("the fixed reactive power of generators at PQ buses", "QG", f"gen{number}")
         given = {
             "p_min_kw": unit.pmin,
             "p_max_kw": unit.pmax,
             "q_min_kvar": unit.qmin,
             "q_max_kvar": unit.qmax,
         }
-        limits = {key: _tidy(value * kw_per_mw) for key, value in given.items() if math.isfinite(value)}
+        limits = {key: _tidy(value * kw_per_mw) for key, value in given.items() if not math.isnan(value)}
         rating_mva = math.hypot(max(unit.pmax, -unit.pmin), max(unit.qmax, -unit.qmin))
         rating_kva = _tidy(rating_mva * kw_per_mw) if math.isfinite(rating_mva) else None
         bus, p_kw = _id(unit.gen_bus), _tidy(unit.pg * kw_per_mw)
