@@ -55,3 +55,8 @@ def test_the_command_writes_the_case_and_spares_its_input(case, tmp_path, capsys
     status, said = run(out, "--out", out)
     assert status == 2
     assert "is the file to import" in said["error"]
+
+
+@pytest.mark.parametrize("name", ["a.xlsx", "a.json", "a.m", "a.mat", "buses.csv"])
+def test_an_empty_file_is_called_empty(name, write, refusal):
+    assert "the file is empty" in refusal(import_network, write(name, ""))

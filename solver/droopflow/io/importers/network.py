@@ -65,6 +65,8 @@ def read_network(path: Path, *, per_phase: bool | None = None) -> Draft:
     suffix = path.suffix.lower()
     if not os.path.exists(path):
         raise InputError(f"{path}: no such file; check the path")
+    if os.path.isfile(path) and not os.path.getsize(path):
+        raise InputError(f"{path}: the file is empty; save or copy it again")
     if suffix in MATPOWER_SUFFIXES:
         return read_matpower(path, per_phase=per_phase)
     if per_phase:
