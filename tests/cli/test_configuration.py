@@ -53,6 +53,12 @@ def test_the_format_is_spelled_as_in_a_case(options, spelling):
     assert options(f"format: {spelling}\ncases: [island33]\n")["cases"] == ["island33"]
 
 
+def test_the_logs_options_may_be_in_capitals(options, monkeypatch):
+    monkeypatch.setenv("MGCC_SERVER_LOG_LEVEL", "DEBUG")
+    seen = options("format: 1\ncases: [a]\nlog_format: JSON")
+    assert (seen["log_format"], seen["log_level"]) == ("json", "debug")
+
+
 def test_the_environment_alone_is_enough(options, monkeypatch):
     monkeypatch.setenv("MGCC_SERVER_CASES", os.pathsep.join(["my case.yaml", "island33"]))
     assert options("format: 1")["cases"] == ["my case.yaml", "island33"]
@@ -75,7 +81,7 @@ def test_the_environment_alone_is_enough(options, monkeypatch):
         ("format: 1\ncases: []", "give a list of cases"),
         ("format: 1\ncredentials:", "credentials is empty"),
         ("format: 1\ninsecure: perhaps", "insecure is 'perhaps'"),
-        ("format: 1\nlog_format: xml", "json"),
+        ("format: 1\nlog_format: xml", "log_format is 'xml': 'xml' is not one of 'text', 'json'"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(options, text, message):

@@ -19,6 +19,8 @@ _FILE_VARIABLE = f"{VARIABLE_PREFIX}CONFIG"
 # These are between the process and its parent, and say nothing of the site.
 _FLAGS_ONLY = ("config", "as_json", "stop_with_stdin")
 _PATH_KEYS = ("store", "credentials")
+# Other programs have taught people to write INFO and JSON.
+_ANY_CASE_KEYS = ("log_format", "log_level")
 
 
 def _set_defaults(context: typer.Context, path: Path | None) -> Path | None:
@@ -102,8 +104,11 @@ def _checked(context: typer.Context, parameter: Any, where: str, value: Any) -> 
     if not values or not all(isinstance(each, str | int) and each != "" for each in values):
         raise InputError(f"{where} is {value!r}; give {'a list of cases' if several else 'a single value'}")
     typed = [str(each) for each in values] if several else str(value)
+    if parameter.name in _ANY_CASE_KEYS:
+        typed = str(value).lower()
     try:
         parameter.process_value(context, typed)
     except typer.BadParameter as error:
-        raise InputError(f"{where} is {value!r}: {error.message}") from None
+        cause = error.message.removeprefix("Value error, ")
+        raise InputError(f"{where} is {value!r}: {cause}") from None
     return typed
