@@ -5,6 +5,7 @@ from .io.case_file import builtin_case_names as builtin_case_names
 from .io.case_file import load_case as load_case
 from .io.case_file import parse_case as parse_case
 from .io.case_file import save_case as save_case
+from .io.forecast_file import SeriesWarning as SeriesWarning
 from .io.forecast_file import TimedForecast as TimedForecast
 from .io.forecast_file import read_forecasts as read_forecasts
 from .io.importers.network import ImportResult as ImportResult

@@ -7,8 +7,8 @@ import pytest
 from droopflow import load_case, read_forecasts
 from droopflow.io import documents, grids, text
 from droopflow.io.forecast_file import read_forecast_series
+from droopflow.io.series.zones import parse_timezone
 from droopflow.io.tables import read_table
-from droopflow.io.timestamps import parse_timezone
 
 CASE = load_case("island33")
 START = datetime(2030, 1, 31, 14, 15, tzinfo=UTC)

@@ -164,3 +164,24 @@ def test_names_stay_text_in_a_spreadsheet():
     columns = [("=A1", ["@x", 'a,"b', " +1"]), ("n", np.array([-1.5, np.nan, np.inf]))]
     rows = list(csv.reader(io.StringIO("".join(csv_blocks(columns)))))
     assert rows == [["'=A1", "n"], ["'@x", "-1.5"], ['a,"b', ""], ["' +1", ""]]
+
+
+def test_numbers_are_written_with_ten_digits_as_printf_writes_them():
+    rng = np.random.default_rng(0)
+    edges = [
+        0,
+        1,
+        100,
+        1e-4,
+        9.99999999996e-5,
+        0.99999999996,
+        999999999.96,
+        1e10,
+        1.0000000005,
+        5e-324,
+        1e308,
+    ]
+    values = np.concatenate([edges, rng.normal(size=20_000) * 10.0 ** rng.integers(-7, 13, 20_000)])
+    whole = np.rint(values[::-1])
+    lines = "".join(csv_blocks([("a", values), ("b", whole)])).splitlines()[1:]
+    assert lines == [f"{a:.10g},{b + 0.0:.10g}" for a, b in zip(values, whole, strict=True)]

@@ -1,11 +1,12 @@
 """`mgcc flow`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from droopflow.errors import InputError
+from mgcc.cli.flags import reads_series, refuse_series_flags
 from mgcc.cli.output import (
     EXIT_INFEASIBLE,
     CaseArgument,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 MOST_ROWS = 150
 
 
+@reads_series(after="out")
 def command(
     case_source: CaseArgument,
     load_scale: LoadScaleOption = None,
@@ -43,10 +45,8 @@ def command(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="With --forecast: write the CSV here.")
     ] = None,
-    timezone: Annotated[
-        str | None, typer.Option(metavar="ZONE", help="With --forecast: the zone of times without an offset.")
-    ] = None,
     as_json: JsonOption = False,
+    **reading: Any,
 ) -> None:
     """Solve the load flow: every voltage, the frequency, and each unit's share."""
     from droopflow.io.case_file import load_case
@@ -60,10 +60,11 @@ def command(
 
         if loadability or method != "newton":
             raise InputError("--forecast goes with neither --loadability nor --method; run them apart")
-        run_series(case, forecast, out=out, timezone=timezone, enforce_limits=not no_limits, as_json=as_json)
+        run_series(case, forecast, out=out, enforce_limits=not no_limits, as_json=as_json, **reading)
         return
-    if out is not None or timezone is not None:
-        raise InputError("--out and --timezone belong to --forecast; add it, or redirect --json to a file")
+    if out is not None:
+        raise InputError("--out belongs to --forecast; add it, or redirect --json to a file")
+    refuse_series_flags(reading, without="--forecast")
 
     result = solve_flow(case, enforce_limits=not no_limits, method=method)
     most_load = None

@@ -4,9 +4,8 @@ import math
 import os
 import sys
 from collections import Counter
-from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import typer
@@ -14,7 +13,8 @@ import typer
 from droopflow.errors import InputError
 from droopflow.io.csv_output import Column, csv_blocks, write_csv
 from droopflow.io.forecast_file import read_forecast_series
-from droopflow.io.timestamps import parse_timezone
+from droopflow.io.series.options import SeriesOptions
+from droopflow.io.series.timeline import Timeline
 from droopflow.model.case import Case
 from droopflow.physics.series import SeriesResult, solve_series
 from mgcc.cli.output import EXIT_INFEASIBLE, print_json, say
@@ -25,13 +25,13 @@ def run_series(
     forecast_path: str | os.PathLike[str],
     *,
     out: Path | None,
-    timezone: str | None,
     enforce_limits: bool,
     as_json: bool,
+    **reading: Unpack[SeriesOptions],
 ) -> None:
     """Solve every row and give every result; then exit as infeasible if a row had no equilibrium."""
     source = Path(os.path.expanduser(forecast_path))
-    starts, arrays = read_forecast_series(source, case, timezone=parse_timezone(timezone))
+    timeline, arrays = read_forecast_series(source, case, **reading)
     if out is not None:
         out = Path(os.path.expanduser(out))
         if os.path.exists(out) and out.samefile(source):
@@ -39,20 +39,20 @@ def run_series(
         if out.suffix.lower() in (".xlsx", ".xls", ".json", ".yaml", ".yml"):
             raise InputError(f"--out {out}: the results are CSV; end the name in .csv")
     result = solve_series(case, **arrays, enforce_limits=enforce_limits)
-    columns = _columns(case, starts, result)
+    columns = _columns(case, timeline, result)
     causes = Counter(result.cause[~result.converged].tolist())
     violating = int((result.converged & ~result.within_limits).sum())
     if out is not None:
         write_csv(out, columns)
     if as_json:
-        summary = {"rows": len(starts), "causes": dict(causes), "rows_with_violations": violating}
+        summary = {"rows": len(result.converged), "causes": dict(causes), "rows_with_violations": violating}
         print_json(summary if out else summary | {"columns": _as_lists(columns, result)})
     else:
         if out is None:
             sys.stdout.writelines(csv_blocks(columns))
         why = ", ".join(f"{cause} {count:,}" for cause, count in causes.items())
         say(
-            f"{case.name}: rows: {len(starts):,}, with violations: {violating:,}, "
+            f"{case.name}: rows: {len(result.converged):,}, with violations: {violating:,}, "
             f"without equilibrium: {causes.total():,}{f' ({why})' if why else ''}",
             stderr=out is None,
         )
@@ -60,15 +60,17 @@ def run_series(
         raise typer.Exit(EXIT_INFEASIBLE)
 
 
-def _columns(case: Case, starts: list[datetime | None], result: SeriesResult) -> list[Column]:
-    columns: list[Column] = [("row", np.arange(1.0, len(starts) + 1))]
-    if starts[0] is not None:
-        columns.append(("time", [start.isoformat() for start in starts if start]))
-    broken = zip(*(rows.tolist() for rows in result.violations.values()), strict=True)
-    kinds = [
-        " ".join(kind for kind, flag in zip(result.violations, row, strict=True) if flag) if any(row) else ""
-        for row in broken
+def _columns(case: Case, timeline: Timeline | None, result: SeriesResult) -> list[Column]:
+    columns: list[Column] = [("row", np.arange(1.0, len(result.converged) + 1))]
+    if timeline is not None:
+        columns.append(("time", timeline.texts()))
+    # Each row's violations as the bits of a number, so that each set of them is worded once.
+    broken = sum(rows.astype(np.intp) << bit for bit, rows in enumerate(result.violations.values()))
+    worded = [
+        " ".join(kind for bit, kind in enumerate(result.violations) if bits >> bit & 1)
+        for bits in range(2 ** len(result.violations))
     ]
+    kinds = [worded[bits] for bits in np.asarray(broken).tolist()]
     columns += [
         ("converged", ["true" if flag else "false" for flag in result.converged.tolist()]),
         ("cause", result.cause.tolist()),

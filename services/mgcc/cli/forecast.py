@@ -1,11 +1,12 @@
 """`mgcc forecast`: send a table of forecasts to the controller."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mgcc.cli.actions import open_client
+from mgcc.cli.flags import reads_series
 from mgcc.cli.output import EXIT_INFEASIBLE, JsonOption, print_json, say
 from mgcc.cli.service_options import (
     CONTROLLER_ADDRESS,
@@ -16,14 +17,8 @@ from mgcc.cli.service_options import (
     require_seconds,
 )
 
-TimezoneOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="ZONE", help="For times without an offset, such as Europe/Berlin. Default: this computer's."
-    ),
-]
 
-
+@reads_series(after="replay")
 def command(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV or xlsx table, one interval a row.")],
     controller: ControllerOption = CONTROLLER_ADDRESS,
@@ -32,20 +27,22 @@ def command(
     replay: Annotated[
         bool, typer.Option("--replay", help="Ignore the times; send each row once the last is rolled out.")
     ] = False,
-    timezone: TimezoneOption = None,
     credentials: CredentialsOption = None,
     as_json: JsonOption = False,
+    **reading: Any,
 ) -> None:
     """Send forecasts: the present one is planned at once, and later ones wait for their start."""
     from droopflow.io.forecast_file import TimedForecast, read_forecasts
-    from droopflow.io.timestamps import parse_timezone
+    from droopflow.io.series.zones import parse_timezone
     from mgcc.client.controller import describe_interval, interval_to_dict, state_name
     from mgcc.client.timetable import timetable
 
     require_seconds("--step", step, least_s=0.01)
-    zone = parse_timezone(timezone)
+    # A wrong zone is refused before the controller is called.
+    if reading["timezone"] is not None:
+        reading["timezone"] = parse_timezone(reading["timezone"])
     with open_client(controller, microgrid, credentials) as client:
-        rows = read_forecasts(file, client.case(), timezone=zone)
+        rows = read_forecasts(file, client.case(), **reading)
         if replay:
             to_send = [TimedForecast(None, row.forecast) for row in rows]
         else:

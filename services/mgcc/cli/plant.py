@@ -5,11 +5,12 @@ import sys
 from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, BinaryIO
+from typing import Annotated, Any, BinaryIO
 
 import typer
 
 from droopflow.errors import InputError
+from mgcc.cli.flags import reads_series, refuse_series_flags
 from mgcc.cli.output import CaseArgument, print_json, say
 from mgcc.cli.service_options import (
     PLANT_ADDRESS,
@@ -23,6 +24,7 @@ from mgcc.cli.service_options import (
 )
 
 
+@reads_series(after="actuals")
 def command(
     source: CaseArgument,
     listen: ListenOption = PLANT_ADDRESS,
@@ -36,6 +38,7 @@ def command(
     insecure: InsecureOption = False,
     as_json: AnnounceOption = False,
     stop_with_stdin: StopWithStdinOption = False,
+    **reading: Any,
 ) -> None:
     """Simulate a microgrid for agents to act on."""
     from mgcc.cli.logs import configure_logging
@@ -51,7 +54,9 @@ def command(
 
         case = load_case(source)
         require_seconds("--step", step, least_s=0.01)
-        rows = [] if actuals is None else read_forecasts(actuals, case)
+        if actuals is None:
+            refuse_series_flags(reading, without="--actuals")
+        rows = [] if actuals is None else read_forecasts(actuals, case, **reading)
         security = server_security(None, insecure=insecure)
         check_can_listen(listen, security)
         states = None if record is None else files.enter_context(_open_record(record))

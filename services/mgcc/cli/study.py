@@ -1,22 +1,21 @@
 """The study commands. Each study declares its flags; this adds those of the executor and the output."""
 
-import inspect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import droopflow
 from droopflow.errors import InputError
 from droopflow.studies import STUDIES
+from mgcc.cli.flags import add_flags, parsed
 from mgcc.cli.output import CaseArgument, JsonOption, console, print_json
 from mgcc.cli.study_output import show_study
 
 if TYPE_CHECKING:
     from droopflow.search.run import Progress
-    from droopflow.studies.common.options import Option
 
 WorkersOption = Annotated[int | None, typer.Option(help="Ray actors to search on. In-process if left out.")]
 ReportOption = Annotated[
@@ -50,7 +49,7 @@ def study_command(kind: str) -> Callable[..., None]:
 
         case = droopflow.load_case(case_source)
         given = [option for key, option in options.items() if values[key] is not None]
-        arguments = arguments_from({each.flag: (each, _parsed(each, values[each.key])) for each in given})
+        arguments = arguments_from({each.flag: (each, parsed(each, values[each.key])) for each in given})
         require_writable(out, (".yaml", ".yml", ".json"))
         require_writable(report, (".html", ".htm"))
         with ExitStack() as stack, progress_bar() as progress:
@@ -71,32 +70,7 @@ def study_command(kind: str) -> Callable[..., None]:
             else:
                 show_study(kind, result)
 
-    # typer reads a command's options from its signature.
-    source, *shared, _ = inspect.signature(command).parameters.values()
-    parameters = [source, *map(_parameter, options.values()), *shared]
-    vars(command)["__signature__"] = inspect.Signature(parameters)
-    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return command
-
-
-def _parameter(option: "Option") -> inspect.Parameter:
-    flag = typer.Option(option.flag, metavar=option.metavar, help=option.help)
-    # The default of a flag that is parsed is no text, so the study supplies it.
-    default = None if option.form.parse else option.default
-    annotation = cast(Any, Annotated)[option.form.typed | None, flag]
-    return inspect.Parameter(
-        option.key, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
-    )
-
-
-def _parsed(option: "Option", value: Any) -> Any:
-    if isinstance(value, list):
-        return dict(_parsed(option, entry) for entry in value)
-    try:
-        return option.form.parse(value) if option.form.parse else value
-    except ValueError:
-        expected = option.form.expected.format(flag=option.flag)
-        raise InputError(f"{option.flag} {value!r} is not {expected}") from None
+    return add_flags(command, options.values(), after="case_source")
 
 
 def require_writable(path: Path | None, suffixes: tuple[str, ...]) -> None:

@@ -2,25 +2,37 @@
 
 import os
 import re
-from collections.abc import Collection
-from datetime import UTC, datetime, tzinfo
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime, tzinfo
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from droopflow.errors import InputError
-from droopflow.io.tables import Row, Table, read_table
-from droopflow.io.timestamps import TimeReader, join_date_and_time
-from droopflow.io.validation import shown, validate
+from droopflow.io.series.gaps import GapRule, with_absent_rows, without_gaps
+from droopflow.io.series.options import SeriesOptions, TableOptions
+from droopflow.io.series.table import Series, read_series
+from droopflow.io.series.timeline import Timeline
+from droopflow.io.validation import validate
 from droopflow.model.base import LARGEST
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, check_forecast
+from droopflow.model.grid import Bools
 
-_TIME_COLUMNS = ("time", "time_utc", "timestamp", "datetime", "datetime_utc", "timestamp_utc")
-_DATE_COLUMN = "date"
+# A renewable that draws up to this share of its rating is on standby.
+STANDBY_SHARE = 0.02
+# No load is taken to be more than this many times what the case is built for.
+_PLAUSIBLE_OVERLOAD = 10
+
 _TOTAL_COLUMNS = ("load_kw", "load_scale")
 _BAND_COLUMNS = {"load_error_pct": "load_pct", "renewable_error_pct": "renewable_pct"}
+
+
+class SeriesWarning(UserWarning):
+    """Something in a table of forecasts was assumed, converted, filled or left out."""
 
 
 class TimedForecast(NamedTuple):
@@ -30,148 +42,196 @@ class TimedForecast(NamedTuple):
     forecast: Forecast
 
 
+class _Target(NamedTuple):
+    """The field of Forecast that a column gives, the id in it, and the bounds of its values."""
+
+    field: str
+    element: str = ""
+    least: float = 0.0
+    most: float = LARGEST
+
+
 def read_forecasts(
-    path: str | os.PathLike[str], case: Case, *, timezone: tzinfo | None = None
+    path: str | os.PathLike[str],
+    case: Case,
+    *,
+    timezone: tzinfo | str | None = None,
+    **options: Unpack[TableOptions],
 ) -> list[TimedForecast]:
     """The forecasts in a CSV or xlsx table, each checked against the case.
 
-    Times without an offset are in `timezone`, or else in that of this computer.
+    Times for which the file names no zone are in `timezone`, or else in that of this computer. `columns`,
+    `date_order`, `decimal` and `gaps` are as the commands' flags. Each note is a `SeriesWarning`.
     """
-    table, targets = _read(path, case)
-    return [
-        TimedForecast(start, _forecast(row, table.columns, targets, case))
-        for start, row in zip(_starts(table, timezone), table.rows, strict=True)
-    ]
+    series, targets = _read(path, case, {**options, "timezone": timezone})
+    starts = series.timeline.datetimes() if series.timeline else [None] * len(series.rows)
+    forecasts = map(Forecast.model_validate, _fields(series, targets, case))
+    return list(map(TimedForecast, starts, forecasts))
 
 
 def read_forecast_series(
-    path: str | os.PathLike[str], case: Case, *, timezone: tzinfo | None = None
-) -> tuple[list[datetime | None], dict[str, Any]]:
-    """The same table by columns: each row's start, and the arrays that `solve_series` takes."""
-    table, targets = _read(path, case)
-    starts = _starts(table, timezone)
-    arrays: dict[str, Any] = {}
-    # Only rows in doubt are built one by one, which gives each error the words of `read_forecasts`.
-    doubtful = np.zeros(len(starts), dtype=np.bool_)
-    doubtful[0] = True
-    known = set(case.unit_ids)
-    listed = [row.texts.get("unavailable", "") for row in table.rows]
-    ids_in = {text: _unit_ids(text, case) for text in set(listed)}
-    doubtful |= [not known.issuperset(ids_in[text]) for text in listed]
-    out = known & {unit_id for ids in ids_in.values() for unit_id in ids}
-    available = {unit_id: np.array([unit_id not in ids_in[text] for text in listed]) for unit_id in out}
-    rated_kw = {source.id: source.rated_kw for source in case.renewables}
-    for name in table.columns:
-        field, element = targets.get(name, (name, ""))
-        if not element and name not in (*_TOTAL_COLUMNS, *_BAND_COLUMNS):
-            continue
-        gap = 0.0 if name in _BAND_COLUMNS else np.nan
-        values = np.array([row.numbers.get(name, gap) for row in table.rows])
-        low, high = -LARGEST if field.startswith("bus_") else 0.0, 100 if name in _BAND_COLUMNS else LARGEST
-        if field == "renewable_kw":
-            high = rated_kw[element]
-            if element in available:
-                values[np.isnan(values) & ~available[element]] = 0.0
-        doubtful |= ~((values >= low) & (values <= high))
+    path: str | os.PathLike[str], case: Case, **options: Unpack[SeriesOptions]
+) -> tuple[Timeline | None, dict[str, Any]]:
+    """The same table by columns: the rows' starts, and the arrays that `solve_series` takes."""
+    series, targets = _read(path, case, options)
+    arrays: dict[str, Any] = {"available": _availability(series, case)}
+    for name, (field, element, *_) in targets.items():
         if element:
-            arrays.setdefault(field, {})[element] = values
+            # What is still missing is the output of a renewable that is out.
+            arrays.setdefault(field, {})[element] = np.nan_to_num(series.numbers[name])
         elif name in _TOTAL_COLUMNS:
-            arrays[name] = values
-    for index in np.flatnonzero(doubtful):
-        _forecast(table.rows[index], table.columns, targets, case)
+            arrays[name] = series.numbers[name]
     if "load_kw" not in arrays:
-        arrays.setdefault("load_scale", np.full(len(starts), case.load_scale))
-    return starts, arrays | {"available": available}
+        arrays.setdefault("load_scale", np.full(len(series.rows), case.load_scale))
+    return series.timeline, arrays
 
 
-def _read(path: str | os.PathLike[str], case: Case) -> tuple[Table, dict[str, tuple[str, str]]]:
-    """The table, and the field and the id that each column of an element gives."""
-    by_element = _element_columns(case)
-    table = read_table(
-        Path(os.path.expanduser(path)),
-        name="forecast",
-        texts=[*_TIME_COLUMNS, _DATE_COLUMN, "unavailable"],
-        numbers=[*_TOTAL_COLUMNS, *_BAND_COLUMNS, *by_element],
-    )
-    if set(table.columns) <= {*_TIME_COLUMNS, _DATE_COLUMN}:
-        raise InputError(f"{table.where}: the table has times only; add a column such as load_kw")
-    present = {name: by_element[name] for name in table.columns if name in by_element}
-    for name, meanings in present.items():
-        if len(meanings) > 1 or name in _TOTAL_COLUMNS:
+def _read(
+    path: str | os.PathLike[str], case: Case, options: SeriesOptions
+) -> tuple[Series, dict[str, _Target]]:
+    """The table without gaps and checked against the case, and what each of its columns gives."""
+    for name in options.keys() - SeriesOptions.__annotations__.keys():
+        raise TypeError(f"the reader got an unexpected keyword argument {name!r}")
+    path, notes, rule = Path(os.path.expanduser(path)), list[str](), GapRule.parse(options.get("gaps"))
+    meanings = _meanings(case)
+    largest = {name: _plausible(targets[-1], case) for name, targets in meanings.items()}
+    series = read_series(path, ["unavailable"], largest, options, notes)
+    for name in series.numbers:
+        if len(meanings[name]) > 1:
             raise InputError(
-                f"{table.where}: the column {name} also fits the renewable {meanings[-1][1]!r}; "
+                f"{series.where}: the column {name} also fits the renewable {meanings[name][-1].element!r}; "
                 "give that renewable another id"
             )
-    return table, {name: meanings[0] for name, meanings in present.items()}
+    targets = {name: meanings[name][0] for name in series.numbers}
+    series = _without_standby(series, targets, notes)
+    _check(series, targets, case)
+    series = with_absent_rows(series, rule)
+    if series.timeline and (unevenness := series.timeline.unevenness()):
+        notes.append(unevenness)
+    # A gap in a series must not turn into the case's own value unnoticed.
+    available, always = _availability(series, case), np.ones(len(series.rows), dtype=np.bool_)
+    needed = {
+        name: available.get(target.element, always) if target.field == "renewable_kw" else always
+        for name, target in targets.items()
+        if name not in _BAND_COLUMNS
+    }
+    series = without_gaps(series, needed, rule, notes)
+    for note in dict.fromkeys(notes):
+        warnings.warn_explicit(f"{series.where}: {note}", SeriesWarning, str(path), 0, module="droopflow")
+    return series, targets
 
 
-def _element_columns(case: Case) -> dict[str, list[tuple[str, str]]]:
-    """Column name -> each field of Forecast, with the id in it, that the name can mean."""
-    columns: dict[str, list[tuple[str, str]]] = {}
-    for bus in case.buses:
-        columns[f"bus_{bus.id}_kw"] = [("bus_load_kw", bus.id)]
-        columns[f"bus_{bus.id}_kvar"] = [("bus_load_kvar", bus.id)]
-    renewables = {f"{source.id}_kw": [("renewable_kw", source.id)] for source in case.renewables}
-    return {name: columns.get(name, []) + renewables.get(name, []) for name in renewables | columns}
+def _meanings(case: Case) -> dict[str, list[_Target]]:
+    """Each column's name, and everything that it can mean."""
+    targets = [
+        *((name, _Target(name)) for name in _TOTAL_COLUMNS),
+        *((name, _Target(name, most=100)) for name in _BAND_COLUMNS),
+        *(
+            (f"bus_{bus.id}_{unit}", _Target(f"bus_load_{unit}", bus.id, -LARGEST))
+            for bus in case.buses
+            for unit in ("kw", "kvar")
+        ),
+    ]
+    meanings = {name: [target] for name, target in targets}
+    renewables = {
+        f"{source.id}_kw": [
+            *meanings.get(f"{source.id}_kw", []),
+            _Target("renewable_kw", source.id, most=source.rated_kw),
+        ]
+        for source in case.renewables
+    }
+    # Advice lists the first names, so the many buses come last.
+    return {name: meanings[name] for name in _TOTAL_COLUMNS} | renewables | meanings | renewables
 
 
-def _starts(table: Table, zone: tzinfo | None) -> list[datetime | None]:
-    columns = [name for name in table.columns if name in _TIME_COLUMNS]
-    has_date = _DATE_COLUMN in table.columns
-    if not columns and not has_date:
-        return [None] * len(table.rows)
-    if len(columns) > 1:
-        raise InputError(f"{table.where}: {' and '.join(columns)} each give the time; keep one")
-    name = columns[0] if columns else _DATE_COLUMN
-    texts = [row.texts.get(name, "") for row in table.rows]
-    zone = UTC if name.endswith("_utc") else zone
-    if columns and has_date:
-        for index, row in enumerate(table.rows):
-            if not texts[index] or _DATE_COLUMN not in row.texts:
-                empty = _DATE_COLUMN if texts[index] else name
-                raise InputError(f"{row.where}: {empty} is empty; give it in every row")
-            texts[index] = join_date_and_time(row.texts[_DATE_COLUMN], texts[index])
-        name = f"{_DATE_COLUMN} with {name}"
-    reader = TimeReader(texts, zone)
-    starts: list[datetime | None] = []
-    for row, text in zip(table.rows, texts, strict=True):
-        try:
-            starts.append(reader.read(text))
-        except ValueError as error:
-            raise InputError(f"{row.where}: {name} is {shown(text)}; {error}") from None
-    return starts
+def _plausible(target: _Target, case: Case) -> float:
+    if target.most < LARGEST:
+        return target.most
+    if target.field == "load_scale":
+        return 100.0
+    supply_kw = sum(unit.s_max_kva for unit in case.generators) + sum(
+        each.rated_kw for each in case.renewables
+    )
+    return _PLAUSIBLE_OVERLOAD * supply_kw if case.generators else LARGEST
 
 
-def _forecast(
-    row: Row, columns: Collection[str], targets: dict[str, tuple[str, str]], case: Case
-) -> Forecast:
-    unavailable = _unit_ids(row.texts.get("unavailable", ""), case)
-    fields: dict[str, Any] = {"unavailable": unavailable}
-    for name in columns:
-        field, element = targets.get(name, (name, None))
-        if name not in row.numbers:
-            # A gap in a series must not turn into the case's own value unnoticed.
-            is_out = field == "renewable_kw" and element in unavailable
-            if (element is not None or name in _TOTAL_COLUMNS) and not is_out:
-                raise InputError(
-                    f"{row.where}: {name} is empty; give a value in every row, 0 if there is none"
+def _without_standby(series: Series, targets: dict[str, _Target], notes: list[str]) -> Series:
+    numbers = dict(series.numbers)
+    for name, (field, _, _, rated_kw) in targets.items():
+        if field == "renewable_kw":
+            values = numbers[name]
+            draws = (values < 0) & (values >= -STANDBY_SHARE * rated_kw)
+            if draws.any():
+                notes.append(
+                    f"{name}: a standby draw of up to {-values[draws].min():g} kW counts as 0, "
+                    f"in {draws.sum():,} of {len(values):,} rows"
                 )
-        elif element is not None:
-            fields.setdefault(field, {})[element] = row.numbers[name]
-        elif name in _BAND_COLUMNS:
-            if not 0 <= row.numbers[name] <= 100:
-                raise InputError(f"{row.where}: {name} is {row.numbers[name]:g}; give a value from 0 to 100")
-            fields.setdefault("error_band", case.error_band.model_dump())[_BAND_COLUMNS[name]] = row.numbers[
-                name
-            ]
-        else:
-            fields[name] = row.numbers[name]
-    forecast = validate(Forecast, fields, row.where)
+            # A factor's rounding must not lift full output over the rating.
+            is_full = (values > rated_kw) & (values <= rated_kw * (1 + 1e-12))
+            numbers[name] = np.where(draws, 0.0, np.where(is_full, rated_kw, values)) + 0.0
+    return replace(series, numbers=numbers)
+
+
+def _check(series: Series, targets: dict[str, _Target], case: Case) -> None:
+    """Only rows in doubt are built as forecasts, whose errors name the field and the remedy."""
+    doubtful = np.zeros(len(series.rows), dtype=np.bool_)
+    known, listed = set(case.unit_ids), series.texts.get("unavailable", [])
+    if wrong := {text for text in set(listed) if not known.issuperset(_unit_ids(text, case))}:
+        doubtful |= [text in wrong for text in listed]
+    for name, values in series.numbers.items():
+        doubtful |= (values < targets[name].least) | (values > targets[name].most)
+    # Columns that exclude each other, and a load that has no buses to go to, show in any full row.
+    largest = {
+        name: np.nan_to_num(np.fmax.reduce(values, keepdims=True)) for name, values in series.numbers.items()
+    }
+    for at in np.flatnonzero(doubtful)[:1].tolist():
+        _check_row(series.take(np.array([at])), targets, case)
+    _check_row(replace(series.take(np.array([0])), numbers=largest), targets, case)
+
+
+def _check_row(row: Series, targets: dict[str, _Target], case: Case) -> None:
+    where = f"{row.where}, row {row.rows[0]}"
+    for name, [value] in row.numbers.items():
+        if name in _BAND_COLUMNS and (value < 0 or value > 100):
+            raise InputError(f"{where}: {name} is {value:g}; give a value from 0 to 100")
+        if targets[name].field == "renewable_kw" and value < 0:
+            raise InputError(
+                f"{where}: {name} is {value:g}, which is more than a standby draw; give a value of at "
+                f"least 0, or turn the sign with --column '{name}=HEADING*-1'"
+            )
+    forecast = validate(Forecast, next(_fields(row, targets, case)), where)
     try:
         check_forecast(case, forecast)
     except InputError as error:
-        raise InputError(f"{row.where}: {error}") from None
-    return forecast
+        hint = "; --column NAME=HEADING:W gives a unit" if "rated_kw" in str(error) else ""
+        raise InputError(f"{where}: {error}{hint}") from None
+
+
+def _fields(series: Series, targets: dict[str, _Target], case: Case) -> Iterator[dict[str, Any]]:
+    """Each row as the fields of a Forecast."""
+    listed = series.texts.get("unavailable", [""] * len(series.rows))
+    ids_in = {text: _unit_ids(text, case) for text in set(listed)}
+    band = case.error_band.model_dump()
+    for text, *values in zip(listed, *(series.numbers[name].tolist() for name in targets), strict=True):
+        fields: dict[str, Any] = {"unavailable": ids_in[text]}
+        for (field, element, _, _), value in zip(targets.values(), values, strict=True):
+            if value != value:  # NaN
+                continue
+            if element:
+                fields.setdefault(field, {})[element] = value
+            elif field in _BAND_COLUMNS:
+                fields.setdefault("error_band", dict(band))[_BAND_COLUMNS[field]] = value
+            else:
+                fields[field] = value
+        yield fields
+
+
+def _availability(series: Series, case: Case) -> dict[str, Bools]:
+    """The rows in which each unit is available, for those that are out in any."""
+    listed = series.texts.get("unavailable", [])
+    ids_in = {text: _unit_ids(text, case) for text in set(listed)}
+    out = {unit_id for ids in ids_in.values() for unit_id in ids}
+    return {unit_id: np.array([unit_id not in ids_in[text] for text in listed]) for unit_id in out}
 
 
 def _unit_ids(text: str, case: Case) -> list[str]:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -21,6 +22,9 @@ _LAST_SHEET_ROW = 2**20
 # A tab comes first, so that a file with a single column keeps its decimal commas.
 _DELIMITERS = "\t,;|"
 _END = "\uffff"
+_LINES_BLOCK_CHARS = 2**16
+# A spreadsheet that took each line for one cell saves it in quotes, with its own quotes doubled.
+_WRAPPED_LINE = re.compile(r'"[^"\n]*([,;])""[^"\n]+""[^\n]*"\n')
 _ZIP_MARK = b"PK\x03\x04"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 
@@ -29,9 +33,20 @@ Cell = str | float
 NumberedCells = tuple[int, list[Cell]]
 
 
+class CellError(Exception):
+    """A cell that cannot be read, by its index in a column. The caller knows its row and its name."""
+
+    def __init__(self, index: int, remedy: str) -> None:
+        super().__init__(remedy)
+        self.index = index
+
+
 @dataclass(frozen=True)
 class Grid:
-    """One way to read a file: a sheet, or text split at one delimiter. Empty rows are left out."""
+    """One way to read a file: a sheet, or text split at one delimiter.
+
+    Blank lines are left out. A line of empty cells is a row with no cells.
+    """
 
     where: str
     rows: Iterator[NumberedCells]
@@ -46,25 +61,46 @@ def read_grids(path: Path) -> list[Grid]:
         raise InputError(f"{path}: an old or password-protected workbook; save it as plain xlsx or CSV")
     if content.startswith(_ZIP_MARK):
         return _sheets(content, path)
-    text = decode(content, str(path))
-    return [Grid(str(path), _text_rows(text, mark, str(path)), delimiter=mark) for mark in _DELIMITERS]
+    text, where = decode(content, str(path)).rstrip(), str(path)
+    grids = [Grid(where, _text_rows(text, mark, where), delimiter=mark) for mark in _DELIMITERS]
+    if wrapped := _WRAPPED_LINE.match(text):
+        grids.append(Grid(where, _text_rows(text, wrapped[1], where, unwrap=True), delimiter=wrapped[1]))
+    return grids
 
 
-def _text_rows(text: str, delimiter: str, where: str) -> Iterator[NumberedCells]:
-    _within_limit(text.count(delimiter) + text.count("\n"), where)
+def cell_text(cell: Cell) -> str:
+    """A cell as text. Spreadsheets store the id 7 as 7.0."""
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def _lines(text: str) -> Iterator[str]:
+    """A block at a time, as StringIO takes four bytes a character."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _LINES_BLOCK_CHARS) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
+
+
+def _unwrapped(line: str) -> str:
+    return line.strip()[1:-1].replace('""', '"') if line.startswith('"') else line
+
+
+def _text_rows(text: str, delimiter: str, where: str, *, unwrap: bool = False) -> Iterator[NumberedCells]:
+    _within_limit(text.count(delimiter) + text.count("\n") + 1, where)
     # A quote that is never closed swallows all rows below it. It shows by swallowing _END too.
-    lines = chain(io.StringIO(text), [_END])
+    lines = chain(map(_unwrapped, _lines(text)) if unwrap else _lines(text), [_END])
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     number = 1
     try:
         for row in reader:
-            if row == [_END]:
-                return
-            if row and row[-1].endswith(_END):
-                raise csv.Error("a cell runs to the end of the file")
-            cells: list[Cell] = [_trim(cell) for cell in row]
-            if any(cells):
-                yield number, cells
+            if row:
+                if row[-1].endswith(_END):
+                    if row == [_END]:
+                        return
+                    raise csv.Error("a cell runs to the end of the file")
+                cells: list[Cell] = list(map(_trim, row))
+                yield number, cells if any(cells) else []
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{where}, row {number}: {error}; look for a quote that is not closed") from None

@@ -4,11 +4,13 @@ import re
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
+from itertools import islice
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
 from droopflow.errors import InputError
+from droopflow.io.units import ANY_UNIT
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -78,10 +80,18 @@ def suggest(name: str, known: Iterable[str]) -> str:
     # A name without its unit, such as `r` for `r_ohm`, is too short for a fuzzy match.
     nearest = [entry for entry in names if entry == typed or entry.rpartition("_")[0] == typed]
     nearest = nearest or get_close_matches(typed, names, n=1)
-    if nearest:
-        return f"did you mean {names[nearest[0]]!r}?"
-    listed = list(names.values())
-    return f"use one of {', '.join(listed[:20])}{', …' if len(listed) > 20 else ''}"
+    if not nearest:
+        return f"use one of {listed(names.values())}"
+    written, meant = (entry.rpartition("_")[2] for entry in (typed, nearest[0]))
+    if written != meant and ANY_UNIT.fullmatch(written) and ANY_UNIT.fullmatch(meant):
+        return f"the nearest is {names[nearest[0]]!r}, which is in another unit and needs another value"
+    return f"did you mean {names[nearest[0]]!r}?"
+
+
+def listed(names: Iterable[str]) -> str:
+    """The first names of a list that may be long."""
+    first = list(islice(names, 21))
+    return ", ".join(first[:20]) + (", …" if len(first) > 20 else "")
 
 
 def shown(value: object) -> str:

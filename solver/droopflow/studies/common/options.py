@@ -1,4 +1,4 @@
-"""How a study's argument becomes a flag of its command and a key of a request: it is marked with an `Option`.
+"""The options of a study: those of its arguments that are marked with an `Option`.
 
 An unmarked argument is for Python alone. `StudyOptions` has the arguments of every study.
 """
@@ -7,36 +7,17 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 from operator import not_
-from typing import Annotated, Any, NamedTuple, TypedDict
+from typing import Annotated, Any, TypedDict, cast, get_args
 
 from pydantic import BeforeValidator
 
 from droopflow.errors import InputError
+from droopflow.io.flags import Form, Option, marked, marked_keys
+from droopflow.io.series.options import SeriesOptions
 from droopflow.model.base import Id, Number
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from droopflow.search.run import Progress
-
-
-class Form(NamedTuple):
-    """How a value is written. No `sent` type may name a path: a request must not reach the server's files."""
-
-    sent: Any  # its type in a request; None where a request may not give it
-    typed: Any = str  # its type as a flag; a list makes the flag repeatable
-    parse: Callable[[Any], Any] | None = None  # reads the flag's value; a repeatable one's as a key and value
-    expected: str = ""  # what a text is not, if `parse` raises ValueError
-
-
-class Option(NamedTuple):
-    """One way to give an argument. Without `help` it has no flag. `options_of` fills in what is left out."""
-
-    form: Form
-    help: str = ""
-    metavar: str | None = None
-    key: str = ""
-    flag: str = ""
-    argument: str = ""
-    default: Any = None
 
 
 def entries(value: Any) -> Any:
@@ -80,6 +61,21 @@ class StudyOptions(TypedDict, total=False):
     progress: Callable[[Progress], None] | None
 
 
+class SeriesStudyOptions(StudyOptions, SeriesOptions, total=False):
+    """What a study takes that can read a table of forecasts."""
+
+
+def split_options(given: SeriesStudyOptions, *, has_table: bool) -> tuple[StudyOptions, SeriesOptions]:
+    """The study's options, and its table's. Without a table those would do nothing, and are refused."""
+    common, reading = dict(given), {}
+    for option in marked_keys(SeriesOptions):
+        if (value := common.pop(option.key, None)) is not None:
+            if not has_table:
+                raise InputError(f"{option.flag} belongs to a table of forecasts; give one, or leave it out")
+            reading[option.key] = value
+    return cast(StudyOptions, common), cast(SeriesOptions, reading)
+
+
 # A command and a request give the fields of `options` one by one.
 _SEARCH = {
     "algorithm": Option(TEXT, "islands, nsga2, hs-ga, ica-ga, aco, nevergrad:NAME, or islands+NAME."),
@@ -91,21 +87,17 @@ _SEARCH = {
 
 def options_of(study: Callable[..., object]) -> list[Option]:
     """A study's own options, then those of every study. A required one has the default `Parameter.empty`."""
-    arguments = [
+    *own, common = inspect.signature(study).parameters.values()
+    [keywords] = get_args(common.annotation)
+    return [
+        *(option for each in own for option in marked(each.name, each.annotation, each.default)),
+        *marked_keys(keywords),
         *(
-            (each.name, each.annotation, each.default)
-            for each in inspect.signature(study).parameters.values()
+            option
+            for each in fields(SearchOptions)
+            for option in marked(each.name, Annotated[Any, _SEARCH[each.name]], each.default)
         ),
-        *((name, annotation, None) for name, annotation in StudyOptions.__annotations__.items()),
-        *((each.name, Annotated[Any, _SEARCH[each.name]], each.default) for each in fields(SearchOptions)),
     ]
-    options = []
-    for name, annotation, default in arguments:
-        for option in getattr(annotation, "__metadata__", ()):
-            key = option.key or name
-            flag = option.flag or f"--{key.replace('_', '-')}"
-            options.append(option._replace(key=key, flag=flag, argument=name, default=default))
-    return options
 
 
 def arguments_from(given: Mapping[str, tuple[Option, Any]]) -> dict[str, Any]:

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterable
 from itertools import islice
-from pathlib import Path
 
 from droopflow.errors import InputError
-from droopflow.io.forecast_file import read_forecasts
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.model.network import LoadModel
@@ -45,11 +43,9 @@ def paper_scenario(case: Case, number: int) -> Case:
 
 
 def scenario_cases(
-    case: Case, scenarios: Iterable[Forecast | int] | Path | None, load_model: LoadModel | str | None
+    case: Case, scenarios: Iterable[Forecast | int] | None, load_model: LoadModel | str | None
 ) -> list[Case]:
     """The case in each scenario, or as it stands if there are none."""
-    if isinstance(scenarios, Path):
-        scenarios = [row.forecast for row in read_forecasts(scenarios, case)]
     if isinstance(load_model, str):
         if load_model not in LOAD_MODELS:
             raise InputError(f"the load model is {load_model!r}; use {' or '.join(LOAD_MODELS)}")

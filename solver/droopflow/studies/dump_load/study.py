@@ -13,6 +13,8 @@ from typing import Annotated, Literal, Unpack
 import numpy as np
 
 from droopflow.errors import InputError
+from droopflow.io.flags import Form, Option
+from droopflow.io.forecast_file import read_forecasts
 from droopflow.model.base import LARGEST, Number
 from droopflow.model.case import Case, unknown_id
 from droopflow.model.devices import DumpLoad
@@ -26,11 +28,10 @@ from droopflow.studies.common.options import (
     IDS,
     LISTED,
     TEXT,
-    Form,
     Objectives,
-    Option,
-    StudyOptions,
+    SeriesStudyOptions,
     entries,
+    split_options,
 )
 from droopflow.studies.common.placement import depth_first
 from droopflow.studies.common.runner import Study, study_function
@@ -84,7 +85,7 @@ def dump_load_study(
         Option(_SCENARIOS, "A forecast table: one site and size serve all its rows.", "FILE"),
     ] = None,
     load_id: Annotated[str | None, Option(TEXT, "The dump load to move, or a new id.", "ID")] = None,
-    **common: Unpack[StudyOptions],
+    **keywords: Unpack[SeriesStudyOptions],
 ) -> Study:
     """Site and size a dump load. Raises InfeasibleError, naming the limit, if no plan holds them all.
 
@@ -95,6 +96,9 @@ def dump_load_study(
     if droop not in _VARIABLES:
         raise InputError(f"droop is {droop!r}; use one of {', '.join(_VARIABLES)}")
     load = _load_to_place(case, load_id, p_range_kw, q_range_kvar)
+    common, reading = split_options(keywords, has_table=isinstance(scenarios, Path))
+    if isinstance(scenarios, Path):
+        scenarios = [row.forecast for row in read_forecasts(scenarios, case, **reading)]
     before = scenario_cases(case, scenarios, load_model)
     for number, state in enumerate(before, 1):
         if load.id in case.unit_ids and load.id not in state.unit_ids:

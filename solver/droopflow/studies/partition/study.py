@@ -14,6 +14,7 @@ from typing import Annotated, Unpack, cast
 import numpy as np
 
 from droopflow.errors import InfeasibleError, InputError
+from droopflow.io.flags import Option
 from droopflow.model.case import Case
 from droopflow.model.grid import END_B_C, Floats, Grid, X, to_grid
 from droopflow.physics.metrics import METRICS, measure
@@ -22,7 +23,7 @@ from droopflow.safety.gains import Gains
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated
-from droopflow.studies.common.options import NUMBER, SWITCH, WHOLE, Objectives, Option, StudyOptions
+from droopflow.studies.common.options import NUMBER, SWITCH, WHOLE, Objectives, StudyOptions
 from droopflow.studies.common.result import Plan
 from droopflow.studies.common.runner import Study, study_function
 from droopflow.studies.dispatch.study import DispatchProblem, dispatch_study

@@ -10,7 +10,9 @@ import numpy as np
 from pydantic import Field
 
 from droopflow.errors import InfeasibleError, InputError
+from droopflow.io.flags import Form, Option
 from droopflow.io.forecast_file import read_forecasts
+from droopflow.io.series.options import SeriesOptions
 from droopflow.io.validation import validate
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, check_forecast
@@ -20,7 +22,7 @@ from droopflow.safety.screen import gain_faults, summarise
 from droopflow.search.options import SearchOptions
 from droopflow.search.trees.graph import Graph
 from droopflow.search.trees.run import TreeResult, require_enumerable, search_trees
-from droopflow.studies.common.options import SWITCH, Form, Objectives, Option, StudyOptions, entries
+from droopflow.studies.common.options import SWITCH, Objectives, SeriesStudyOptions, entries, split_options
 from droopflow.studies.common.runner import Statement, study_function
 from droopflow.studies.reconfigure.modes import DROOP_MODES
 from droopflow.studies.reconfigure.plans import GAIN_REMEDY, plan_of, why_not
@@ -78,7 +80,7 @@ def reconfigure_study(
         str | os.PathLike[str] | None, Option(Form(None, Path), "Save progress here.", "FILE")
     ] = None,
     resume: Annotated[bool, Option(Form(None, bool), "Go on from the checkpoint.")] = False,
-    **common: Unpack[StudyOptions],
+    **keywords: Unpack[SeriesStudyOptions],
 ) -> Statement[SeasonResult]:
     """The front of radial configurations. Raises InfeasibleError if none holds the limits in every state.
 
@@ -86,6 +88,8 @@ def reconfigure_study(
     to bin, as a table's path or a list. `loadability` is maximised, `within_voltage_limits` if asked.
     Without `exhaustive`, all configurations are tried where they are few enough.
     """
+    has_table = isinstance(states, str | os.PathLike) and states not in ("default", "none")
+    common, reading = split_options(keywords, has_table=has_table)
     model = None if state_model is None else validate(StateModel, state_model, "--state")
     if resume and checkpoint is None:
         raise InputError("there is no checkpoint to resume from; name its file too")
@@ -98,7 +102,7 @@ def reconfigure_study(
         goals, pick, options, screened = study.checked()
         grid = to_grid(case)
         topology_of(grid)  # refuses a case without generators, in better words than the states would
-        graph, season = graph_of(grid), _states_of(case, states, model)
+        graph, season = graph_of(grid), _states_of(case, states, model, reading)
         if screened and droop == "capacity" and (faults := gain_faults(case, {})):
             failure = "no configuration passes the screen on the case's settings"
             raise InfeasibleError(f"{failure}: {summarise(faults)}; {GAIN_REMEDY}")
@@ -167,7 +171,7 @@ def graph_of(grid: Grid) -> Graph:
     )
 
 
-def _states_of(case: Case, source: StatesSource, model: StateModel | None) -> States:
+def _states_of(case: Case, source: StatesSource, model: StateModel | None, reading: SeriesOptions) -> States:
     if source == "default":
         return default_states(case, model)
     if source == "none":
@@ -177,7 +181,7 @@ def _states_of(case: Case, source: StatesSource, model: StateModel | None) -> St
             raise InputError(
                 f"the states are {str(source)!r}; give default, none, or a forecast table that exists"
             )
-        source = [row.forecast for row in read_forecasts(source, case)]
+        source = [row.forecast for row in read_forecasts(source, case, **reading)]
     return binned_states(case, source, model)
 
 

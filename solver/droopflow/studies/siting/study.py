@@ -13,6 +13,7 @@ from typing import Annotated, Any, Unpack
 
 import numpy as np
 
+from droopflow.io.flags import Option
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Points
 from droopflow.model.settings import apply_settings
@@ -22,7 +23,7 @@ from droopflow.safety.gains import Gains, gain_bounds, gain_ceiling
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated, Operation
-from droopflow.studies.common.options import IDS, SWITCH, Objectives, Option, StudyOptions
+from droopflow.studies.common.options import IDS, SWITCH, Objectives, StudyOptions
 from droopflow.studies.common.placement import Placement
 from droopflow.studies.common.result import Plan
 from droopflow.studies.common.runner import Study, study_function

@@ -1,0 +1,1 @@
+"""A table with one row an interval, as other programs export it: its columns, times, units and gaps."""

@@ -1,0 +1,132 @@
+"""What a file says about a column outside its cells: in the heading, the title or the footer."""
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+from droopflow.io.series.zones import ZONE, is_known
+from droopflow.io.units import ANY_UNIT, fold
+
+# The headings of each column of times, folded. The format's own win over the others.
+_OWN_TIMES = ("time", "timestamp", "datetime")
+_TIME_HEADINGS = {
+    "time": (
+        *(*_OWN_TIMES, "dateandtime", "mtu", "start", "starttime", "timestart"),
+        *("periodstart", "intervalstart", "lastchanged"),
+    ),
+    "time_end": ("end", "endtime", "timeend", "periodend", "intervalend"),
+    "date": ("date",),
+}
+_ROLE_OF = {heading: name for name, headings in _TIME_HEADINGS.items() for heading in headings}
+TIME_NAMES = tuple(_TIME_HEADINGS)
+
+_ZONE = re.compile(rf"(?<![^\W_])(?:{ZONE})(?![^\W_])")
+_SAYS_END = re.compile(
+    r"(?<![^\W_])(?:end(?:ing|e)?|until|bis)(?![^\W_])|(?-i:(?<=[a-z])End\b)", re.IGNORECASE
+)
+_SAYS_START = re.compile(r"start|begin|from|von", re.IGNORECASE)
+_DATE_FORMAT = re.compile(
+    r"\b(?:(dd?)\W+mm?\W+y+|(mm?)\W+dd?\W+y+|(y)y+\W+mm?\W+dd?)(?:[t ]hh?\Wmm(?:\Wss)?)?\b|\bhh:mm(?::ss)?\b",
+    re.IGNORECASE,
+)
+_ORDER_OF = {"d": "dmy", "m": "mdy", "y": "ymd"}
+_BRACKETED = re.compile(r"[(\[]\s*([^()\[\]]{1,20}?)\s*[)\]]")
+_LAST_WORD = re.compile(r"(?:^|[\s_/,.])([^\W_]{1,5})\W*$")
+_IS = r"[\s\"',;]*(?:(?:are|is|given|stated|all)\s+)*(?:in\b|[:=,;\t])[\s\"',;(]*"
+_NAMES_ZONE = re.compile(
+    r"\b(?:time[ _]?zone|tz|zeitzone)\b[\s\"':=,;|]*(?:is )?(?P<zone>\S.*)", re.IGNORECASE
+)
+_AFTER_CLOCK = re.compile(r"\d[:.]\d\d\s*(?:[ap]m\s*)?\(?$", re.IGNORECASE)
+_LONGEST_LINE = 2000
+
+
+class TimeHeading(NamedTuple):
+    """What the heading of a column of times says. `name` is empty if it is not a known one."""
+
+    name: str
+    is_own: bool
+    zone: str
+    date_order: str
+    says_end: bool
+
+
+@lru_cache(maxsize=1024)
+def read_time_heading(heading: str) -> TimeHeading:
+    """The meaning of a heading such as `Time (UTC+1)`, `period_end` or `Date (dd/mm/yyyy)`."""
+    heading = re.sub(r"(?<=[a-z])(?=UTC|Utc)|(?<=[Tt]ime|tamp|TIME|TAMP)(?=utc|UTC)", " ", heading[:200])
+    zones, written = _ZONE.findall(heading), _DATE_FORMAT.search(heading)
+    rest = _DATE_FORMAT.sub(" ", _ZONE.sub(" ", heading))
+    label = fold(re.sub(r"\bin\b|[(\[](?:local(?: time)?|m?s)[)\]]", " ", rest, flags=re.IGNORECASE))
+    first = next((group for group in written.groups() if group), "") if written else ""
+    return TimeHeading(
+        name=_ROLE_OF.get(label, ""),
+        is_own=label in _OWN_TIMES,
+        zone=" or ".join(dict.fromkeys(zones)),
+        date_order=_ORDER_OF.get(first[:1].lower(), ""),
+        says_end=_ROLE_OF.get(label) == "time_end"
+        or bool(_SAYS_END.search(rest) and not _SAYS_START.search(rest)),
+    )
+
+
+def is_time_unit(text: str) -> bool:
+    """Whether a text under a heading of times is a zone or a format."""
+    return bool(text) and not fold(_DATE_FORMAT.sub("", _ZONE.sub("", text[:200])))
+
+
+def zone_in_title(lines: Iterable[str], heading: str) -> tuple[str, bool]:
+    """The zone that a title names, and whether it plainly says so of the times under this heading."""
+    subjects = (re.escape(heading) or "time", r"(?:(?<!local )time|timestamp|date|hour)s?")
+    plain = [re.compile(rf"(?i:(?<!\w){subject}(?:{_IS}| \(?))({ZONE})(?![^\W_])") for subject in subjects]
+    of_column, of_times, mentioned = (list[str]() for _ in range(3))
+    for line in (line[:_LONGEST_LINE] for line in lines):
+        for found, pattern in zip((of_column, of_times), plain, strict=True):
+            found += [
+                match[1]
+                for match in pattern.finditer(line)
+                if not line[: match.start()].lower().endswith("local ")
+            ]
+        if (named := _NAMES_ZONE.search(line)) and not named["zone"].lower().startswith("local"):
+            # Windows names a zone by its standard offset and its cities: (UTC+01:00) Amsterdam, Berlin.
+            zone = _ZONE.match(named["zone"])
+            (of_times if zone else mentioned).append(zone[0] if zone else named["zone"].strip(" \t\"',;"))
+        elif alone := _ZONE.fullmatch(line.strip(" \t#\"',;()[]")):
+            of_times.append(alone[0])
+        for zone in _ZONE.finditer(line):
+            # Neither the time of the export nor a word such as WEST says anything of the rows.
+            is_word = not is_known(zone[0]) or zone[0] in ("WEST", "WET")
+            if not is_word and not _AFTER_CLOCK.search(line[: zone.start()][-20:]):
+                mentioned.append(zone[0])
+    zones = list(dict.fromkeys(of_column or of_times or mentioned))
+    return " or ".join(zones), len(zones) == 1 and bool(of_column or of_times)
+
+
+def unit_in_heading(heading: str) -> str:
+    """The unit in a heading such as `Actual Total Load [MW] - BZN|DE` or `power_w`, or nothing."""
+    bracketed = [unit for text in _BRACKETED.findall(heading[:500]) if (unit := _unit(text))]
+    if bracketed or not (last := _LAST_WORD.search(heading[-20:])):
+        return bracketed[0] if bracketed else ""
+    # A lone letter at the end is more often a phase or a name than amperes or volts.
+    return _unit(last[1]) if fold(last[1]) not in ("a", "v", "ms", "us") else ""
+
+
+def unit_in_remarks(lines: Iterable[str], heading: str) -> str:
+    """The unit in `electricity in kW`, in `P: PV system power (W)`, or in `All values in MW`."""
+    unit, name = r"([^\s,;\"'()\[\]]{1,12})", re.escape(heading)
+    patterns = (
+        rf"(?<!\w){name}{_IS}{unit}",
+        rf"^\W*{name}:.*[(\[]{unit}[)\]]\W*$",
+        rf"\b(?:values?|power|energy|units?){_IS}{unit}",
+    )
+    lines = [line[:_LONGEST_LINE] for line in lines]
+    for pattern in patterns:
+        found = (
+            _unit(text.rstrip(".")) for line in lines for text in re.findall(pattern, line, re.IGNORECASE)
+        )
+        if units := list(dict.fromkeys(unit for unit in found if unit and unit != "a")):
+            return " or ".join(units)
+    return ""
+
+
+def _unit(text: str) -> str:
+    return text if ANY_UNIT.fullmatch(fold(text)) else ""

@@ -1,0 +1,341 @@
+"""Gives each row of a table the instant at which its interval starts.
+
+A time is in the zone that its cell names; else in that of its heading, of the title, of the user, or of
+this computer.
+"""
+
+import re
+import time
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+from typing import NamedTuple
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.io.grids import CellError, cell_text
+from droopflow.io.series.body import Body
+from droopflow.io.series.layout import MISSING, PERIOD_HEADINGS, Source, flag
+from droopflow.io.series.stamps import Stamps, has_own_date, read_stamps, with_dates
+from droopflow.io.series.statements import read_time_heading, zone_in_title
+from droopflow.io.series.timeline import Timeline, duration
+from droopflow.io.series.zones import (
+    DAY_US,
+    HOUR_US,
+    MINUTE_US,
+    SECOND_US,
+    abbreviated_zone,
+    is_known,
+    is_summer,
+    offsets_us,
+    standard_offset,
+    stated_zone,
+)
+from droopflow.model.grid import Ints
+
+_PVGIS_STAMP = re.compile(r"\d{8}:\d{4}")
+_PERIOD = re.compile(r"PT(?:(\d{1,4})H)?(?:(\d{1,6})M)?(?:(\d{1,6})S)?", re.IGNORECASE)
+_END_OF_DAY = re.compile(r"[T ]24[:.]00")
+_ROWS_OF_A_DAY = 24 * 60
+_TYPICAL_YEAR = 1990  # it has no leap day, as a typical year has none
+_NOT_LATER = "that is not after the row above; sort the rows by time and give each time once"
+
+
+class _Readings(NamedTuple):
+    """Times on the wall, with their offsets before and after a clock change."""
+
+    wall_us: Ints
+    before_us: Ints
+    after_us: Ints
+
+    def take(self, rows: Ints) -> "_Readings":
+        return _Readings(*(array[rows] for array in self))
+
+
+@dataclass(frozen=True)
+class TimeReader:
+    """Reads the times of one body. `is_log` lets a later row replace one with the same time."""
+
+    body: Body
+    sources: dict[str, Source]
+    zone: tzinfo | None
+    date_order: str
+    is_log: bool
+    notes: list[str]
+
+    def read(self) -> tuple[Timeline, Ints]:
+        """The timeline, and the position in the body of each of its rows."""
+        source = next(self.sources[name] for name in ("time", "time_end", "date") if name in self.sources)
+        texts, name = self._texts(source)
+        try:
+            starts, ends = self._readings(source, texts)
+            if ends is None and source.name != "time_end" and "time_end" in self.sources:
+                ends = self._ends(self.sources["time_end"])
+            rows, offset_us = self._in_order(starts)
+            timeline = Timeline(starts.wall_us[rows] - offset_us, offset_us)
+            if ends is not None:
+                return replace(timeline, length_us=_lengths(timeline, ends.take(rows), rows)), rows
+        except CellError as error:
+            raise self.body.refusal(error.index, name, texts[error.index], str(error)) from None
+        if source.name == "time_end":
+            return self._from_ends(timeline, rows, source), rows
+        if ends is None and any(map(_END_OF_DAY.search, texts[:_ROWS_OF_A_DAY])):
+            self.notes.append(
+                "a time of 24:00 is read as a start; if the times end their intervals, "
+                f"give {flag('time_end', source.heading)}"
+            )
+        return timeline, rows
+
+    def _texts(self, source: Source) -> tuple[list[str], str]:
+        """A column of times, each with its date, and its name for messages."""
+        body, date = self.body, self.sources.get("date")
+        texts = body.texts(source.index)
+        self._require_filled(source.name, texts)
+        if date is None or date is source:
+            return texts, source.name
+        if has_own_date(texts[0]):
+            self.notes.append(f"{source.heading!r} has dates of its own, so {date.heading!r} is not read")
+            return texts, source.name
+        dates, name = body.texts(date.index), f"date with {source.name}"
+        self._require_filled("date", dates)
+        hour = "24" if "24" in texts else "1" if "1" in texts and "0" not in texts else ""
+        if hour and source.name == "time":
+            remedy = f"hours from 1 to 24 end their intervals; give {flag('time_end', source.heading)}"
+            raise body.refusal(texts.index(hour), "time", hour, remedy)
+        try:
+            return with_dates(dates, texts), name
+        except CellError as error:
+            raise body.refusal(error.index, name, texts[error.index], str(error)) from None
+
+    def _require_filled(self, name: str, texts: list[str]) -> None:
+        if "" in texts:
+            raise self.body.refusal(texts.index(""), name, "", "give it in every row")
+
+    def _ends(self, source: Source) -> _Readings:
+        texts, name = self._texts(source)
+        try:
+            return self._readings(source, texts)[0]
+        except CellError as error:
+            remedy = f"{error}; or skip the column with --column time_end="
+            raise self.body.refusal(error.index, name, texts[error.index], remedy) from None
+
+    def _readings(self, source: Source, texts: list[str]) -> tuple[_Readings, _Readings | None]:
+        header = self.body.header
+        # Where the date and the two ends have a column each, one heading may speak for all.
+        columns = [source, *self.sources.values()]
+        said = [
+            read_time_heading(f"{each.heading} {cell_text(header.units[each.index])}") for each in columns
+        ]
+        label = next(
+            (zone for zone in (*(each.zone for each in columns), *(each.zone for each in said)) if zone), ""
+        )
+        start, end = read_stamps(
+            texts,
+            date_order=self.date_order or next((each.date_order for each in said if each.date_order), ""),
+            zone=self.zone,
+            has_own_column="date" in self.sources and source.name != "date",
+            notes=self.notes,
+        )
+        is_pvgis = bool(_PVGIS_STAMP.fullmatch(texts[0]))
+        if is_pvgis and any(line.startswith("month") for line in self.body.remarks):
+            start = start._replace(wall_us=_in_one_year(start.wall_us))
+            self.notes.append(
+                f"the months of this typical year come from several years, and are all put in {_TYPICAL_YEAR}"
+            )
+        if end is not None and not label:
+            # A zone behind a range is that of both its ends.
+            start, end = _labelled_like(start, end), _labelled_like(end, start)
+        zone = None
+        if any("" in _labels_in(stamps) for stamps in (start, end) if stamps):
+            zone = self._zone_of_column(source, label, start.wall_us, is_pvgis=is_pvgis)
+        literal = any(map(is_summer, [label, *start.labels, *(end.labels if end else ())]))
+        return self._offsets(start, zone, literal), self._offsets(end, zone, literal) if end else None
+
+    def _zone_of_column(self, source: Source, label: str, wall_us: Ints, *, is_pvgis: bool) -> tzinfo | None:
+        """The zone of the times that name none; None is this computer's."""
+        header, given, place, is_plain = self.body.header, self.zone, "heading", True
+        if not label:
+            place = "title"
+            label, is_plain = zone_in_title(self.body.remarks[: len(header.title)], source.heading)
+        if not label and is_pvgis:
+            place, label, is_plain = "layout of PVGIS", "UTC", True
+        if given is None and not label:
+            local = " or ".join(dict.fromkeys(time.tzname))
+            self.notes.append(
+                f"the times name no zone, so this computer's ({local}) is assumed; --timezone gives another"
+            )
+        if not label or (given and not is_plain):
+            return given
+        try:
+            if not is_plain:
+                raise ValueError(
+                    f"it names {label[:100]!r}, but not plainly for the times; give their --timezone"
+                )
+            zone = stated_zone(label, wall_us, given)
+        except ValueError as error:
+            raise InputError(f"{header.where}: in the {place}, {error}") from None
+        if given is None or np.array_equal(offsets_us(zone, wall_us)[0], offsets_us(given, wall_us)[0]):
+            return zone
+        # A title's UTC+1 is often a loose name for clocks that change.
+        if place == "title" and standard_offset(zone) and standard_offset(zone) == standard_offset(given):
+            self.notes.append(
+                f"the times are read in {given}, as --timezone says, though the title says {label}"
+            )
+            return given
+        if not source.zone:
+            self.notes.append(
+                f"the times are read in {label}, by the {place}, and not in the zone of --timezone; "
+                f"{flag(source.name, f'{source.heading}:{given}')} overrules the file"
+            )
+        return zone
+
+    def _offsets(self, stamps: Stamps, own_zone: tzinfo | None, literal: bool) -> _Readings:
+        before_us, after_us = np.empty_like(stamps.wall_us), np.empty_like(stamps.wall_us)
+        for label, rows in _labels_in(stamps).items():
+            wall_us, zone = stamps.wall_us[rows], own_zone
+            try:
+                if label and (is_known(label) or self.zone is None):
+                    zone = stated_zone(label, wall_us, self.zone, literal=literal)
+                elif label and self.zone:
+                    year = int(wall_us[0].astype("datetime64[us]").item().year)
+                    zone = abbreviated_zone(label, year, self.zone)
+            except ValueError as error:
+                raise CellError(int(rows[0]), str(error)) from None
+            before_us[rows], after_us[rows] = offsets_us(zone, wall_us)
+        return _Readings(stamps.wall_us, before_us, after_us)
+
+    def _in_order(self, readings: _Readings) -> tuple[Ints, Ints]:
+        """The rows from the earliest to the latest, and the offset of each."""
+        skipped = readings.before_us < readings.after_us
+        for at in np.flatnonzero(skipped).tolist():
+            if any(
+                str(self.body.columns[each.index][at]).lower() not in MISSING for each in self.body.sources
+            ):
+                raise CellError(
+                    at, "the clocks skip that time; give the table's --timezone, such as UTC or +01:00"
+                )
+        rows = np.flatnonzero(~skipped)
+        if not len(rows):
+            raise CellError(0, "the clocks skip that time; give the table's --timezone")
+        if skipped.any():
+            self.notes.append(f"empty rows in the hour that the clocks skip are left out: {skipped.sum():,}")
+        offset_us, steps_us = _resolved(readings.take(rows))
+        if (steps_us < 0).sum() > (steps_us > 0).sum():
+            rows = rows[::-1]
+            offset_us, steps_us = _resolved(readings.take(rows))
+            self.notes.append("the rows run from the latest time to the earliest, and are read in reverse")
+        wrong = np.flatnonzero(steps_us < 0 if self.is_log else steps_us <= 0)
+        if len(wrong):
+            hint = (
+                ""
+                if len(self.sources) > 1
+                else "; if another column has the time of day, map it as time with --column"
+            )
+            is_daily = (
+                steps_us[wrong[0]] == 0 and not (readings.wall_us % DAY_US).any() and self.body.names.mapped
+            )
+            raise CellError(int(rows[wrong[0] : wrong[0] + 2].max()), _NOT_LATER + (hint if is_daily else ""))
+        if (readings.before_us > readings.after_us)[rows].all() and len(set(offset_us.tolist())) == 1:
+            self.notes.append("every time is in the hour that the clocks repeat; its first pass is assumed")
+        last = np.append(steps_us > 0, True)
+        if not last.all():
+            self.notes.append(
+                f"states that a later one replaces at the same time are left out: {(~last).sum():,}"
+            )
+        return rows[last], offset_us[last]
+
+    def _from_ends(self, ends: Timeline, rows: Ints, source: Source) -> Timeline:
+        """The starts, from a column of periods or else from the even step of the ends."""
+        body = self.body
+        period = body.under(PERIOD_HEADINGS)
+        periods = [] if period is None else body.texts(period)
+        length_of = {text: _period_us(text) for text in set(periods)}
+        if periods and all(length_of.values()):
+            length_us = np.array([length_of[text] for text in periods])[rows]
+        elif ends.step_us and ends.absent is not None:
+            length_us = np.full(len(rows), ends.step_us)
+            length_us[1:] = np.where(ends.absent == 0, np.diff(ends.start_us), ends.step_us)
+        else:
+            raise InputError(
+                f"{body.header.where}: {source.heading!r} ends each interval, and no even step gives the "
+                "starts; add a column of starts, or one named period with lengths such as PT30M"
+            )
+        start_us = ends.start_us - length_us
+        overlaps = np.flatnonzero(start_us[1:] < ends.start_us[:-1]) + 1
+        if len(overlaps):
+            at = int(rows[overlaps[0]])
+            raise body.refusal(at, "period", periods[at], "that overlaps the interval before; correct it")
+        lengths = " or ".join(map(duration, np.unique(length_us)[:3].tolist()))
+        self.notes.append(f"{source.heading!r} ends each interval, so each row starts {lengths} earlier")
+        # An interval that starts where the last one ended has that end's offset, also at a clock change.
+        follows = np.append(False, start_us[1:] == ends.start_us[:-1])
+        return Timeline(start_us, np.where(follows, np.roll(ends.offset_us, 1), ends.offset_us), length_us)
+
+
+def _labels_in(stamps: Stamps) -> dict[str, Ints]:
+    """The rows under each label."""
+    order = np.argsort(stamps.label_of, kind="stable")
+    codes, firsts = np.unique(stamps.label_of[order], return_index=True)
+    return {
+        stamps.labels[code]: rows
+        for code, rows in zip(codes.tolist(), np.split(order, firsts[1:]), strict=True)
+    }
+
+
+def _labelled_like(stamps: Stamps, other: Stamps) -> Stamps:
+    if "" not in stamps.labels or stamps.labels != other.labels:
+        return stamps
+    return stamps._replace(
+        label_of=np.where(stamps.label_of == stamps.labels.index(""), other.label_of, stamps.label_of)
+    )
+
+
+def _resolved(readings: _Readings) -> tuple[Ints, Ints]:
+    """The offsets and the steps. The hour that a clock change repeats is told apart by the rows' order."""
+    wall_us, before_us, after_us = readings
+    offset_us, is_doubled = before_us.copy(), before_us > after_us
+    for at in np.flatnonzero(is_doubled[1:]).tolist():
+        if wall_us[at + 1] - offset_us[at + 1] <= wall_us[at] - offset_us[at]:
+            offset_us[at + 1] = after_us[at + 1]
+    # A table that starts in that hour, and leaves it without going back, starts in its second pass.
+    lead = int(np.argmin(is_doubled))
+    if (offset_us[:lead] == before_us[:lead]).all():
+        offset_us[:lead] = after_us[:lead]
+    return offset_us, np.diff(wall_us - offset_us)
+
+
+def _lengths(timeline: Timeline, ends: _Readings, rows: Ints) -> Ints:
+    """Each range's length: the shortest that its end can mean, as clocks change and days roll over."""
+    on_the_wall = ends.wall_us - timeline.start_us - timeline.offset_us
+    meanings = [ends.wall_us - offset_us - timeline.start_us for offset_us in (ends.before_us, ends.after_us)]
+    # In the doubled hour, 02:00-03:00 is written twice.
+    meanings.append(np.where(on_the_wall <= HOUR_US, on_the_wall, 0))
+    same_day = (timeline.start_us + timeline.offset_us) // DAY_US == ends.wall_us // DAY_US
+    meanings.append(np.where(same_day, meanings[0] + DAY_US, 0))
+    never = np.iinfo(np.int64).max
+    length_us: Ints = np.min([np.where(each > 0, each, never) for each in meanings], axis=0)
+    wrong = length_us == never
+    wrong[:-1] |= length_us[:-1] > np.diff(timeline.start_us)
+    if wrong.any():
+        raise CellError(
+            int(rows[wrong.argmax()]), "its interval must end after its start, and by the next one's"
+        )
+    # 00:00-00:14 and 00:00:00-00:14:59 each include their end.
+    length_us += np.where(length_us % MINUTE_US == 59 * SECOND_US, SECOND_US, 0)
+    lacks_a_minute = (length_us % (5 * MINUTE_US) == 4 * MINUTE_US).all() and (
+        length_us[:-1] + MINUTE_US <= np.diff(timeline.start_us)
+    ).all()
+    return length_us + MINUTE_US if lacks_a_minute else length_us
+
+
+def _period_us(text: str) -> int:
+    match = _PERIOD.fullmatch(text)
+    parts = zip(match.groups("0"), (HOUR_US, MINUTE_US, SECOND_US), strict=True) if match else ()
+    return sum(int(count) * unit_us for count, unit_us in parts)
+
+
+def _in_one_year(wall_us: Ints) -> Ints:
+    times = wall_us.astype("datetime64[us]")
+    months = times.astype("datetime64[M]")
+    moved = np.datetime64(f"{_TYPICAL_YEAR}-01") + months.astype(np.int64) % 12 + (times - months)
+    return np.asarray(moved.astype(np.int64))

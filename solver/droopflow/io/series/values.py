@@ -1,0 +1,186 @@
+"""The numbers of a series, in the unit of its name."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.io.grids import Cell, CellError, cell_text
+from droopflow.io.numerals import NumberColumn, NumberReader
+from droopflow.io.series.body import UNIT_HEADINGS, Body
+from droopflow.io.series.layout import MISSING, Source, flag
+from droopflow.io.series.statements import unit_in_heading, unit_in_remarks
+from droopflow.io.series.timeline import Timeline, duration
+from droopflow.io.series.zones import HOUR_US
+from droopflow.io.units import Unit, fold, own_unit
+from droopflow.model.grid import Floats
+
+# Energies that rise this often, and ten times as often as they fall, are a meter's totals.
+_LEAST_RISES_OF_A_METER = 12
+
+
+@dataclass(frozen=True)
+class Values:
+    """A series as its column has it: times a power of ten and the user's factor, but maybe an energy."""
+
+    source: Source
+    numbers: Floats
+    unit: Unit
+
+
+def read_values(
+    bodies: list[Body], largest: Mapping[str, float], decimal: str, notes: list[str]
+) -> list[list[Values]]:
+    """The numeric series of each body. `largest` has the most that is plausible for each name."""
+    columns = {
+        source.name: _column(body, source, largest[source.name], notes)
+        for body in bodies
+        for source in body.sources
+        if source.name in largest
+    }
+    reader = NumberReader(columns.values(), named=decimal, option="--decimal")
+    if mark := reader.settled_by_size:
+        notes.append(
+            f"{mark!r} is read as the decimal mark, since thousands would be far too much for the case; "
+            "--decimal says otherwise"
+        )
+    return [
+        [
+            _read(body, source, columns[source.name], reader)
+            for source in body.sources
+            if source.name in columns
+        ]
+        for body in bodies
+    ]
+
+
+def as_power(
+    values: Values, timeline: Timeline | None, where: str, *, has_gaps: bool, notes: list[str]
+) -> Floats:
+    """Each row's mean power. With `has_gaps`, the user has said that long steps are holes."""
+    source, numbers, unit = values.source, values.numbers, values.unit
+    if unit.kind == "power":
+        return numbers
+    times_four = flag(source.name, f"{source.heading}*{4 * 10.0**unit.power_of_ten:g}")
+    by_factor = f"{times_four} makes power of quarter-hours"
+    subject, total = (
+        f"{source.name} is in {unit.symbol}",
+        flag(source.name, f"{source.heading}:{unit.symbol}-total"),
+    )
+    if timeline is None or not timeline.step_us:
+        raise InputError(f"{where}: {subject}, but no times show how long an interval is; {by_factor}")
+    if unit.kind == "total":
+        if timeline.length_us is not None:
+            raise InputError(f"{where}: {subject}, which needs the times of the readings, not intervals")
+        power = np.diff(numbers) * HOUR_US / np.diff(timeline.start_us)
+        notes.append(
+            f"{source.name} is the rise from each meter reading to the next, so the last gives no row"
+        )
+        # A meter that goes back was reset, and what it counted meanwhile is not known.
+        return np.append(np.where(power * math.copysign(1, source.factor or 1) < 0, np.nan, power), np.nan)
+    changes = np.diff(np.abs(numbers[~np.isnan(numbers)]))
+    if (changes > 0).sum() >= max(_LEAST_RISES_OF_A_METER, 10 * (changes < 0).sum()):
+        raise InputError(
+            f"{where}: {subject} and keeps rising, as a meter's total does; if it is one, give {total}. "
+            f"If not, give a factor: {by_factor}"
+        )
+    length_us = timeline.length_us
+    if length_us is None:
+        absent = timeline.absent
+        if absent is None or (absent.any() and not has_gaps):
+            holes = "" if absent is None else "give --gaps if rows are missing, or "
+            raise InputError(
+                f"{where}: {subject}, but uneven times leave an interval's length in doubt; "
+                f"{holes}give {total} for a meter's totals, or a factor: {by_factor}"
+            )
+        length_us = np.append(
+            np.where(absent == 0, np.diff(timeline.start_us), timeline.step_us), timeline.step_us
+        )
+    notes.append(
+        f"{subject}, read as the energy of each interval of {duration(timeline.step_us)}; "
+        f"for a meter's totals, give {total}"
+    )
+    return numbers * HOUR_US / length_us
+
+
+def _column(body: Body, source: Source, largest: float, notes: list[str]) -> NumberColumn:
+    unit, cells = _unit(body, source, notes), body.columns[source.index]
+    if unit is None and source.factor is None and (at := body.under(UNIT_HEADINGS)) is not None:
+        cells = list(map(_with_symbol, cells, body.texts(at)))
+    units, largest = body.names.units(source.name), largest / abs(source.factor or 1)
+    return NumberColumn(cells, unit or own_unit(source.name), units, MISSING, largest)
+
+
+def _with_symbol(cell: Cell, symbol: str) -> Cell:
+    if not isinstance(cell, str):
+        # The exponent keeps 1.234 from looking like a number with a thousands mark.
+        return f"{cell:.17e} {symbol}".strip()
+    return cell if cell.lower() in MISSING else f"{cell} {symbol}".strip()
+
+
+def _unit(body: Body, source: Source, notes: list[str]) -> Unit | None:
+    """The user's unit, or else the file's. A factor without a unit takes the numbers as they are written."""
+    stated = _stated_unit(body, source) if source.typed else ""
+    fitting = body.names.units(source.name).get(fold(stated))
+    if source.unit or source.factor:
+        unit = source.unit or own_unit(source.name)
+        if (
+            fitting
+            and fitting.symbol != unit.symbol.removesuffix("-total")
+            and fitting != own_unit(source.name)
+        ):
+            how = f"read in {unit.symbol}" if source.unit else f"multiplied by {source.factor:g} as written"
+            notes.append(f"{source.heading!r} is in {stated} by the file, but is {how}, as --column says")
+        return source.unit
+    if stated and not fitting:
+        raise InputError(
+            f"{body.header.where}: {source.heading!r} is in {stated}, which does not give {source.name}; "
+            f"add its unit or a factor, as in {flag(source.name, f'{source.heading}*0.5')}"
+        )
+    if fitting and fitting.power_of_ten and fitting.kind == "power":
+        notes.append(f"{source.name} is converted from {fitting.symbol}")
+    return fitting
+
+
+def _stated_unit(body: Body, source: Source) -> str:
+    """The unit of a mapped column, from the nearest place that names one."""
+    header = body.header
+    under, heading = cell_text(header.units[source.index]), cell_text(header.cells[source.index])
+    in_headings = (
+        unit_in_heading(f"({under.strip('()[]')})")
+        or unit_in_heading(heading)
+        or unit_in_heading(source.heading)
+    )
+    return in_headings or unit_in_remarks(body.remarks, source.heading)
+
+
+def _read(body: Body, source: Source, column: NumberColumn, reader: NumberReader) -> Values:
+    try:
+        numbers = reader.read(column)
+    except CellError as error:
+        raise body.refusal(error.index, source.name, column.cells[error.index], str(error)) from None
+    return Values(source, numbers * (source.factor or 1), _common_unit(body, source, column))
+
+
+def _common_unit(body: Body, source: Source, column: NumberColumn) -> Unit:
+    """The unit that says whether the numbers are powers, energies or totals."""
+    own, in_cells = column.unit, [unit for symbol, unit in column.unit_by_symbol.items() if symbol and unit]
+    if not in_cells:
+        return own
+    has_bare = "" in column.unit_by_symbol or not all(isinstance(cell, str) for cell in column.cells)
+    kinds = {unit.kind for unit in in_cells}
+    if has_bare or own.kind == "total":
+        kinds.add("energy" if own.kind == "total" else own.kind)
+    # Under a heading that names no unit, a bare number among watts is in doubt.
+    is_assumed = source.typed and source.unit is None and own == own_unit(source.name)
+    if len(kinds) > 1 or (has_bare and is_assumed and any(unit.power_of_ten for unit in in_cells)):
+        raise InputError(
+            f"{body.header.where}: the cells of {source.name} do not agree on a unit; give each its own, "
+            f"or that of the bare numbers as in {flag(source.name, f'{source.heading}:kW')}"
+        )
+    if has_bare or own.kind == "total" or (source.factor and source.unit is None):
+        return own
+    # Each cell's own prefix has been applied.
+    return next(unit for unit in column.units.values() if unit.kind in kinds and not unit.power_of_ten)
