@@ -114,6 +114,13 @@ def test_nothing_of_a_bad_table_is_sent(mgcc, address, send, text, cause):
     assert status(mgcc, address)["interval"] == before
 
 
+def test_an_export_is_read_with_the_options_of_a_series(send):
+    options = "--column time=Zeit --column load_kw=Last --date-order dmy --decimal comma --timezone +09:00"
+    code, sent = send("Zeit;Last\n3/4/20 10:00;1.200\n", *options.split())
+    assert code == 2
+    assert "every row is in the past: the last began at 2020-04-03T10:00:00+09:00" in sent["error"]
+
+
 def test_a_missing_controller_is_explained(mgcc):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))

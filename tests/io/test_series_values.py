@@ -57,7 +57,7 @@ def test_a_title_a_repeated_header_and_a_footer_are_no_data(write, refusal):
     text += "time,load_kw\n2030-01-14T05:00Z,900\ntime,load_kw\n2030-01-14T06:00Z,950\n"
     assert read(write("f.csv", text + "End of report, page one\n")).load_kw == [900, 950]
     assert read(write("f.csv", "load_kw\n900\nload_kw\n950\n\nSource: the harbour\n")).load_kw == [900, 950]
-    assert "time is 'Total'" in refusal(read, write("f.csv", text + "\nTotal,1850\n"))
+    assert "time is 'Total'; that is a summary" in refusal(read, write("f.csv", text + "\nTotal,1850\n"))
     assert "load_kw is 'meter fault'" in refusal(read, write("f.csv", "load_kw\n900\nmeter fault\n"))
 
 
@@ -126,6 +126,10 @@ def test_thousands_in_a_table_of_buses(delimiter, write, refusal):
         ("Demand (MW)", [9, 10], ["load_kw=Demand (MW):MW*0.1"]),
         ("Demand (kW)", [225, 250], ["load_kw=Demand (kW):kWh"]),
         ("demand_w", [900000, 1000000], ["load_kw=demand_w"]),
+        ("Demand（MW）", [0.9, 1], ["load_kw=Demand (MW)"]),
+        ("P_MW_avg", [0.9, 1], ["load_kw=P_MW_avg"]),
+        ("ImportkWh", [225, 250], ["load_kw=ImportkWh"]),
+        ("Import (kWh/15min)", [225, 250], ["load_kw=Import (kWh/15min)"]),
         ("Phase A", [900, 1000], ["load_kw=Phase A"]),
         ("P:W*2", [900, 1000], ["load_kw=P:W*2"]),
         ("value;unit", ["900000;W", "1;MW"], ["load_kw=value"]),
@@ -139,6 +143,10 @@ def test_units_and_factors(heading, cells, columns, values):
 def test_a_unit_in_the_title_or_under_the_heading(write):
     for top in ("All values in MW\ntime,Demand,T", "time,Demand,T\nUTC,MW,°C"):
         assert read(write("f.csv", f"{top}\n2030-01-14T05:00Z,0.9,4"), "load_kw=Demand").load_kw == [900]
+
+
+def test_dashes_under_a_time_are_a_row_of_units(write):
+    assert read(write("f.csv", "time,load_kw,PV_kw\n,-,-\n2030-01-14T05:00Z,900,4")).load_kw == [900]
 
 
 def test_the_formats_own_columns_are_read_beside_mapped_ones(values):

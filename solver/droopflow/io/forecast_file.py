@@ -24,7 +24,7 @@ from droopflow.model.grid import Bools
 
 # A renewable that draws up to this share of its rating is on standby.
 STANDBY_SHARE = 0.02
-# No load is taken to be more than this many times what the case is built for.
+# The load is taken to be at most this many times the units' ratings, and one bus's at most those.
 _PLAUSIBLE_OVERLOAD = 10
 
 _TOTAL_COLUMNS = ("load_kw", "load_scale")
@@ -152,7 +152,9 @@ def _plausible(target: _Target, case: Case) -> float:
     supply_kw = sum(unit.s_max_kva for unit in case.generators) + sum(
         each.rated_kw for each in case.renewables
     )
-    return _PLAUSIBLE_OVERLOAD * supply_kw if case.generators else LARGEST
+    if not case.generators:
+        return LARGEST
+    return supply_kw if target.element else _PLAUSIBLE_OVERLOAD * supply_kw
 
 
 def _without_standby(series: Series, targets: dict[str, _Target], notes: list[str]) -> Series:

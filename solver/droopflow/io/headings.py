@@ -79,6 +79,10 @@ class Names:
         ]
         return bool(numeric) and all(map(is_number, numeric))
 
+    def may_be_gap(self, headings: list[Cell]) -> bool:
+        """Whether a row of dashes under these headings may be missing values, rather than no units."""
+        return False
+
     def is_unit(self, heading: Cell, cell: Cell) -> bool:
         """Whether a cell under this heading could belong to a row of units."""
         folded = fold(str(cell))
@@ -219,9 +223,11 @@ def _is_units(headings: list[Cell], cells: list[Cell], names: Names) -> bool:
     pairs = zip_longest(headings, cells, fillvalue="")
     if not all(names.is_unit(heading, cell) for heading, cell in pairs):
         return False
-    # Under texts alone, such a row is data: a unit may well be called A. And a dash is a missing value.
+    if not any(fold(str(cell)) for cell in cells) and names.may_be_gap(headings):
+        return False
+    # Under texts alone, such a row is data: a unit may well be called A.
     joined = zip(_with_units(headings, cells, names), cells, strict=False)
-    under = [column.name for heading, cell in joined if fold(str(cell)) for column in names.matches(heading)]
+    under = [column.name for heading, cell in joined if cell != "" for column in names.matches(heading)]
     return not names.texts.issuperset(under)
 
 

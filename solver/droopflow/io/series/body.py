@@ -63,6 +63,8 @@ class Body:
         cells = [column[at] for column in self.columns.values()]
         if any(map(self.names.matches, cells)) and not any(map(self.names.is_value, cells)):
             return second_header(where)
+        if re.fullmatch(r"(?:grand )?(?:totals?|sum|average|mean):?", str(cell), re.IGNORECASE):
+            remedy = "that is a summary, not an interval; remove the row"
         return InputError(f"{where}: {name} is {shown(cell)}; {remedy}")
 
 

@@ -69,7 +69,13 @@ class SeriesNames(Names):
 
     def is_record(self, cells: list[Cell]) -> bool:
         first, *rest = [cell for cell in cells if cell != ""]
-        return has_date(str(first)) and not is_number(first) and bool(rest) and is_number(rest[-1])
+        numbers = list(map(is_number, rest))
+        if not has_date(str(first)) or is_number(first) or not any(numbers):
+            return False
+        return ":" in str(first) or all(numbers)
+
+    def may_be_gap(self, headings: list[Cell]) -> bool:
+        return not any(column.name in TIME_NAMES for heading in headings for column in self.matches(heading))
 
     def is_unit(self, heading: Cell, cell: Cell) -> bool:
         names = [column.name for column in self.matches(heading)]

@@ -30,14 +30,15 @@ _LONGEST_CELL = 200
 _DATE = re.compile(DATE, re.IGNORECASE)
 _FULL_RANGE = re.compile(rf"({DATE}.*?)\s*(?:[-–—/]|\bto\b|\bbis\b)\s*({DATE}(?:[t, ].*)?)", re.IGNORECASE)
 _CLOCK = re.compile(
-    r"(?:(?:[t_:-]|,? ?)(?P<hour>\d\d?)"
+    r"(?:(?:[_:/-]|[t, ]*)(?P<hour>\d\d?)"
     r"(?:(?P<mark>[:.h]|(?<=\d\d))(?P<minute>\d\d)(?:(?P=mark)(?P<second>\d\d)(?P<fraction>[.,]\d+)?)?)?"
     r" ?(?:(?P<half>[ap])\.?m\.?|uhr)?"
-    r"(?: ?(?P<offset>(?:utc|gmt|z)? ?[-+−]\d\d?(?::?\d\d)?)(?: ?\[[\w/+-]+\]| \([a-z ]+\)| [a-z]{3,4})?)?)?"
+    r"(?: ?(?P<offset>(?:utc|gmt|z)? ?[-+−]\d\d?(?::?\d\d)?(?::00)?)"
+    r"(?: ?\[[\w/+-]+\]| \([a-z ]+\)| [a-z]{3,4})?)?)?"
     r" ?(?P<name>z|\(?(?:(?:utc|gmt)[-+][\d:]+|[a-z]+(?:/[\w+-]+)+|[a-z]{3,5})\)?)?",
     re.IGNORECASE,
 )
-_TIME_OF_DAY = r"\d\d?(?:[:.]\d\d){0,2}(?: ?[ap]m)?"
+_TIME_OF_DAY = r"(?:\d{4}|\d\d?(?:[:.]\d\d){0,2})(?: ?[ap]m)?"
 _CLOCK_RANGE = re.compile(
     rf"([t, ]+{_TIME_OF_DAY})( ?(?:[-–—]|to|bis) ?)({_TIME_OF_DAY})( ?(?:z|uhr| \(?[a-z]{{3}}.*))?",
     re.IGNORECASE,
@@ -114,6 +115,8 @@ def read_stamps(
     """Each cell's time and, in a column of ranges, its end. `has_own_column` is said of the time of day."""
     if max(map(len, texts)) > _LONGEST_CELL:
         raise CellError(max(range(len(texts)), key=lambda at: len(texts[at])), USE_ISO)
+    if not all(map(str.isascii, texts)):
+        texts = [" ".join(text.split()) for text in texts]  # hard and thin spaces
     if _full_range(texts[0]):
         return _full_ranges(texts, date_order)
     try:
@@ -202,7 +205,7 @@ def _stamps(days_us: Ints, clocks: _Distinct, parsed: Sequence[_Clock]) -> Stamp
 
 
 def _clock(text: str) -> _Clock:
-    match = _CLOCK.fullmatch(re.sub(r"[\s,]*\s", " ", text))
+    match = _CLOCK.fullmatch(re.sub(r"\s+", " ", text))
     if not match or (match["offset"] and match["name"]):
         raise ValueError(USE_ISO)
     hour, minute, second = (int(match[part] or 0) for part in ("hour", "minute", "second"))
@@ -230,7 +233,7 @@ def _clock_range(text: str) -> tuple[_Clock, _Clock]:
     if start[-1].isdigit() != end[-1].isdigit():
         raise ValueError("give AM or PM with both ends of the range")
     first, last = (
-        _clock(f" {clock}{':00' * clock.isdigit()}{zone}") for clock in (start.lstrip("tT, "), end)
+        _clock(f" {_time_of_day(clock, is_fraction=False)}{zone}") for clock in (start.lstrip("tT, "), end)
     )
     return first, last
 
@@ -245,10 +248,9 @@ def _are_ranges(
         return any(map(_is_no_offset, matches))
     if any(map(_is_no_offset, matches)):
         return True
-    if any(
-        match[2] != "-" or len(re.findall(r"\d+", match[1])) != len(re.findall(r"\d+", match[3]))
-        for match in matches
-    ):
+    # Two ends that are not spelled like their starts are the offsets of winter and summer.
+    are_alike = all(match[2] == "-" and _shape(match[1]) == _shape(match[3]) for match in matches)
+    if not are_alike and len({match[3] for match in matches}) <= 2:
         return False
     spans = [(start.time_us, end.time_us) for start, end in clocks.parsed(_clock_range)]
     starts, ends = (set(side) for side in zip(*spans, strict=True))
@@ -263,19 +265,22 @@ def _are_ranges(
         return False
     if zone is not None and (offsets_us(zone, days_us + start_us)[0] == -end_us).all():
         return False
-    if has_own_column or (zone is not None and length_us <= HOUR_US):
-        return True
-    if length_us <= HOUR_US:
-        raise CellError(
-            0, "that may be a range, or a time and its offset from UTC; give the table's --timezone"
-        )
+    # One interval a day is rare, so the same text on several days is an offset.
+    is_range = has_own_column or (length_us <= HOUR_US and len(days_us) == 1)
+    if is_range and not has_own_column and zone is None:
+        raise CellError(0, "that may be a range, or a time and its UTC offset; give the table's --timezone")
+    meanings = ["an offset from UTC", "the end of a range"]
     notes.append(
-        f"the -{matches[0][3]} behind each time is read as its offset from UTC, not as the end of a range"
+        f"the -{matches[0][3]} behind the time is read as {meanings[is_range]}, not {meanings[not is_range]}"
     )
-    return False
+    return is_range
+
+
+def _shape(clock: str) -> tuple[int, bool]:
+    return clock.count(":"), bool(re.search(r"\d{4}", clock))
 
 
 def _is_no_offset(match: re.Match[str]) -> bool:
     """No clocks are more than 12 hours behind UTC, or by a part of an hour other than a half."""
-    offset = re.fullmatch(r"(\d\d?)(?::[03]0)?", match[3])
+    offset = re.fullmatch(r"(\d\d?)(?::?[03]0)?", match[3])
     return match[2] not in ("-", " -") or not offset or int(offset[1]) > 12 or bool(match[4])

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
+from unicodedata import normalize
 
 from droopflow.io.series.zones import ZONE, is_known
 from droopflow.io.units import ANY_UNIT, fold
@@ -31,8 +32,13 @@ _DATE_FORMAT = re.compile(
     re.IGNORECASE,
 )
 _ORDER_OF = {"d": "dmy", "m": "mdy", "y": "ymd"}
-_BRACKETED = re.compile(r"[(\[]\s*([^()\[\]]{1,20}?)\s*[)\]]")
-_LAST_WORD = re.compile(r"(?:^|[\s_/,.])([^\W_]{1,5})\W*$")
+# From the surest to the least sure. A lone A or V is more often a phase or a name than a unit.
+_PLACES_OF_A_UNIT = (
+    re.compile(r"[(\[]\s*([^()\[\]]{1,20}?)\s*[)\]]"),
+    re.compile(r"(?<![^\W_])(k?wh?/m2|[kmg](?:wh?|varh?|vah?)|wh|watts?)(?![^\W_])", re.IGNORECASE),
+    re.compile(r"(?<=[a-z0-9])([kMG]Wh?)(?![a-z])"),
+    re.compile(r"(?:^|[\s_/,.])(w|var|va|pu|pct|percent|%)\W*$", re.IGNORECASE),
+)
 _IS = r"[\s\"',;]*(?:(?:are|is|given|stated|all)\s+)*(?:in\b|[:=,;\t])[\s\"',;(]*"
 _NAMES_ZONE = re.compile(
     r"\b(?:time[ _]?zone|tz|zeitzone)\b[\s\"':=,;|]*(?:is )?(?P<zone>\S.*)", re.IGNORECASE
@@ -54,7 +60,8 @@ class TimeHeading(NamedTuple):
 @lru_cache(maxsize=1024)
 def read_time_heading(heading: str) -> TimeHeading:
     """The meaning of a heading such as `Time (UTC+1)`, `period_end` or `Date (dd/mm/yyyy)`."""
-    heading = re.sub(r"(?<=[a-z])(?=UTC|Utc)|(?<=[Tt]ime|tamp|TIME|TAMP)(?=utc|UTC)", " ", heading[:200])
+    heading = normalize("NFKC", heading[:200])
+    heading = re.sub(r"(?<=[a-z])(?=UTC|Utc)|(?<=[Tt]ime|tamp|TIME|TAMP)(?=utc|UTC)", " ", heading)
     zones, written = _ZONE.findall(heading), _DATE_FORMAT.search(heading)
     rest = _DATE_FORMAT.sub(" ", _ZONE.sub(" ", heading))
     label = fold(re.sub(r"\bin\b|[(\[](?:local(?: time)?|m?s)[)\]]", " ", rest, flags=re.IGNORECASE))
@@ -79,7 +86,7 @@ def zone_in_title(lines: Iterable[str], heading: str) -> tuple[str, bool]:
     subjects = (re.escape(heading) or "time", r"(?:(?<!local )time|timestamp|date|hour)s?")
     plain = [re.compile(rf"(?i:(?<!\w){subject}(?:{_IS}| \(?))({ZONE})(?![^\W_])") for subject in subjects]
     of_column, of_times, mentioned = (list[str]() for _ in range(3))
-    for line in (line[:_LONGEST_LINE] for line in lines):
+    for line in (normalize("NFKC", line[:_LONGEST_LINE]) for line in lines):
         for found, pattern in zip((of_column, of_times), plain, strict=True):
             found += [
                 match[1]
@@ -103,11 +110,11 @@ def zone_in_title(lines: Iterable[str], heading: str) -> tuple[str, bool]:
 
 def unit_in_heading(heading: str) -> str:
     """The unit in a heading such as `Actual Total Load [MW] - BZN|DE` or `power_w`, or nothing."""
-    bracketed = [unit for text in _BRACKETED.findall(heading[:500]) if (unit := _unit(text))]
-    if bracketed or not (last := _LAST_WORD.search(heading[-20:])):
-        return bracketed[0] if bracketed else ""
-    # A lone letter at the end is more often a phase or a name than amperes or volts.
-    return _unit(last[1]) if fold(last[1]) not in ("a", "v", "ms", "us") else ""
+    heading = normalize("NFKC", heading[:500])
+    for pattern in _PLACES_OF_A_UNIT:
+        if units := list(dict.fromkeys(filter(None, map(_unit, pattern.findall(heading))))):
+            return " or ".join(units)
+    return ""
 
 
 def unit_in_remarks(lines: Iterable[str], heading: str) -> str:
@@ -118,7 +125,7 @@ def unit_in_remarks(lines: Iterable[str], heading: str) -> str:
         rf"^\W*{name}:.*[(\[]{unit}[)\]]\W*$",
         rf"\b(?:values?|power|energy|units?){_IS}{unit}",
     )
-    lines = [line[:_LONGEST_LINE] for line in lines]
+    lines = [normalize("NFKC", line[:_LONGEST_LINE]) for line in lines]
     for pattern in patterns:
         found = (
             _unit(text.rstrip(".")) for line in lines for text in re.findall(pattern, line, re.IGNORECASE)

@@ -88,10 +88,11 @@ _SEARCH = {
 def options_of(study: Callable[..., object]) -> list[Option]:
     """A study's own options, then those of every study. A required one has the default `Parameter.empty`."""
     *own, common = inspect.signature(study).parameters.values()
-    [keywords] = get_args(common.annotation)
+    reads_series = SeriesStudyOptions in get_args(common.annotation)
     return [
         *(option for each in own for option in marked(each.name, each.annotation, each.default)),
-        *marked_keys(keywords),
+        *(marked_keys(SeriesOptions) if reads_series else ()),
+        *marked_keys(StudyOptions),
         *(
             option
             for each in fields(SearchOptions)
