@@ -1,0 +1,91 @@
+"""CPU time and peak memory of `mgcc flow --forecast`, beside a release: python -m benchmarks.series_file"""
+
+import argparse
+import filecmp
+import os
+import subprocess
+import sys
+import tarfile
+from io import BytesIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks.common import print_machine, print_table
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "2362296"
+TEN_YEARS = 350_400  # of quarter-hours
+SIZES = (TEN_YEARS // 4, TEN_YEARS // 2, TEN_YEARS)
+
+
+def check_out(commit: str, folder: Path) -> Path:
+    archive = subprocess.run(
+        ["git", "-C", ROOT, "archive", commit, "solver", "services"], stdout=subprocess.PIPE, check=True
+    )
+    with tarfile.open(fileobj=BytesIO(archive.stdout)) as tar:
+        tar.extractall(folder, filter="data")
+    return folder
+
+
+def write_table(path: Path, rows: int) -> None:
+    rng = np.random.default_rng(0)
+    times = np.datetime64("2020-01-01T00:00") + 15 * np.arange(rows)
+    values = rng.uniform([2000, 0, 0], [3000, 500, 500], (rows, 3))
+    with path.open("w") as file:
+        file.write("time,load_kw,W1_kw,W2_kw\n")
+        for time, (load_kw, first_kw, second_kw) in zip(times, values, strict=True):
+            file.write(f"{time},{load_kw:.1f},{first_kw:.1f},{second_kw:.1f}\n")
+
+
+def measure(tree: Path, table: Path, out: Path) -> tuple[float, float]:
+    """The CPU seconds and the peak resident megabytes of the whole command."""
+    paths = os.pathsep.join(str(tree / part) for part in ("solver", "services"))
+    command = ["flow", "island33", "--forecast", str(table), "--out", str(out), "--timezone", "UTC"]
+    process = os.posix_spawn(
+        sys.executable,
+        [sys.executable, "-m", "mgcc", *command],
+        os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
+        file_actions=[(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)],
+    )
+    _, status, usage = os.wait4(process, 0)
+    if status:
+        raise SystemExit(f"the command failed in {tree}")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer", default=RELEASE, help="a commit, or the folder of a checkout")
+    parser.add_argument("--rounds", type=int, default=2)
+    arguments = parser.parse_args()
+    print_machine("numpy", "pydantic")
+    with TemporaryDirectory() as name:
+        folder, peer = Path(name), Path(arguments.peer)
+        trees = {"ours": ROOT, "peer": peer if peer.is_dir() else check_out(arguments.peer, folder / "peer")}
+        table, rows = folder / "table.csv", []
+        # One row shows the fixed cost. Its first round may compile a kernel, so the best round counts.
+        for size in (1, *SIZES):
+            write_table(table, size)
+            runs = [
+                [measure(tree, table, folder / f"{who}.csv") for who, tree in trees.items()]
+                for _ in range(arguments.rounds)
+            ]
+            if not filecmp.cmp(folder / "ours.csv", folder / "peer.csv", shallow=False):
+                raise SystemExit(f"the results of {size:,} rows differ")
+            (seconds, megabytes), (peer_seconds, peer_megabytes) = np.min(runs, axis=0)
+            rows.append(
+                [
+                    f"{size:,}",
+                    f"{seconds:.2f}",
+                    f"{peer_seconds:.2f} ({seconds / peer_seconds:.0%})",
+                    f"{megabytes:.0f}",
+                    f"{peer_megabytes:.0f} ({megabytes / peer_megabytes:.0%})",
+                ]
+            )
+    print_table(("rows", "CPU s", "peer (our share)", "peak MB", "peer (our share)"), rows)
+
+
+if __name__ == "__main__":
+    main()
