@@ -15,12 +15,14 @@ from .model.case import Case as Case
 from .model.devices import Capacitor as Capacitor
 from .model.devices import Droop as Droop
 from .model.devices import DumpLoad as DumpLoad
+from .model.devices import FrequencyResponse as FrequencyResponse
 from .model.devices import Generator as Generator
 from .model.devices import Renewable as Renewable
 from .model.forecast import Forecast as Forecast
 from .model.forecast import apply_forecast as apply_forecast
 from .model.limits import ErrorBand as ErrorBand
 from .model.limits import Limits as Limits
+from .model.limits import RideThrough as RideThrough
 from .model.network import Bus as Bus
 from .model.network import Line as Line
 from .model.network import LoadModel as LoadModel

@@ -56,3 +56,12 @@ def require_order(low_name: str, low: float, high_name: str, high: float) -> Non
         raise ValueError(
             f"{low_name} ({low:g}) is above {high_name} ({high:g}); lower it or raise {high_name}"
         )
+
+
+def omitted_at(default: Any, description: str) -> Any:
+    """A field that a dump leaves out at its default.
+
+    A case that does not use the field is then written as before it existed. Older clients refuse unknown
+    keys, and a checkpoint knows its case by a digest of the dump.
+    """
+    return Field(default, description=description, exclude_if=lambda value: value == default)

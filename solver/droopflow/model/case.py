@@ -8,12 +8,15 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from droopflow.errors import InputError
-from droopflow.model.base import Frozen, Id, NonNegative, Positive
+from droopflow.model.base import Frozen, Id, NonNegative, Positive, omitted_at
 from droopflow.model.devices import Capacitor, Droop, DumpLoad, Generator, Renewable
-from droopflow.model.limits import ErrorBand, Limits
+from droopflow.model.limits import ErrorBand, Limits, RideThrough
 from droopflow.model.network import Bus, Line, LoadModel, Shunt, Transformer
 
 DEFAULT_FREQUENCY_BAND = 0.005
+# After the loss of a unit, as shares of nominal.
+_LOSS_FREQUENCY_BAND, _LOSS_VOLTAGE_BAND, _LOSS_DIP = 0.02, 0.1, 0.05
+_GENSET_P_DROOP_MIN_PCT = 2.0
 
 
 class Case(Frozen):
@@ -25,6 +28,7 @@ class Case(Frozen):
     frequency_hz: Positive = Field(description="nominal frequency")
     limits: Limits = Limits()
     error_band: ErrorBand = ErrorBand()
+    ride_through: RideThrough = omitted_at(RideThrough(), "what must hold when a unit is suddenly lost")
     load_scale: NonNegative = Field(1.0, description="multiplies every bus load")
     load_model: LoadModel = LoadModel()
     voltage_signal_bus: Id | None = Field(None, description="all units droop on this bus's voltage")
@@ -45,6 +49,34 @@ class Case(Frozen):
             self.limits.f_min_hz or self.frequency_hz - band_hz,
             self.limits.f_max_hz or self.frequency_hz + band_hz,
         )
+
+    @property
+    def loss_frequency_range_hz(self) -> tuple[float, float]:
+        """Where the frequency must settle after the loss of a unit."""
+        given, (low, high) = self.ride_through, self.frequency_range_hz
+        return (
+            given.f_min_hz or min(low, self.frequency_hz * (1 - _LOSS_FREQUENCY_BAND)),
+            given.f_max_hz or max(high, self.frequency_hz * (1 + _LOSS_FREQUENCY_BAND)),
+        )
+
+    @property
+    def loss_voltage_range_pu(self) -> tuple[float, float]:
+        """Where every voltage must settle after the loss of a unit."""
+        return (
+            self.ride_through.v_min_pu or min(self.limits.v_min_pu, 1 - _LOSS_VOLTAGE_BAND),
+            self.ride_through.v_max_pu or max(self.limits.v_max_pu, 1 + _LOSS_VOLTAGE_BAND),
+        )
+
+    @property
+    def loss_dip_hz(self) -> float:
+        """How far the frequency may swing from nominal on the way there."""
+        return self.ride_through.dip_hz or _LOSS_DIP * self.frequency_hz
+
+    @property
+    def responders(self) -> list[Renewable | DumpLoad]:
+        """The renewables, then the dump loads, that answer the frequency."""
+        devices: list[Renewable | DumpLoad] = [*self.renewables, *self.dump_loads]
+        return [device for device in devices if device.frequency_droop_pct is not None]
 
     @property
     def load_kw(self) -> float:
@@ -72,6 +104,41 @@ class Case(Frozen):
             p_droop_pct=100 * (f_max_hz - f_min_hz) / self.frequency_hz,
             q_droop_pct=50 * (self.limits.v_max_pu - self.limits.v_min_pu),
         )
+
+    def droop_bounds_pct(self, generator: Generator) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The least and the most P droop, and Q droop, that a screened plan may give a unit.
+
+        A unit's own bound beats one that it only inherits.
+        """
+        limits, unit = self.limits, generator
+        p_floor = limits.p_droop_min_pct
+        if unit.is_genset:
+            p_floor = max(p_floor, min(_GENSET_P_DROOP_MIN_PCT, limits.p_droop_max_pct))
+
+        def bounds(low: float | None, high: float | None, floor: float, top: float) -> tuple[float, float]:
+            return low or min(floor, high or floor), high or max(top, low or top)
+
+        return (
+            bounds(unit.p_droop_min_pct, unit.p_droop_max_pct, p_floor, limits.p_droop_max_pct),
+            bounds(
+                unit.q_droop_min_pct, unit.q_droop_max_pct, limits.q_droop_min_pct, limits.q_droop_max_pct
+            ),
+        )
+
+    @model_validator(mode="after")
+    def _ride_through_leaves_room(self) -> Self:
+        for names, (low, high), middle in (
+            (("f_min_hz", "f_max_hz"), self.loss_frequency_range_hz, self.frequency_hz),
+            (("v_min_pu", "v_max_pu"), self.loss_voltage_range_pu, 1.0),
+        ):
+            if not low <= middle <= high or low == high:
+                raise ValueError(
+                    f"ride_through: {names[0]} ({low:g}) and {names[1]} ({high:g}) must lie on either side "
+                    f"of {middle:g}; correct them or leave them out"
+                )
+        for unit_id in sorted(set(self.ride_through.units or ()).difference(self.unit_ids)):
+            raise ValueError(f"ride_through: units: {unknown_id(unit_id, 'unit', self.unit_ids)}")
+        return self
 
     @model_validator(mode="after")
     def _frequency_limits_leave_room(self) -> Self:

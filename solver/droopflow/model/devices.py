@@ -1,11 +1,22 @@
 """What is connected to the buses: generators, renewables, capacitors and dump loads."""
 
+import math
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from droopflow.model.base import Frozen, Id, NonNegative, Number, Positive, SignedFraction, require_order
+from droopflow.model.base import (
+    Frozen,
+    Id,
+    NonNegative,
+    Number,
+    Positive,
+    SignedFraction,
+    omitted_at,
+    require_order,
+)
+from droopflow.model.dynamics import Dynamics, Genset, Inverter
 
 FuelCurve = tuple[tuple[Number, NonNegative], ...]
 FuelRate = Annotated[
@@ -40,6 +51,17 @@ class Generator(Frozen):
     output_x_pct: NonNegative = Field(0.0, description="output reactance on the unit's own rating")
     power_filter_rad_s: Positive = Field(31.41, description="corner of the filter on measured power")
     droop: Droop | None = Field(None, description="capacity-based if left out")
+    dynamics: Dynamics | None = omitted_at(None, "its machine and controls; an ideal source if left out")
+    adjustable: Literal["all", "setpoints", "none"] = omitted_at("all", "what of its droop a plan may change")
+    p_droop_min_pct: Positive | None = omitted_at(None, "overrides that of limits; 2 for a genset")
+    p_droop_max_pct: Positive | None = omitted_at(None, "overrides that of limits")
+    q_droop_min_pct: Positive | None = omitted_at(None, "overrides that of limits")
+    q_droop_max_pct: Positive | None = omitted_at(None, "overrides that of limits")
+
+    @property
+    def is_genset(self) -> bool:
+        """Whether its `dynamics` are those of an engine and a synchronous machine."""
+        return isinstance(self.dynamics, Genset)
 
     @property
     def p_range_kw(self) -> tuple[float, float]:
@@ -60,12 +82,23 @@ class Generator(Frozen):
         require_order("p_min_kw", p_min, "p_max_kw", p_max)
         require_order("q_min_kvar", q_min, "q_max_kvar", q_max)
         require_order("p_max_kw", p_max, "s_max_kva", self.s_max_kva)
+        for low, high in (("p_droop_min_pct", "p_droop_max_pct"), ("q_droop_min_pct", "q_droop_max_pct")):
+            require_order(low, getattr(self, low) or 0.0, high, getattr(self, high) or math.inf)
         if p_min < -self.s_max_kva:
             raise ValueError(f"p_min_kw ({p_min:g}) is past the rating; use at least {-self.s_max_kva:g}")
         if q_min > self.s_max_kva or q_max < -self.s_max_kva:
             raise ValueError(
                 f"q_min_kvar ({q_min:g}) to q_max_kvar ({q_max:g}) lies past the rating; "
                 f"let the range reach within ±{self.s_max_kva:g}"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _an_inverter_has_its_inductor(self) -> Self:
+        if isinstance(self.dynamics, Inverter) and not self.output_x_pct:
+            raise ValueError(
+                "output_x_pct is 0, but an inverter joins the grid through an inductor or a transformer; "
+                "give its reactance, such as 5"
             )
         return self
 
@@ -82,11 +115,39 @@ class Generator(Frozen):
         return self
 
 
-class Renewable(Frozen):
-    """A constant-power source."""
+class FrequencyResponse(Frozen):
+    """Beyond the dead band round nominal, the power moves by one rating for `frequency_droop_pct`."""
+
+    frequency_droop_pct: Positive
+    deadband_hz: NonNegative = 0.0
+
+
+class Responder(Frozen):
+    """A renewable or a dump load. With `frequency_droop_pct` it answers the frequency by itself."""
 
     id: Id
     bus: Id
+    frequency_droop_pct: Positive | None = omitted_at(None, "rise of frequency that moves it by its rating")
+    deadband_hz: NonNegative = omitted_at(0.0, "it does not answer this near the nominal frequency")
+    response_s: Positive = omitted_at(0.1, "the time constant of its answer")
+
+    @property
+    def response(self) -> FrequencyResponse | None:
+        """How it answers the frequency, if it does."""
+        if self.frequency_droop_pct is None:
+            return None
+        return FrequencyResponse(frequency_droop_pct=self.frequency_droop_pct, deadband_hz=self.deadband_hz)
+
+    @model_validator(mode="after")
+    def _a_dead_band_has_a_droop(self) -> Self:
+        if self.deadband_hz and self.frequency_droop_pct is None:
+            raise ValueError("deadband_hz does nothing without frequency_droop_pct; give that too, such as 2")
+        return self
+
+
+class Renewable(Responder):
+    """A constant-power source. If it answers the frequency, it gives less as that rises."""
+
     kind: Literal["wind", "solar", "constant"]
     rated_kw: Positive = Field(description="installed power")
     p_kw: NonNegative = Field(description="present output, before any cap")
@@ -94,6 +155,7 @@ class Renewable(Frozen):
     power_factor: SignedFraction = Field(
         1.0, description="positive supplies reactive power, negative absorbs it"
     )
+    curtailable: bool = omitted_at(True, "whether a screened plan may cap it")
 
     @property
     def ceiling_kw(self) -> float:
@@ -121,11 +183,9 @@ class Capacitor(Frozen):
     q_kvar: NonNegative = Field(description="reactive power at nominal voltage and frequency")
 
 
-class DumpLoad(Frozen):
-    """A controllable constant-power load that takes up a surplus."""
+class DumpLoad(Responder):
+    """A controllable load that takes up a surplus. If it answers the frequency, it does so both ways."""
 
-    id: Id
-    bus: Id
     p_max_kw: NonNegative = Field(description="most active power")
     q_max_kvar: NonNegative = Field(description="most reactive power")
     p_kw: NonNegative = Field(0.0, description="active setpoint")

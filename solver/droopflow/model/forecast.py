@@ -64,8 +64,14 @@ def apply_forecast(case: Case, forecast: Forecast) -> Case:
     load_scale, buses = forecast_load_scale(case, forecast), case.buses
     if forecast.bus_load_kw or forecast.bus_load_kvar:
         load_scale, buses = 1.0, tuple(_with_load(bus, load_scale, forecast) for bus in buses)
+    ride_through = case.ride_through
+    if out and ride_through.units:
+        ride_through = ride_through.replace(
+            units=tuple(each for each in ride_through.units if each not in out)
+        )
     return case.model_copy(
         update={
+            "ride_through": ride_through,
             "load_scale": load_scale,
             "buses": buses,
             "error_band": forecast.error_band or case.error_band,

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from droopflow.model.case import Case
+from droopflow.model.devices import DumpLoad, Renewable
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -36,6 +37,8 @@ class Network(NamedTuple):
     branches: Floats
     far_bus: Ints  # by row of `branches`; the near bus of row k is far_bus[k ^ 1]
     output_impedance: Floats  # r and x of each unit, on its own rating
+    responders: Ints  # those that answer the frequency, counting the renewables and then the dump loads
+    dump_max: Floats  # the most P of each dump load
 
 
 class Points(NamedTuple):
@@ -47,9 +50,13 @@ class Points(NamedTuple):
     renewable_p: Floats
     renewable_q: Floats
     renewable_bus: Ints
+    renewable_slope: Floats  # the power that it gives up for each per unit of frequency beyond its dead band
+    renewable_deadband: Floats
     dump_p: Floats
     dump_q: Floats
     dump_bus: Ints
+    dump_slope: Floats
+    dump_deadband: Floats
     capacitor_q: Floats
     capacitor_bus: Ints
     unit_bus: Ints
@@ -101,6 +108,18 @@ def reactive_ratio(power_factor: float) -> float:
     return math.sqrt(1 - power_factor**2) / power_factor
 
 
+def response_rating_kw(device: Renewable | DumpLoad) -> float:
+    """The power on which a device's `frequency_droop_pct` is stated."""
+    return device.rated_kw if isinstance(device, Renewable) else device.p_max_kw
+
+
+def response_slope_kw(device: Renewable | DumpLoad) -> float:
+    """The power by which a device would answer a whole per unit of frequency."""
+    return (
+        100 * response_rating_kw(device) / device.frequency_droop_pct if device.frequency_droop_pct else 0.0
+    )
+
+
 def to_grid(case: Case) -> Grid:
     """Convert a case."""
     base_kva = sum(unit.s_max_kva for unit in case.generators) or 1000.0
@@ -113,6 +132,10 @@ def to_grid(case: Case) -> Grid:
         branches=_branch_table(case, base_kva),
         far_bus=np.array(ends, dtype=np.int64).reshape(-1),
         output_impedance=np.array(impedances, dtype=np.float64).reshape(-1, 2),
+        responders=np.flatnonzero(
+            [bool(each.frequency_droop_pct) for each in (*case.renewables, *case.dump_loads)]
+        ),
+        dump_max=np.array([load.p_max_kw for load in case.dump_loads], dtype=np.float64) / base_kva,
     )
     closed = np.array(
         [line.closed for line in case.lines] + [each.closed for each in case.transformers], dtype=np.bool_
@@ -195,9 +218,13 @@ def _points(case: Case, base_kva: float, bus_index: dict[str, int]) -> Points:
             [source.output_kw * reactive_ratio(source.power_factor) for source in case.renewables]
         ),
         renewable_bus=buses_of(case.renewables),
+        renewable_slope=row([response_slope_kw(source) for source in case.renewables]),
+        renewable_deadband=row([source.deadband_hz for source in case.renewables], case.frequency_hz),
         dump_p=row([load.p_kw for load in case.dump_loads]),
         dump_q=row([load.q_kvar for load in case.dump_loads]),
         dump_bus=buses_of(case.dump_loads),
+        dump_slope=row([response_slope_kw(load) for load in case.dump_loads]),
+        dump_deadband=row([load.deadband_hz for load in case.dump_loads], case.frequency_hz),
         capacitor_q=row([capacitor.q_kvar for capacitor in case.capacitors]),
         capacitor_bus=buses_of(case.capacitors),
         unit_bus=buses_of(units),

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from pydantic import Field
 
 from droopflow.errors import InputError
-from droopflow.model.base import Frozen, Id, NonNegative
+from droopflow.model.base import Frozen, Id, NonNegative, omitted_at
 from droopflow.model.case import Case, require_known
-from droopflow.model.devices import Droop, DumpLoad
+from droopflow.model.devices import Droop, DumpLoad, FrequencyResponse, Renewable, Responder
 
 
 class DumpSetpoint(Frozen):
@@ -15,12 +15,14 @@ class DumpSetpoint(Frozen):
 
     p_kw: NonNegative = 0.0
     q_kvar: NonNegative = 0.0
+    response: FrequencyResponse | None = omitted_at(None, "for a load that answers the frequency")
 
 
 class RenewableCap(Frozen):
     """The most that a renewable may give; None lifts the cap."""
 
     cap_kw: NonNegative | None = None
+    response: FrequencyResponse | None = omitted_at(None, "for a source that answers the frequency")
 
 
 UnitSetting = Droop | DumpSetpoint | RenewableCap
@@ -34,11 +36,12 @@ class Settings(Frozen):
     renewable_caps_kw: dict[Id, NonNegative | None] = Field(
         default_factory=dict, description="None lifts the cap"
     )
+    renewable_responses: dict[Id, FrequencyResponse] = omitted_at({}, "for sources that answer the frequency")
 
     @property
     def unit_ids(self) -> list[str]:
         """The units that these settings name."""
-        return [*self.droop, *self.dump_loads, *self.renewable_caps_kw]
+        return [*self.droop, *self.dump_loads, *(self.renewable_caps_kw | self.renewable_responses)]
 
     def only(self, unit_ids: Iterable[str]) -> "Settings":
         """The part for these units."""
@@ -54,7 +57,10 @@ class Settings(Frozen):
 
 def by_unit(settings: Settings) -> dict[str, UnitSetting]:
     """Settings of every kind in one mapping by unit id."""
-    caps = {unit_id: RenewableCap(cap_kw=cap_kw) for unit_id, cap_kw in settings.renewable_caps_kw.items()}
+    caps = {
+        unit_id: RenewableCap(cap_kw=cap_kw, response=settings.renewable_responses.get(unit_id))
+        for unit_id, cap_kw in settings.renewable_caps_kw.items()
+    }
     return {**settings.droop, **caps, **settings.dump_loads}
 
 
@@ -64,6 +70,9 @@ def as_settings(units: Mapping[str, UnitSetting]) -> Settings:
         droop={unit: each for unit, each in units.items() if isinstance(each, Droop)},
         dump_loads={unit: each for unit, each in units.items() if isinstance(each, DumpSetpoint)},
         renewable_caps_kw={u: each.cap_kw for u, each in units.items() if isinstance(each, RenewableCap)},
+        renewable_responses={
+            u: each.response for u, each in units.items() if isinstance(each, RenewableCap) and each.response
+        },
     )
 
 
@@ -71,8 +80,14 @@ def settings_of(case: Case) -> Settings:
     """The settings that a case runs on, with every default filled in."""
     return Settings(
         droop={unit.id: case.droop_of(unit) for unit in case.generators},
-        dump_loads={load.id: DumpSetpoint(p_kw=load.p_kw, q_kvar=load.q_kvar) for load in case.dump_loads},
+        dump_loads={
+            load.id: DumpSetpoint(p_kw=load.p_kw, q_kvar=load.q_kvar, response=load.response)
+            for load in case.dump_loads
+        },
         renewable_caps_kw={source.id: source.cap_kw for source in case.renewables},
+        renewable_responses={
+            source.id: response for source in case.renewables if (response := source.response)
+        },
     )
 
 
@@ -81,7 +96,11 @@ def apply_settings(case: Case, settings: Settings) -> Case:
     for kind, named, known in (
         ("generator", settings.droop, [unit.id for unit in case.generators]),
         ("dump load", settings.dump_loads, [load.id for load in case.dump_loads]),
-        ("renewable", settings.renewable_caps_kw, [source.id for source in case.renewables]),
+        (
+            "renewable",
+            settings.renewable_caps_kw | settings.renewable_responses,
+            [source.id for source in case.renewables],
+        ),
     ):
         require_known("settings", named, kind, known)
     generators = tuple(
@@ -89,12 +108,7 @@ def apply_settings(case: Case, settings: Settings) -> Case:
         for unit in case.generators
     )
     dump_loads = tuple(_with_setpoint(load, settings.dump_loads.get(load.id)) for load in case.dump_loads)
-    renewables = tuple(
-        source.model_copy(update={"cap_kw": settings.renewable_caps_kw[source.id]})
-        if source.id in settings.renewable_caps_kw
-        else source
-        for source in case.renewables
-    )
+    renewables = tuple(_with_cap(source, settings) for source in case.renewables)
     return case.model_copy(
         update={"generators": generators, "dump_loads": dump_loads, "renewables": renewables}
     )
@@ -108,7 +122,29 @@ def _with_setpoint(load: DumpLoad, setpoint: DumpSetpoint | None) -> DumpLoad:
             f"settings: dump load {load.id!r} is set to {setpoint.p_kw:g} kW and {setpoint.q_kvar:g} kvar; "
             f"stay within its {load.p_max_kw:g} kW and {load.q_max_kvar:g} kvar"
         )
-    return load.model_copy(update={"p_kw": setpoint.p_kw, "q_kvar": setpoint.q_kvar})
+    return load.model_copy(
+        update={"p_kw": setpoint.p_kw, "q_kvar": setpoint.q_kvar, **_response_fields(load, setpoint.response)}
+    )
+
+
+def _with_cap(source: Renewable, settings: Settings) -> Renewable:
+    changes: dict[str, float | None] = {
+        **_response_fields(source, settings.renewable_responses.get(source.id))
+    }
+    if source.id in settings.renewable_caps_kw:
+        changes["cap_kw"] = settings.renewable_caps_kw[source.id]
+    return source.model_copy(update=changes) if changes else source
+
+
+def _response_fields(device: Responder, response: FrequencyResponse | None) -> dict[str, float]:
+    if response is None:
+        return {}
+    if device.frequency_droop_pct is None:
+        raise InputError(
+            f"settings: {device.id!r} is given a frequency response, but has none in the case; "
+            "give it a frequency_droop_pct there if the device can answer the frequency"
+        )
+    return dict(response)
 
 
 def with_start(case: Case, start: Settings | None) -> Case:

@@ -139,7 +139,7 @@ def solve_batch(
             rules,
             out._replace(summary=summary[index]),
         )
-        share_out(solve, island, count, threads)
+        share_out(solve, island, len(network.responders), count, threads)
     return Flows(summary, topology.island_of_bus >= 0, points, out)
 
 

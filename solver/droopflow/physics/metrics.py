@@ -18,6 +18,8 @@ def _fuel(grid: Grid, flows: Flows) -> Floats:
     total = np.zeros(len(flows.unit_p))
     for unit, p, rating in zip(grid.case.generators, flows.unit_p.T, flows.points.rating.T, strict=True):
         rate = unit.fuel_per_kwh
+        if unit.p_min_kw < 0:
+            p = np.maximum(p, 0.0)  # charging gives no fuel back
         if isinstance(rate, tuple):
             loadings, rates = zip(*rate, strict=True)
             total += p * np.interp(p / np.where(rating > 0, rating, 1.0), loadings, rates)

@@ -55,6 +55,7 @@ class SeriesInputs:
             changes |= {"renewable_p": p, "renewable_q": p * ratios}
         if (in_service := self._in_service(case.dump_loads, rows)) is not None:
             changes |= {"dump_p": own.dump_p * in_service, "dump_q": own.dump_q * in_service}
+            changes["dump_slope"] = own.dump_slope * in_service
         if (in_service := self._in_service(case.generators, rows)) is not None:
             changes |= {name: getattr(own, name) * in_service for name in _UNIT_POWERS}
             # A unit that is out must not go on holding the frequency or its voltage.

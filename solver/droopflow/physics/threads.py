@@ -12,7 +12,9 @@ from droopflow.physics.kernel.tables import Island, Work, allocate_work
 _NODES_IN_LEAST_PIECE = 6000
 
 
-def share_out(solve: Callable[[Work, int, int], None], island: Island, count: int, threads: int) -> None:
+def share_out(
+    solve: Callable[[Work, int, int], None], island: Island, responders: int, count: int, threads: int
+) -> None:
     """Call solve(work, first, stop) on every row.
 
     Flows differ in cost, so threads take pieces as they come free. The pieces shrink: few calls at
@@ -21,7 +23,7 @@ def share_out(solve: Callable[[Work, int, int], None], island: Island, count: in
     least = max(_NODES_IN_LEAST_PIECE // island.size, WIDTH)
     threads = min(threads, count // (2 * least))
     if threads < 2:
-        solve(allocate_work(island), 0, count)
+        solve(allocate_work(island, responders), 0, count)
         return
     spans, first = [], 0
     while first < count:
@@ -31,7 +33,7 @@ def share_out(solve: Callable[[Work, int, int], None], island: Island, count: in
     waiting = iter(spans)
 
     def work_through() -> None:
-        work = allocate_work(island)
+        work = allocate_work(island, responders)
         for span in waiting:
             solve(work, *span)
 

@@ -6,6 +6,7 @@ from droopflow.physics.kernel.droop import share_load
 from droopflow.physics.kernel.lanes import WIDTH
 from droopflow.physics.kernel.loads import read_loads
 from droopflow.physics.kernel.newton import Rules, iterate
+from droopflow.physics.kernel.responders import read_responders
 from droopflow.physics.kernel.results import write_results
 from droopflow.physics.kernel.starts import flat_start, warm_start
 from droopflow.physics.kernel.tables import Island, Outputs, Start, Work
@@ -37,6 +38,7 @@ def solve_rows(
 
         load, yields_to_frequency, yields_to_voltage = read_loads(network, tree, points, rows, work)
         read_units(network, tree, island.units, points, rows, rules.limited, work)
+        read_responders(network, tree, points, rows, work)
         f, lossless_excess = share_load(work.units, load, rules.limited)
         if start.frequency.shape[0]:
             f = warm_start(network, tree, island.units, start, rows, rules.limited, work)

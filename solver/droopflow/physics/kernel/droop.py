@@ -178,5 +178,6 @@ def _clamp_units_without_room(units: Floats) -> None:
         some_has_room = some_has_room | (room > SLACK)
     for unit in range(units.shape[0]):
         low, high = get(units, unit, Q_AXIS + LOW), get(units, unit, Q_AXIS + HIGH)
-        put(units, unit, Q_AXIS + MODE, where(some_has_room & (high - low <= SLACK), 1.0, 0.0))
+        stuck = some_has_room & (high - low <= SLACK)
+        put(units, unit, Q_AXIS + MODE, where(stuck, 1.0, get(units, unit, Q_AXIS + MODE)))
         put(units, unit, Q_AXIS + POWER, clamp(get(units, unit, Q_AXIS + POWER), low, high))

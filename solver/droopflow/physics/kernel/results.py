@@ -128,7 +128,7 @@ def _write_branches(
 
 @step
 def _write_units(units: Floats, members: Ints, ok: Mask, rows: Rows, out: Outputs) -> None:
-    for unit in range(units.shape[0]):
+    for unit in range(members.shape[0]):
         for axis, array in ((P_AXIS, out.unit_p), (Q_AXIS, out.unit_q)):
             power = clamp(
                 get(units, unit, axis + POWER), get(units, unit, axis + LOW), get(units, unit, axis + HIGH)

@@ -77,11 +77,12 @@ def warm_start(
             current = -(conj(ratio_of(network.branches, row ^ 1)) * current)
         put(work.links, link, CURRENT, current)
     f = read(start.frequency, 0, rows)
-    for unit in range(work.units.shape[0]):
+    for unit in range(members.shape[0]):
         for axis, power, mode in ((P_AXIS, start.unit_p, start.p_mode), (Q_AXIS, start.unit_q, start.q_mode)):
             put(work.units, unit, axis + POWER, read(power, members[unit], rows))
             put(work.units, unit, axis + MODE, read(mode, members[unit], rows))
         put(work.units, unit, Q_AXIS + DEMAND, read(start.q_mode, members[unit], rows))
+    for unit in range(work.units.shape[0]):
         _place_behind_impedance(work, unit, f)
     if limited:
         limit_reactive_power(work.units, splat(True), splat(0.0))

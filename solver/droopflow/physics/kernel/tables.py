@@ -28,6 +28,9 @@ OFFSET, SETPOINT, GAIN, INVERSE_GAIN, SENSITIVITY, LOW, HIGH, POWER = range(8)
 # how far the law lies above POWER, DEMAND what it asks for after the step, and MOVE what POWER then did.
 MODE, SOLVED_MODE, PULL, DEMAND, MOVE = range(8, 13)
 
+# The generators' rows are followed by so many for each device that answers the frequency.
+UNITS_PER_RESPONDER = 2
+
 # An entry of the core's matrix holds the blocks on both sides of the diagonal.
 UPPER, LOWER, ENTRY_FIELDS = 0, 4, 8
 
@@ -100,16 +103,17 @@ class Outputs(NamedTuple):
     current: Floats  # likewise for each branch: the series current that arrives at its to_bus
 
 
-def allocate_work(island: Island) -> Work:
+def allocate_work(island: Island, responders: int = 0) -> Work:
     """Scratch space for one island."""
+    units = len(island.units) + UNITS_PER_RESPONDER * responders
     links = _aligned_table(island.size + island.chords, NODE_FIELDS)
     return Work(
         nodes=links[: island.size],
         links=links,
         entries=_aligned_table(len(island.core.neighbour), ENTRY_FIELDS),
-        units=_aligned_table(len(island.units), UNIT_FIELDS),
+        units=_aligned_table(units, UNIT_FIELDS),
         marks=np.zeros((island.size, 2), dtype=np.int64),
-        unit_node=np.zeros(len(island.units), dtype=np.int64),
+        unit_node=np.zeros(units, dtype=np.int64),
     )
 
 

@@ -63,7 +63,7 @@ def read_units(
 ) -> None:
     """Fill the units' settings, limits and sites."""
     units = work.units
-    for unit in range(units.shape[0]):
+    for unit in range(members.shape[0]):
         k = members[unit]
         rating = read(points.rating, k, rows)
         put(units, unit, RATING, rating)
