@@ -108,7 +108,12 @@ class ScriptedPlanner:
             steps=stage(situation.units, moves, settings, fallbacks),
             case=ISLAND.model_copy(update={"renewables": (), "dump_loads": ()}),
             flow=replace(
-                solve_flow(ISLAND), frequency_hz=50, metrics={"fuel": load_kw}, buses=(), generators=()
+                solve_flow(ISLAND),
+                frequency_hz=50,
+                metrics={"fuel": load_kw},
+                buses=(),
+                generators=(),
+                devices=(),
             ),
             screening=Screening(faults=(), margins={}, binding=(), worst_mode_per_s=None),
             savings={},

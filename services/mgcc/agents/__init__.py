@@ -3,6 +3,7 @@
 The names here are what the author of a device class needs; see docs/how-to/connect-devices.md.
 """
 
+from droopflow.model.devices import FrequencyResponse
 from droopflow.model.measurement import Measurement
 from mgcc.agents.device import Device, DeviceError, Reading
 from mgcc.agents.orders import Order
@@ -12,6 +13,7 @@ __all__ = [
     "Device",
     "DeviceError",
     "DumpLoadRatings",
+    "FrequencyResponse",
     "GeneratorRatings",
     "Measurement",
     "Order",

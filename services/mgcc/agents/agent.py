@@ -125,6 +125,7 @@ class Agent:
             running=offer_message(reading.order) if reading.order else None,
             fallback_in_force=self._unit.fallback_in_force,
             tripped=reading.tripped,
+            reads_frequency_response=True,
         )
 
     def _telemetry(self) -> agent_pb2.Telemetry:

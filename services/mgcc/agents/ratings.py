@@ -3,7 +3,7 @@
 from typing import Literal
 
 from droopflow.errors import InputError
-from droopflow.model.base import Frozen, NonNegative, Number, Positive
+from droopflow.model.base import Frozen, NonNegative, Number, Positive, omitted_at
 from droopflow.model.case import Case
 from droopflow.model.devices import Droop
 from droopflow.model.settings import DumpSetpoint, RenewableCap, UnitSetting
@@ -47,11 +47,12 @@ class GeneratorRatings(Frozen):
 
 
 class DumpLoadRatings(Frozen):
-    """The most that a dump load can draw."""
+    """The most that a dump load can draw, and whether it can answer the frequency."""
 
     kind: Literal["dump_load"] = "dump_load"
     p_max_kw: NonNegative
     q_max_kvar: NonNegative = 0.0
+    answers_frequency: bool = omitted_at(False, "whether it runs the `response` of a setting")
 
     def check(self, setting: UnitSetting) -> None:
         """Refuse a setpoint above the rating."""
@@ -59,19 +60,22 @@ class DumpLoadRatings(Frozen):
             raise InputError("a dump load takes a power setpoint, and this is another kind")
         _require_at_most("p_kw", setting.p_kw, self.p_max_kw, "kW")
         _require_at_most("q_kvar", setting.q_kvar, self.q_max_kvar, "kvar")
+        _require_able(setting, self.answers_frequency)
 
 
 class RenewableRatings(Frozen):
-    """A renewable's installed power."""
+    """A renewable's installed power, and whether it can answer the frequency."""
 
     kind: Literal["renewable"] = "renewable"
     rated_kw: Positive
+    answers_frequency: bool = omitted_at(False, "whether it runs the `response` of a setting")
 
     def check(self, setting: UnitSetting) -> None:
         """Refuse a cap above the rating, which shows that the controller has another unit in mind."""
         if not isinstance(setting, RenewableCap):
             raise InputError("a renewable takes a cap, and this is another kind")
         _require_at_most("cap_kw", setting.cap_kw or 0.0, self.rated_kw, "kW")
+        _require_able(setting, self.answers_frequency)
 
 
 Ratings = GeneratorRatings | DumpLoadRatings | RenewableRatings
@@ -92,10 +96,22 @@ def ratings_of(case: Case) -> dict[str, Ratings]:
             v_range_pu=(case.limits.v_min_pu - drop_pu, case.limits.v_max_pu + drop_pu),
         )
     for source in case.renewables:
-        ratings[source.id] = RenewableRatings(rated_kw=source.rated_kw)
+        ratings[source.id] = RenewableRatings(
+            rated_kw=source.rated_kw, answers_frequency=source.response is not None
+        )
     for load in case.dump_loads:
-        ratings[load.id] = DumpLoadRatings(p_max_kw=load.p_max_kw, q_max_kvar=load.q_max_kvar)
+        ratings[load.id] = DumpLoadRatings(
+            p_max_kw=load.p_max_kw, q_max_kvar=load.q_max_kvar, answers_frequency=load.response is not None
+        )
     return ratings
+
+
+def _require_able(setting: DumpSetpoint | RenewableCap, answers_frequency: bool) -> None:
+    if setting.response is not None and not answers_frequency:
+        raise InputError(
+            "it has a frequency response, and the unit's ratings say that it runs none; remove the unit's "
+            "frequency_droop_pct from the case, or set answers_frequency in its ratings if it does"
+        )
 
 
 def _require_at_most(field: str, value: float, rating: float, unit: str) -> None:

@@ -102,6 +102,10 @@ def show_flow(name: str, result: "FlowResult") -> None:
     metric_rows = [(metric, f"{value:.6g}") for metric, value in result.metrics.items()]
     screen.print(table(title, ("bus", "V pu", "angle °"), bus_rows), "")
     screen.print(table("Generators", ("unit", "P kW", "Q kvar", "V pu", "at limit"), unit_rows), "")
+    for title, kind in (("Renewables", "renewable"), ("Dump loads", "dump_load")):
+        devices = [each for each in result.devices if each.kind == kind]
+        if rows := [(each.id, f"{each.p_kw:z,.1f}", f"{each.q_kvar:z,.1f}") for each in devices]:
+            screen.print(table(title, ("unit", "P kW", "Q kvar"), rows), "")
     if metric_rows:
         screen.print(table("Metrics", ("metric", "value"), metric_rows), "")
     for violation in result.violations[:MOST_ROWS]:

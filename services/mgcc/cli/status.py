@@ -89,6 +89,7 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
 
 def _show(status: GetStatusResponse, plan: Plan | None) -> None:
     from mgcc.client.controller import describe_interval
+    from mgcc.report.words import setting_in_words
 
     interval = (
         describe_interval(status.interval) if status.HasField("interval") else "no interval has started"
@@ -100,7 +101,7 @@ def _show(status: GetStatusResponse, plan: Plan | None) -> None:
         say(f"{name} expects {frequency_hz:.3f} Hz and fuel of {fuel:,.1f} per hour.")
         if plan.savings.get("fuel"):
             say(f"It saves {plan.savings['fuel']:,.1f} per hour over the settings before it.")
-        if plan.curtailed_kw:
+        if plan.curtailed_kw >= 0.5:
             say(f"It curtails {plan.curtailed_kw:,.0f} kW.")
         say(f"Binding limits: {', '.join(plan.binding_limits) or 'none'}")
     if status.advisory or status.paused:
@@ -111,6 +112,9 @@ def _show(status: GetStatusResponse, plan: Plan | None) -> None:
     headers = ["unit", "agent", "wanted", "running", "P kW", "Q kvar", "V pu", "f Hz"]
     console().print(table("Units", headers, map(_unit_row, status.units)))
     for unit in status.units:
+        setting = unit.possible_settings[0]
+        if setting.dump.HasField("response") or setting.cap.HasField("response"):
+            say(f"{unit.unit_id} answers the frequency: {setting_in_words(setting)}")
         if unit.refusal:
             say(f"{unit.unit_id} refused version {unit.desired_version}: {unit.refusal}")
 

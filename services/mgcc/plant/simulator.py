@@ -29,6 +29,7 @@ class Plant:
         self.case = case
         self.ratings = ratings_of(case)
         self.orders: dict[str, Order] = {}
+        self._own = settings_of(case)
         self._actual = Forecast()
         self._tripped: set[str] = set()
         self._record = record
@@ -52,7 +53,9 @@ class Plant:
         # The write of an agent that was killed may arrive after one of its successor's.
         if unit_id in self.orders and order.precedes(self.orders[unit_id]):
             raise InputError(f"version {order.version} is older than the order that {unit_id} holds")
-        self.case = apply_settings(self.case, as_settings({unit_id: order.in_force}))
+        # A setting without a response means the unit's own, not that of the order before.
+        reset = apply_settings(self.case, self._own.only([unit_id]))
+        self.case = apply_settings(reset, as_settings({unit_id: order.in_force}))
         self.orders[unit_id] = order
         self._changed("expiry" if order.fallback_in_force else "setting", unit_id)
 

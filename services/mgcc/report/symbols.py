@@ -58,10 +58,12 @@ def devices_of(case: Case, flow: FlowResult | None = None) -> Iterator[Device]:
     )
     for unit in case.generators:
         yield Device("generator", unit.id, unit.bus, f"{unit.s_max_kva:,.0f} kVA{outputs.get(unit.id, '')}")
+    p_kw = {each.id: each.p_kw for each in flow.devices} if flow else {}
     for load in case.dump_loads:
-        yield Device("dump load", load.id, load.bus, _power(load.p_kw, load.q_kvar))
+        yield Device("dump load", load.id, load.bus, _power(p_kw.get(load.id, load.p_kw), load.q_kvar))
     for source in case.renewables:
-        yield Device("renewable", source.id, source.bus, f"{source.kind}, {source.output_kw:,.1f} kW")
+        output_kw = p_kw.get(source.id, source.output_kw)
+        yield Device("renewable", source.id, source.bus, f"{source.kind}, {output_kw:,.1f} kW")
     for capacitor in case.capacitors:
         yield Device("capacitor", capacitor.id, capacitor.bus, f"{capacitor.q_kvar:,.1f} kvar")
     for shunt in case.shunts:

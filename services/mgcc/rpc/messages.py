@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -52,7 +51,7 @@ def setting_message(setting: UnitSetting) -> grid_pb2.Setting:
     if isinstance(setting, Droop):
         return grid_pb2.Setting(droop=grid_pb2.Droop(**setting.model_dump()))
     if isinstance(setting, RenewableCap):
-        return grid_pb2.Setting(cap=grid_pb2.RenewableCap(cap_kw=setting.cap_kw))
+        return grid_pb2.Setting(cap=grid_pb2.RenewableCap(**setting.model_dump()))
     return grid_pb2.Setting(dump=grid_pb2.DumpSetpoint(**setting.model_dump()))
 
 
@@ -95,10 +94,8 @@ def operating_point_message(case: Case, flow: FlowResult) -> grid_pb2.OperatingP
         return grid_pb2.OperatingPoint(cause=flow.cause or "", message=flow.message or "")
     bus_v_pu = {bus.id: bus.v_pu for bus in flow.buses}
     terminals = [(unit.id, unit.p_kw, unit.q_kvar, unit.v_pu) for unit in flow.generators]
-    terminals += [(load.id, load.p_kw, load.q_kvar, bus_v_pu[load.bus]) for load in case.dump_loads]
-    for source in case.renewables:
-        q_kvar = source.output_kw * math.tan(math.acos(source.power_factor))
-        terminals.append((source.id, source.output_kw, q_kvar, bus_v_pu[source.bus]))
+    buses = {load.id: load.bus for load in case.dump_loads} | {each.id: each.bus for each in case.renewables}
+    terminals += [(each.id, each.p_kw, each.q_kvar, bus_v_pu[buses[each.id]]) for each in flow.devices]
     return grid_pb2.OperatingPoint(
         converged=True,
         frequency_hz=flow.frequency_hz,

@@ -98,6 +98,7 @@ class Hello(_message.Message):
     RUNNING_FIELD_NUMBER: _builtins.int
     FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
     TRIPPED_FIELD_NUMBER: _builtins.int
+    READS_FREQUENCY_RESPONSE_FIELD_NUMBER: _builtins.int
     microgrid_id: _builtins.str
     """The microgrid; empty means the only one."""
     unit_id: _builtins.str
@@ -106,6 +107,10 @@ class Hello(_message.Message):
     """That setting has expired, and the unit runs its fallback."""
     tripped: _builtins.bool
     """The unit is out of service."""
+    reads_frequency_response: _builtins.bool
+    """The agent reads a setting's `response`, and refuses one that its unit will not run. Without this, it is
+    turned away from a unit that answers the frequency in the case.
+    """
     @_builtins.property
     def running(self) -> Global___VersionedSetting:
         """The last setting that the agent applied, as it was sent; unset if the unit runs the case's own."""
@@ -118,10 +123,11 @@ class Hello(_message.Message):
         running: Global___VersionedSetting | None = ...,
         fallback_in_force: _builtins.bool = ...,
         tripped: _builtins.bool = ...,
+        reads_frequency_response: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["running", b"running"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "microgrid_id", b"microgrid_id", "running", b"running", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "microgrid_id", b"microgrid_id", "reads_frequency_response", b"reads_frequency_response", "running", b"running", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

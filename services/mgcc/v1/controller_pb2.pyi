@@ -585,7 +585,7 @@ class Plan(_message.Message):
     search_seconds: _builtins.float
     """Time that planning took."""
     curtailed_kw: _builtins.float
-    """Renewable output that the caps give up."""
+    """Renewable output that the caps and the frequency responses give up."""
     advisory: _builtins.bool
     """It was not meant to be sent."""
     renewal: _builtins.bool

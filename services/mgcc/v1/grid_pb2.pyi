@@ -63,6 +63,34 @@ class Droop(_message.Message):
 Global___Droop: _TypeAlias = Droop  # noqa: Y015
 
 @_typing.final
+class FrequencyResponse(_message.Message):
+    """Beyond the dead band round the nominal frequency, the power moves by the unit's rating for each
+    frequency_droop_pct. A dump load takes more above the band and less below it. A renewable gives less above it.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FREQUENCY_DROOP_PCT_FIELD_NUMBER: _builtins.int
+    DEADBAND_HZ_FIELD_NUMBER: _builtins.int
+    frequency_droop_pct: _builtins.float
+    """The change of frequency, in percent of nominal, that moves the unit by its rating. Above 0."""
+    deadband_hz: _builtins.float
+    """It does not answer this near the nominal frequency."""
+    def __init__(
+        self,
+        *,
+        frequency_droop_pct: _builtins.float = ...,
+        deadband_hz: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deadband_hz", b"deadband_hz", "frequency_droop_pct", b"frequency_droop_pct"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FrequencyResponse: _TypeAlias = FrequencyResponse  # noqa: Y015
+
+@_typing.final
 class DumpSetpoint(_message.Message):
     """The power that a dump load draws."""
 
@@ -70,19 +98,25 @@ class DumpSetpoint(_message.Message):
 
     P_KW_FIELD_NUMBER: _builtins.int
     Q_KVAR_FIELD_NUMBER: _builtins.int
+    RESPONSE_FIELD_NUMBER: _builtins.int
     p_kw: _builtins.float
     """Active power."""
     q_kvar: _builtins.float
     """Reactive power."""
+    @_builtins.property
+    def response(self) -> Global___FrequencyResponse:
+        """Only for a load that answers the frequency. Unset means its own, as in the case."""
+
     def __init__(
         self,
         *,
         p_kw: _builtins.float = ...,
         q_kvar: _builtins.float = ...,
+        response: Global___FrequencyResponse | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["p_kw", b"p_kw", "q_kvar", b"q_kvar"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["p_kw", b"p_kw", "q_kvar", b"q_kvar", "response", b"response"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -95,16 +129,22 @@ class RenewableCap(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CAP_KW_FIELD_NUMBER: _builtins.int
+    RESPONSE_FIELD_NUMBER: _builtins.int
     cap_kw: _builtins.float
     """Unset lifts the cap."""
+    @_builtins.property
+    def response(self) -> Global___FrequencyResponse:
+        """Only for a source that answers the frequency. Unset means its own, as in the case."""
+
     def __init__(
         self,
         *,
         cap_kw: _builtins.float | None = ...,
+        response: Global___FrequencyResponse | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_kw", b"_cap_kw", "cap_kw", b"cap_kw"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cap_kw", b"_cap_kw", "cap_kw", b"cap_kw", "response", b"response"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_kw", b"_cap_kw", "cap_kw", b"cap_kw"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cap_kw", b"_cap_kw", "cap_kw", b"cap_kw", "response", b"response"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cap_kw: _TypeAlias = _typing.Literal["cap_kw"]  # noqa: Y015
     _WhichOneofArgType__cap_kw: _TypeAlias = _typing.Literal["_cap_kw", b"_cap_kw"]  # noqa: Y015
@@ -326,7 +366,7 @@ class Measurement(_message.Message):
     frequency_hz: _builtins.float
     """Frequency."""
     available_kw: _builtins.float
-    """What a renewable could give without its cap, if it knows."""
+    """What a renewable could give without its cap and its frequency response, if it knows."""
     def __init__(
         self,
         *,

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from droopflow.model.grid import END_B_C, END_B_L, END_G, Grid, R, X
+from droopflow.model.grid import END_B_C, END_B_L, END_G, Grid, R, X, reactive_ratio
 from droopflow.physics.batch import Flows
 from droopflow.physics.causes import explain
 from droopflow.physics.flow_result import (
     BusResult,
+    DeviceResult,
     FlowResult,
     GeneratorResult,
     IslandResult,
@@ -18,6 +19,7 @@ from droopflow.physics.flow_result import (
 )
 from droopflow.physics.kernel import tables
 from droopflow.physics.metrics import measure
+from droopflow.physics.responses import device_powers_kw
 from droopflow.physics.topology import Topology
 from droopflow.physics.violations import find_violations
 
@@ -61,6 +63,7 @@ def describe(grid: Grid, topology: Topology, flows: Flows) -> FlowResult:
         lines=lines,
         transformers=transformers,
     )
+    result = replace(result, devices=_device_results(grid, result))
     if messages:
         return result
     metrics = {name: float(values[0]) for name, values in measure(grid, flows).items()}
@@ -81,6 +84,21 @@ def _generator_results(grid: Grid, flows: Flows) -> tuple[GeneratorResult, ...]:
         )
         for k, unit in enumerate(grid.case.generators)
     )
+
+
+def _device_results(grid: Grid, flow: FlowResult) -> tuple[DeviceResult, ...]:
+    case, p_kw = grid.case, device_powers_kw(grid.case, flow, grid)
+    live = {bus.id for bus in flow.buses if bus.island is not None and flow.islands[bus.island].converged}
+    results = []
+    for source in case.renewables:
+        # An answer to the frequency moves only the active power.
+        q_kvar = source.output_kw * reactive_ratio(source.power_factor)
+        powers = (p_kw[source.id], q_kvar) if source.bus in live else (0.0, 0.0)
+        results.append(DeviceResult(source.id, "renewable", *powers))
+    for load in case.dump_loads:
+        powers = (p_kw[load.id], load.q_kvar) if load.bus in live else (0.0, 0.0)
+        results.append(DeviceResult(load.id, "dump_load", *powers))
+    return tuple(results)
 
 
 def _branch_results(

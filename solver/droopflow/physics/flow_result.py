@@ -41,6 +41,16 @@ class GeneratorResult:
 
 
 @dataclass(frozen=True)
+class DeviceResult:
+    """What a renewable gives or a dump load takes, once it has answered the frequency."""
+
+    id: str
+    kind: Literal["renewable", "dump_load"]
+    p_kw: float
+    q_kvar: float
+
+
+@dataclass(frozen=True)
 class LineResult:
     """The power that enters at `from_bus`, the series current, and the losses without the charging."""
 
@@ -100,6 +110,7 @@ class FlowResult:
     islands: tuple[IslandResult, ...]
     buses: tuple[BusResult, ...] = ()
     generators: tuple[GeneratorResult, ...] = ()
+    devices: tuple[DeviceResult, ...] = ()
     lines: tuple[LineResult, ...] = ()
     transformers: tuple[TransformerResult, ...] = ()
     metrics: dict[str, float]

@@ -24,14 +24,15 @@ def answered(grid: Grid, points: Points, bus_frequency: Floats) -> Points:
     )
 
 
-def device_powers_kw(case: Case, flow: FlowResult) -> dict[str, float]:
-    """By id, the active power of each renewable and dump load in a flow of this case."""
+def device_powers_kw(case: Case, flow: FlowResult, grid: Grid | None = None) -> dict[str, float]:
+    """By id, the active power of each renewable and dump load in a flow of this case, whose `grid` it is."""
     powers_kw = {source.id: source.output_kw for source in case.renewables}
     powers_kw |= {load.id: load.p_kw for load in case.dump_loads}
-    if not case.responders or not flow.converged:
+    if not case.responders or not flow.buses:
         return powers_kw
-    grid, nominal_hz = to_grid(case), case.frequency_hz
+    grid, nominal_hz = grid or to_grid(case), case.frequency_hz
     hz = [None if bus.island is None else flow.islands[bus.island].frequency_hz for bus in flow.buses]
     points = answered(grid, grid.points, np.array([[each or nominal_hz for each in hz]]) / nominal_hz)
     powers = np.append(points.renewable_p, points.dump_p) * grid.base_kva
-    return dict(zip(powers_kw, powers.tolist(), strict=True))
+    answers_kw = dict(zip(powers_kw, powers.tolist(), strict=True))
+    return powers_kw | {device.id: answers_kw[device.id] for device in case.responders}

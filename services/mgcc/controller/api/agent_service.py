@@ -35,6 +35,7 @@ class AgentService:
     async def Connect(self, _: Any, context: Any) -> None:
         hello = await _read_hello(context)
         microgrid = find_microgrid(self._microgrids, hello.microgrid_id)
+        _require_current_agent(microgrid, hello)
         with microgrid.fleet.connect(
             hello.unit_id,
             _read_offer(hello.running),
@@ -69,6 +70,19 @@ async def _read_hello(context: Any) -> agent_pb2.Hello:
         raise InputError("hello: it must be the first message of a stream")
     hello: agent_pb2.Hello = first.hello
     return hello
+
+
+def _require_current_agent(microgrid: Microgrid, hello: agent_pb2.Hello) -> None:
+    """An older agent would drop a setting's response unseen, and acknowledge the rest."""
+    if hello.reads_frequency_response or all(each.id != hello.unit_id for each in microgrid.case.responders):
+        return
+    message = (
+        f"hello: {hello.unit_id!r} answers the frequency in the case, and its agent is too old to set that; "
+        "upgrade the agent, or remove the unit's frequency_droop_pct from the case"
+    )
+    log.warning("%s: turned an agent away: %s", microgrid.id, message, extra=microgrid.log_fields())
+    # Those agents stop and print an INVALID_ARGUMENT. After a FAILED_PRECONDITION they would call again.
+    raise InputError(message)
 
 
 def _read_offer(running: agent_pb2.VersionedSetting) -> Offer | None:

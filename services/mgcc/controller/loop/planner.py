@@ -17,6 +17,7 @@ from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
 from droopflow.model.settings import by_unit, settings_of
 from droopflow.physics.flow import solve_flow
+from droopflow.physics.responses import device_powers_kw
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from mgcc.cluster import ClusterError
@@ -41,6 +42,7 @@ class Proposal(NamedTuple):
     @classmethod
     def of(cls, decision: Decision, search_seconds: float) -> Self:
         """Make it off the event loop: a large network has a large message."""
+        powers_kw = device_powers_kw(decision.case, decision.flow)
         plan = api.Plan(
             forecast=forecast_message(decision.forecast),
             settings=settings_messages(by_unit(decision.settings)),
@@ -49,7 +51,9 @@ class Proposal(NamedTuple):
             margins=_finite(decision.screening.margins),
             binding_limits=decision.screening.binding,
             savings=_finite(decision.savings),
-            curtailed_kw=sum(source.p_kw - source.output_kw for source in decision.case.renewables),
+            curtailed_kw=sum(
+                max(0.0, source.p_kw - powers_kw[source.id]) for source in decision.case.renewables
+            ),
             search_seconds=search_seconds,
         )
         return cls(decision, plan)

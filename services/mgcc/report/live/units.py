@@ -9,6 +9,7 @@ from droopflow.model.case import Case
 from mgcc.report.chart import Sample, Series, chart
 from mgcc.report.svg import BLUE, INK
 from mgcc.report.tables import Table
+from mgcc.report.words import setting_in_words
 from mgcc.rpc.snapshot import Snapshot
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1 import grid_pb2
@@ -112,7 +113,7 @@ def agents_table(snapshot: Snapshot, readings: Readings) -> Table:
             "agent": trouble_of(unit) or "up to date",
             "wanted_version": unit.desired_version or None,
             "running_version": unit.running_version or None,
-            "setting": _setting_in_words(unit.possible_settings[0]),
+            "setting": setting_in_words(unit.possible_settings[0]),
         }
         | {key: getattr(readings.get(unit.unit_id), key, None) for key in ("p_kw", "q_kvar", "v_pu")}
         for unit in units
@@ -134,13 +135,3 @@ def measured_totals(case: Case, readings: Readings) -> dict[str, float | None]:
         if ids:
             totals[name + share] = sum(powers_kw) if powers_kw else None
     return totals
-
-
-def _setting_in_words(setting: grid_pb2.Setting) -> str:
-    if setting.HasField("droop"):
-        droop = setting.droop
-        gains = f"droop {droop.p_droop_pct:.2f} % (P), {droop.q_droop_pct:.2f} % (Q)"
-        return f"{droop.p0_kw:z,.0f} kW at {droop.f0_hz:.3f} Hz; {gains}"
-    if setting.HasField("dump"):
-        return f"draw {setting.dump.p_kw:,.0f} kW, {setting.dump.q_kvar:,.0f} kvar"
-    return f"capped at {setting.cap.cap_kw:,.0f} kW" if setting.cap.HasField("cap_kw") else "no cap"
