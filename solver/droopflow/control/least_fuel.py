@@ -1,4 +1,4 @@
-"""The least fuel for one forecast: dispatch, else curtail, else ask for load to be shed."""
+"""The least fuel for one forecast: a dispatch, or else the load that must be shed for there to be one."""
 
 import time
 from dataclasses import dataclass, replace
@@ -7,18 +7,19 @@ import numpy as np
 
 from droopflow.errors import InfeasibleError
 from droopflow.model.case import Case
-from droopflow.model.grid import Floats, Points
+from droopflow.model.grid import Floats
 from droopflow.model.settings import Settings, apply_settings, with_start
-from droopflow.physics.to_settings import settings_at
-from droopflow.safety.gains import gain_ceiling
+from droopflow.safety.gains import stable_window
 from droopflow.safety.held import Held
+from droopflow.safety.losses import checked_units
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from droopflow.search.problem import Evaluation, Space
 from droopflow.search.run import search
-from droopflow.studies.common.operation import Operation
 from droopflow.studies.common.result import Plan
 from droopflow.studies.common.runner import run_study, time_left
+from droopflow.studies.common.terms import Terms
+from droopflow.studies.dispatch.operation import Dispatching
 from droopflow.studies.dispatch.study import dispatch_study
 
 # Shedding a kW costs this many times as much as curtailing one.
@@ -27,48 +28,37 @@ _SHED_WEIGHT = 30.0
 _DOUBTFUL_SHED = 0.03
 # Relief starts far from any feasible point, so a small budget for dispatch would not find it.
 _LEAST_RELIEF_BUDGET = 3000
+# Should the first dispatch fail, relief needs the rest of the time.
+_FIRST_SHARE_OF_TIME = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
 class Finding:
-    """A safe plan or, without one, the load that must be shed. `reason` says why plain dispatch failed."""
+    """A safe plan or, without one, why not, and the load that must be shed."""
 
     plan: Plan | None
-    curtailed_kw: float = 0.0
     shed_kw: float = 0.0
     reason: str = ""
 
 
 @dataclass(frozen=True)
 class _Relief:
-    """Least curtailment and shedding. Its last variables are the shares cut of sources and load."""
+    """Least shedding, and then least curtailment. Its last variable is the share of the load that is shed."""
 
-    operation: Operation
-    may_curtail: Floats
+    operation: Dispatching
 
     @property
     def space(self) -> Space:
-        most_cut = np.append(self.may_curtail, 1.0)
-        lower = np.append(self.operation.lower, 0 * most_cut)
-        return Space(lower, np.append(self.operation.upper, most_cut), np.zeros(len(lower), dtype=np.bool_))
-
-    def split(self, candidates: Floats) -> tuple[Floats, Points]:
-        """The operation's candidates, and the load and renewable output that are left."""
-        own, count = self.operation.grid.points, len(self.operation.lower)
-        kept, served = 1 - candidates[:, count:-1], 1 - candidates[:, -1:]
-        left = own._replace(
-            renewable_p=kept * own.renewable_p,
-            renewable_q=kept * own.renewable_q,
-            load_scale=served * own.load_scale,
-        )
-        return candidates[:, :count], left
+        lower = np.append(self.operation.lower, 0.0)
+        return Space(lower, np.append(self.operation.upper, 1.0), np.zeros(len(lower), dtype=np.bool_))
 
     def evaluate(self, candidates: Floats) -> Evaluation:
-        own, (operating, left) = self.operation.grid.points, self.split(candidates)
-        curtailed = (own.renewable_p - left.renewable_p).sum(axis=1, keepdims=True)
-        shed = (own.load_scale - left.load_scale) * own.load_p.sum()
+        operation, own, share = self.operation, self.operation.grid.points, candidates[:, -1:]
+        left = own._replace(load_scale=(1 - share) * own.load_scale)
+        curtailed = candidates[:, operation.columns["cut"]] @ operation.most_output[:, np.newaxis]
+        shed = share * own.load_scale * own.load_p.sum()
         return Evaluation(
-            1 + curtailed + _SHED_WEIGHT * shed, self.operation.operate(operating, left).constraints
+            1 + curtailed + _SHED_WEIGHT * shed, operation.operate(candidates[:, :-1], left).constraints
         )
 
 
@@ -82,60 +72,38 @@ def plan_least_fuel(
 ) -> Finding:
     """Plan the least fuel through the screen. `start` has the settings in force."""
     began, in_force = time.monotonic(), with_start(case, start)
-
     if all(unit_id in (held or ()) for unit_id in case.unit_ids):
         return Finding(plan=None, reason="no unit can be moved")
 
-    def least_fuel(planned: Case, seed: Case, options: SearchOptions) -> Plan:
-        study = dispatch_study(planned, ["fuel"], (in_force, seed), held)
-        return run_study(study, options=options, executor=executor).chosen
+    def least_fuel(seed: Case, time_share: float) -> Plan:
+        study = dispatch_study(case, ["fuel"], (in_force, seed), held)
+        return run_study(study, options=time_left(options, began, time_share), executor=executor).chosen
 
     try:
-        # Should this fail, relief needs the rest of the time.
-        half = (
-            options
-            if options.time_limit_s is None
-            else replace(options, time_limit_s=options.time_limit_s / 2)
-        )
-        return Finding(plan=least_fuel(case, case, half))
+        return Finding(plan=least_fuel(case, _FIRST_SHARE_OF_TIME))
     except InfeasibleError as error:
         reason = str(error)
     shed_share = 0.0
     try:
-        relieved, shed_share = _relieve(case, in_force, held or {}, time_left(options, began), executor)
+        relieved, shed_share = _relieve(case, in_force, held, time_left(options, began, 0.6), executor)
         if shed_share > _DOUBTFUL_SHED:
             raise InfeasibleError(reason)
-        plan = least_fuel(relieved, relieved, time_left(options, began))
+        return Finding(plan=least_fuel(relieved, 1.0))
     except InfeasibleError:
         return Finding(plan=None, shed_kw=shed_share * case.load_kw, reason=reason)
-    curtailed_kw = sum(
-        source.p_kw - source.output_kw for source in plan.case.renewables if source.id not in (held or ())
-    )
-    return Finding(plan=plan, curtailed_kw=curtailed_kw, reason=reason)
 
 
 def _relieve(
-    case: Case, in_force: Case, held: Held, options: SearchOptions, executor: Executor | None
+    case: Case, in_force: Case, held: Held | None, options: SearchOptions, executor: Executor | None
 ) -> tuple[Case, float]:
-    """The case with the least caps and their settings, and the share of the load that must still be shed."""
-    # Under a cap, a source cannot err upwards.
-    caps = {
-        source.id: source.output_kw
-        for source in case.renewables
-        if source.id not in held and source.output_kw
-    }
-    operation = Operation(
-        apply_settings(case, Settings(renewable_caps_kw=caps)), gain_ceiling(in_force), held
-    )
-    relief = _Relief(operation, np.array([float(source.id in caps) for source in case.renewables]))
-    seed = operation.candidate_for(in_force)
-    seeds = np.array([[*seed, *cut * relief.may_curtail, shed] for cut, shed in ((0, 0), (0.5, 0), (0, 0.3))])
+    """The case on settings that hold the limits, and the share of the load that they need shed."""
+    losses = checked_units(case) if case.ride_through.mode == "require" else ()
+    operation = Dispatching(case, Terms(stable_window(in_force), tuple(losses)), held)
+    starts = (operation.candidate_for(in_force), operation.plain_candidate())
+    seeds = np.array([[*start, shed] for start in starts for shed in (0.0, 0.3)])
     budget = options.budget and max(options.budget, _LEAST_RELIEF_BUDGET)
-    found = search(relief, replace(options, budget=budget), executor=executor, start=seeds)
+    found = search(_Relief(operation), replace(options, budget=budget), executor=executor, start=seeds)
     if found.violation[0] > 0:
         raise InfeasibleError("neither curtailing nor shedding holds the limits")
-    grid, (operating, left) = operation.grid, relief.split(found.candidates)
-    outputs_kw = zip(case.renewables, (left.renewable_p[0] * grid.base_kva).tolist(), strict=True)
-    settings = settings_at(grid, operation.operate(operating, left).points).only(operation.movable)
-    settings |= Settings(renewable_caps_kw={source.id: kw for source, kw in outputs_kw if source.id in caps})
-    return apply_settings(case, settings), float(found.candidates[0, -1])
+    (settings,) = operation.settings(found.candidates[:1, :-1])
+    return apply_settings(operation.grid.case, settings), float(found.candidates[0, -1])

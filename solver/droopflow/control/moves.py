@@ -15,7 +15,7 @@ from droopflow.errors import InfeasibleError
 from droopflow.model.case import Case
 from droopflow.model.grid import Bools, Floats, Points, to_grid
 from droopflow.model.settings import Settings, apply_settings, settings_of, with_start
-from droopflow.physics.to_settings import anchored, settings_at
+from droopflow.physics.to_settings import anchored, settings_at, with_responses
 from droopflow.safety.held import Held, held_cases
 from droopflow.safety.mixtures import DROOP_ARRAYS, DUMP_ARRAYS, RENEWABLE_ARRAYS, Rule, mix
 
@@ -43,6 +43,9 @@ class _Path:
 
     def __init__(self, rule: Rule, state: Points, target: Points) -> None:
         self.rule, self.state, self.target = rule, state, target
+        case = rule.grid.case
+        keeps_line = {unit.id for unit in case.generators if unit.adjustable == "none"}
+        self._stays = rule.is_held | [unit_id in keeps_line for unit_id in case.unit_ids]
         self._ends = [self._anchored(state), self._anchored(target)]
 
     def _anchored(self, points: Points) -> Points:
@@ -111,7 +114,7 @@ class _Path:
         """Which safe move of a single agent allows the longest common step, and that step's share."""
         after = self.rule.excess(mix(self.state, new, alone))
         promise = np.minimum((-after / np.maximum(harm, 1e-12)).min(axis=0), 1)
-        promise[(after.max(axis=0) > 0) | (alone & self.rule.is_held).any(axis=1)] = -1
+        promise[(after.max(axis=0) > 0) | (alone & self._stays).any(axis=1)] = -1
         return int(promise.argmax()), float(promise.max())
 
     def _nudges(self) -> tuple[Points, Bools]:
@@ -154,6 +157,8 @@ def _on_the_way(rule: Rule, state: Points) -> Settings:
     outputs_kw = zip(
         rule.grid.case.renewables, (state.renewable_p[0] * rule.grid.base_kva).tolist(), strict=True
     )
-    return settings_at(rule.grid, state) | Settings(
-        renewable_caps_kw={source.id: kw for source, kw in outputs_kw}
+    return with_responses(settings_at(rule.grid, state), rule.grid, state) | Settings(
+        renewable_caps_kw={
+            source.id: kw if source.curtailable else source.cap_kw for source, kw in outputs_kw
+        }
     )

@@ -2,7 +2,8 @@
 
 1. Without a fresh forecast, estimate one from the meters (`estimate.py`).
 2. Find the safe settings that burn the least fuel, curtailing if need be (`least_fuel.py`).
-3. Keep the settings in force if they are safe, and a change would save too little or has no safe way.
+3. Keep the settings in force if they are safe, and a change has no safe way, or would neither save enough
+   nor ride through another loss.
 4. Find that way (`moves.py`), add the fallbacks, and put it all in steps (`staging.py`).
 
 Only a time limit in the policy makes it read a clock.
@@ -51,6 +52,8 @@ class Decision:
     flow: FlowResult
     screening: Screening
     savings: dict[str, float]
+    ride_through_cost: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
     kept_because: str = ""
 
 
@@ -82,15 +85,17 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
         saved = plan.savings["fuel"]
         if saved <= policy.min_saving_pct / 100 * abs(plan.metrics["fuel"] + saved):
             reason = f"a change would save no more than {policy.min_saving_pct:g} % of the fuel"
-            if kept := _keep(case, situation, reason):
-                return kept
+            kept = _keep(case, situation, reason)
+            if kept and kept.screening.fatal_losses <= plan.screening.fatal_losses:
+                return replace(kept, ride_through_cost=plan.ride_through_cost)
     try:
         moves = plan_rollout(case, start, plan.settings, held=held)
     except InfeasibleError as error:
         if kept := _keep(case, situation, str(error)):
             return kept
         raise
-    return _decision(case, situation, plan.settings, plan.screening, moves)
+    decision = _decision(case, situation, plan.settings, plan.screening, moves)
+    return replace(decision, ride_through_cost=plan.ride_through_cost, notes=plan.notes)
 
 
 def _keep(case: Case, situation: Situation, reason: str) -> Decision | None:
@@ -117,7 +122,9 @@ def _decision(
     flow, before = solve_flow(planned), solve_flow(apply_settings(case, situation.start))
     # A fallback pivots about one operating point, and there is no single one while a held unit is in doubt.
     in_doubt = any(len(possible) > 1 for possible in held.values())
-    fallbacks = settings if in_doubt else fallback_settings(planned) | settings.only(held)
+    fallbacks = (
+        settings if in_doubt else fallback_settings(planned, screening.fatal_losses) | settings.only(held)
+    )
     return Decision(
         forecast=situation.forecast,
         settings=settings,

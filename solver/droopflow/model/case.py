@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
 from droopflow.errors import InputError
 from droopflow.model.base import Frozen, Id, NonNegative, Positive, omitted_at
 from droopflow.model.devices import Capacitor, Droop, DumpLoad, Generator, Renewable
-from droopflow.model.limits import ErrorBand, Limits, RideThrough
+from droopflow.model.limits import ErrorBand, Limits, RideThrough, RideThroughMode
 from droopflow.model.network import Bus, Line, LoadModel, Shunt, Transformer
 
 DEFAULT_FREQUENCY_BAND = 0.005
@@ -194,6 +194,15 @@ def with_open_lines(case: Case, open_lines: Iterable[str]) -> Case:
     opened = set(open_lines)
     require_known("open_lines", opened, "line", [line.id for line in case.lines])
     return case.replace(lines=tuple(line.replace(closed=line.id not in opened) for line in case.lines))
+
+
+def with_ride_through(case: Case, mode: object) -> Case:
+    """The case with this `ride_through.mode`; None leaves its own."""
+    if mode is None:
+        return case
+    if mode not in (modes := get_args(RideThroughMode)):
+        raise InputError(f"ride_through is {mode!r}; use {', '.join(modes)}")
+    return case.replace(ride_through=case.ride_through.replace(mode=mode))
 
 
 def unknown_id(value: str, kind: str, known: Iterable[str]) -> str:

@@ -6,8 +6,9 @@ from droopflow.io.case_file import load_case
 from droopflow.model.case import Case
 from droopflow.model.devices import Generator
 from droopflow.papers.experiment import Experiment
-from droopflow.safety.gains import gain_bounds
+from droopflow.safety.gains import CALM
 from droopflow.studies.common.runner import Study
+from droopflow.studies.common.terms import Terms
 from droopflow.studies.dispatch.study import dispatch_study
 from droopflow.studies.siting.study import site_study
 
@@ -41,7 +42,7 @@ def _least_fuel() -> Study:
 def _three_objectives_without_caps() -> Study:
     study = replace(_least_fuel(), objectives=("fuel", *_CAPS))
     return replace(
-        study, problem_under=lambda goals, ceiling: study.problem_under(replace(goals, caps={}), ceiling)
+        study, problem_under=lambda goals, terms: study.problem_under(replace(goals, caps={}), terms)
     )
 
 
@@ -52,8 +53,8 @@ def _least_fuel_over_the_band() -> Study:
         p_droop_min_pct=0.223, p_droop_max_pct=0.223, q_droop_min_pct=5, q_droop_max_pct=5
     )
     case = case.replace(limits=limits)
-    study, gains = dispatch_study(case, ["fuel"], (case,)), gain_bounds(case)[0]
-    return replace(study, problem_under=lambda goals, _: study.problem_under(goals, gains))
+    study = dispatch_study(case, ["fuel"], (case,), setpoints_only=True)
+    return replace(study, problem_under=lambda goals, terms: study.problem_under(goals, terms or Terms(CALM)))
 
 
 # A target for dispatch is the optimum that an independent solver found, with 0.2 % or 0.1 % to spare.

@@ -6,6 +6,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from droopflow.errors import InputError
+from droopflow.model.devices import Generator
 from droopflow.model.grid import Floats, Grid
 from droopflow.physics.batch import Flows
 from droopflow.physics.kernel import tables
@@ -26,6 +27,12 @@ def _fuel(grid: Grid, flows: Flows) -> Floats:
         else:
             total += p * rate
     return total * grid.base_kva
+
+
+def highest_fuel_rate(unit: Generator) -> float:
+    """The most that a kWh of this unit can burn."""
+    rate = unit.fuel_per_kwh
+    return max(point[1] for point in rate) if isinstance(rate, tuple) else rate
 
 
 def _inverse_vsi(grid: Grid, flows: Flows) -> Floats:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from droopflow.model.devices import Droop
-from droopflow.model.grid import Grid, Ints, Points
+from droopflow.model.devices import Droop, DumpLoad, FrequencyResponse, Renewable
+from droopflow.model.grid import Grid, Ints, Points, response_rating_kw
 from droopflow.model.settings import DumpSetpoint, Settings
 from droopflow.physics.batch import Flows
 from droopflow.physics.kernel import tables
@@ -50,4 +50,27 @@ def settings_at(grid: Grid, points: Points, row: int = 0) -> Settings:
             )
             for k, load in enumerate(case.dump_loads)
         },
+    )
+
+
+def with_responses(settings: Settings, grid: Grid, points: Points, row: int = 0) -> Settings:
+    """The settings, with the answers to the frequency that one row gives the renewables and dump loads."""
+    case, at = grid.case, points.take([row])
+    devices: list[Renewable | DumpLoad] = [*case.renewables, *case.dump_loads]
+    slopes_kw = np.append(at.renewable_slope, at.dump_slope) * grid.base_kva
+    deadbands_hz = np.append(at.renewable_deadband, at.dump_deadband) * case.frequency_hz
+    responses = {
+        device.id: FrequencyResponse(
+            frequency_droop_pct=round(100 * response_rating_kw(device) / slope_kw, 12),
+            deadband_hz=round(deadband_hz, 12),
+        )
+        if slope_kw
+        else device.response
+        for device, slope_kw, deadband_hz in zip(
+            devices, slopes_kw.tolist(), deadbands_hz.tolist(), strict=True
+        )
+    }
+    return settings | Settings(
+        dump_loads={key: each.replace(response=responses[key]) for key, each in settings.dump_loads.items()},
+        renewable_responses={s.id: response for s in case.renewables if (response := responses[s.id])},
     )

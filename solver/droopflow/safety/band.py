@@ -44,9 +44,9 @@ def corners_of(case: Case) -> tuple[Corner, ...]:
 
     def corner(name: str, load_sign: int, signs: dict[int, int]) -> Corner:
         factors = [1 + signs.get(k, 0) * band.renewable_pct / 100 for k in range(len(sources))]
-        # No source exceeds its rating or its cap.
+        # The wind and the sun err, and a source then gives as much of that as its rating and its cap allow.
         factors = [
-            min(factor, s.ceiling_kw / s.output_kw if s.output_kw else 1.0)
+            min(factor * s.p_kw, s.ceiling_kw) / s.output_kw if s.output_kw else 1.0
             for factor, s in zip(factors, sources, strict=True)
         ]
         load = 1 + load_sign * band.load_pct / 100

@@ -1,44 +1,60 @@
 """What the units revert to when a plan expires."""
 
+from collections.abc import Set
+
 import numpy as np
 
 from droopflow.model.case import Case
 from droopflow.model.grid import to_grid
-from droopflow.model.settings import Settings, settings_of
+from droopflow.model.settings import Settings, apply_settings, settings_of
 from droopflow.physics.batch import solve_batch
-from droopflow.physics.stability.model import linearise
 from droopflow.physics.to_settings import anchored, settings_at
-from droopflow.physics.topology import topology_of
-from droopflow.safety.gains import GAIN_MARGIN, gain_bounds
+from droopflow.physics.topology import Topology, topology_of
+from droopflow.safety.damping import Stability, own_gains
+from droopflow.safety.gains import gain_bounds
+from droopflow.safety.losses import check_losses
 
 
-def fallback_settings(planned: Case) -> Settings:
+def fallback_settings(planned: Case, fatal_losses: Set[str] | None = None) -> Settings:
     """The plan's operating point, on equal gains.
 
     A plan gives cheap units soft gains, which suits an error band but not an unknown load; equal gains
     share any change by rating. Each line only pivots about the operating point, so every mixture of plan
-    and fallback has that same point. Where no equal gains are stable, the fallback is the plan itself.
+    and fallback has that same point. The fallback must be stable, and survive every loss that the plan
+    does, whose `fatal_losses` spare working them out again. Where no equal gains do, it is the plan itself.
     """
     grid, own_settings = to_grid(planned), settings_of(planned)
-    topology, own, (floor, top) = topology_of(grid), grid.points, gain_bounds(planned)
-    flows = solve_batch(grid, topology, own, limited=False, detail="phasors")
+    topology, own, (floor, top) = topology_of(grid), own_gains(planned), gain_bounds(planned)
+    flows = solve_batch(grid, topology, grid.points, limited=False, detail="phasors")
     if not flows.converged[0]:
         return own_settings
-    model, (f_min_hz, f_max_hz), limits = (
-        linearise(grid, topology, flows),
-        planned.frequency_range_hz,
-        planned.limits,
-    )
+    if fatal_losses is None:
+        fatal_losses = _fatal_losses(planned, topology)
+    stability, (f_min_hz, f_max_hz) = Stability(grid, topology, flows), planned.frequency_range_hz
     # At these gains a swing of one rating spans half the frequency band, or half the voltage band.
-    spanning = np.array([(f_max_hz - f_min_hz) / planned.frequency_hz, limits.v_max_pu - limits.v_min_pu]) / 2
+    p_spanning = (f_max_hz - f_min_hz) / planned.frequency_hz / 2
+    q_spanning = (planned.limits.v_max_pu - planned.limits.v_min_pu) / 2
+    gensets = np.array([unit.is_genset for unit in planned.generators])
+    # A stiffer governor is a less stable one.
+    least_p = np.where(gensets, own.p[gensets].max(initial=0.0), 0.0)
+    adjustable = [unit.id for unit in planned.generators if unit.adjustable == "all"]
     for share in (1.0, 0.5, 0.25, 0.0):
-        gains = np.clip(share * spanning, floor, top)[:, None] + 0 * own.p_gain
-        softest_mixture = np.maximum(gains, [own.p_gain[0], own.q_gain[0]])
-        if all(
-            model.is_stable(*factor * each)
-            for each in (gains, softest_mixture)
-            for factor in (1, GAIN_MARGIN)
-        ):
-            pivoted = anchored(topology, flows)._replace(p_gain=gains[:1], q_gain=gains[1:])
-            return own_settings | settings_at(grid, pivoted).only(own_settings.droop)
+        gains = own._replace(
+            p=np.maximum(share * p_spanning, least_p).clip(floor.p, top.p),
+            q=np.clip(share * q_spanning, floor.q, top.q),
+        )
+        boldest_mixture = own._replace(
+            p=np.where(gensets, own.p, np.maximum(gains.p, own.p)), q=np.maximum(gains.q, own.q)
+        )
+        if stability.holds(gains) and stability.holds(boldest_mixture):
+            pivoted = anchored(topology, flows)._replace(
+                p_gain=gains.p[np.newaxis], q_gain=gains.q[np.newaxis]
+            )
+            settings = own_settings | settings_at(grid, pivoted).only(adjustable)
+            if _fatal_losses(apply_settings(planned, settings), topology) <= fatal_losses:
+                return settings
     return own_settings
+
+
+def _fatal_losses(case: Case, topology: Topology) -> set[str]:
+    return {loss.unit for loss in check_losses(to_grid(case), topology) if not loss.survives}

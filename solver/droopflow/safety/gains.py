@@ -1,8 +1,8 @@
 """Which droop gains keep a microgrid stable and well damped.
 
-Soft gains raise the loop gain and end in instability; stiff ones turn sensor offsets into circulating
-power. So a study first lowers the ceiling on the gains until the grid is stable with room to spare,
-and then searches between the case's floor and that ceiling.
+Each gain has a calm end of its bounds, and a bold one. A soft droop raises an inverter's loop gain, so its
+calm end is the stiffest. For a genset's governor, and for a device that answers the frequency, it is the
+reverse. A study first finds the window: how far from the calm ends the grid is stable with room to spare.
 """
 
 from collections.abc import Callable
@@ -13,65 +13,95 @@ import numpy as np
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, to_grid
 from droopflow.physics.batch import solve_batch
-from droopflow.physics.stability.model import LinearModel, linearise
 from droopflow.physics.topology import topology_of
+from droopflow.safety.damping import Gains, Stability, own_gains
 
-# The model omits the inverters' inner loops. On a three-inverter bench it holds to 3.6 times the P gain,
-# where a full-order model holds to 1.9.
-GAIN_MARGIN = 2.0
 # The plan's operating point and mix of gains will differ from those tried here.
 _RESERVE = 1.1
 WANTED_DAMPING = 0.1
-
-
-class Gains(NamedTuple):
-    """A P gain and a Q gain, as fractions on a unit's own rating."""
-
-    p: float
-    q: float
-
-    def toward(self, other: "Gains", p_share: float, q_share: float) -> "Gains":
-        """Part of the way to other gains, on a logarithmic scale."""
-        return Gains(self.p * (other.p / self.p) ** p_share, self.q * (other.q / self.q) ** q_share)
+# A device that answers the frequency has delays that no model here knows, so a plan makes it no stiffer.
+_STIFFEST_RESPONSE = 0.01
 
 
 def gain_bounds(case: Case) -> tuple[Gains, Gains]:
-    """The stiffest and the softest gains that the case allows."""
-    limits = case.limits
+    """The stiffest and the softest gains that the case allows. One that must be kept has no range."""
+    own, adjustable = own_gains(case), np.array([unit.adjustable == "all" for unit in case.generators])
+    bounds = np.array([case.droop_bounds_pct(unit) for unit in case.generators]).reshape(-1, 2, 2) / 100
+    p, q = (np.where(adjustable, bounds[:, axis].T, own[axis]) for axis in (0, 1))
+    softest_response = max(case.limits.p_droop_max_pct / 100, _STIFFEST_RESPONSE)
     return (
-        Gains(limits.p_droop_min_pct / 100, limits.q_droop_min_pct / 100),
-        Gains(limits.p_droop_max_pct / 100, limits.q_droop_max_pct / 100),
+        Gains(p[0], q[0], np.minimum(own.response, _STIFFEST_RESPONSE)),
+        Gains(p[1], q[1], np.maximum(own.response, softest_response)),
     )
 
 
-def least_damping(model: LinearModel, p_gain: Floats, q_gain: Floats) -> float:
-    """The least damping ratio of any mode; negative if one grows."""
-    modes = model.modes(p_gain, q_gain)
-    return float((-modes.real / np.maximum(np.abs(modes), 1e-30)).min())
+class Window(NamedTuple):
+    """How far each kind of gain may go from the calm end of its bounds, as a share on a logarithmic scale."""
 
+    p: float = 1.0
+    q: float = 1.0
+    genset_p: float = 1.0
+    response: float = 1.0
 
-def gain_ceiling(case: Case) -> Gains:
-    """The softest common gains that are stable with the margin, and damped, near the case's own point."""
-    (floor, top), grid = gain_bounds(case), to_grid(case)
-    topology, ones = topology_of(grid), np.ones(len(case.generators))
-    flows = solve_batch(grid, topology, grid.points, limited=False, detail="phasors")
-    if not flows.converged[0]:
-        return top
-    model = linearise(grid, topology, flows)
-    # The network's own modes may be less damped than wanted, whatever the gains.
-    wanted = min(WANTED_DAMPING, 0.5 * least_damping(model, floor.p * ones, floor.q * ones))
+    def narrowed(self, share: float) -> "Window":
+        """This share of the window."""
+        return Window(*(share * each for each in self))
 
-    def holds(p_share: float, q_share: float) -> bool:
-        p_gain, q_gain = (gain * ones for gain in floor.toward(top, p_share, q_share))
-        factor = GAIN_MARGIN * _RESERVE
-        return (
-            model.is_stable(factor * p_gain, factor * q_gain)
-            and least_damping(model, p_gain, q_gain) >= wanted
+    def boldest(self, case: Case) -> Gains:
+        """The gains at the window's bold edge."""
+        (stiff, soft), gensets = gain_bounds(case), np.array([unit.is_genset for unit in case.generators])
+        return Gains(
+            np.where(gensets, _toward(soft.p, stiff.p, self.genset_p), _toward(stiff.p, soft.p, self.p)),
+            _toward(stiff.q, soft.q, self.q),
+            _toward(soft.response, stiff.response, self.response),
         )
 
-    both = _largest(lambda share: holds(share, share), 0.0, rounds=4)
-    p_share = _largest(lambda share: holds(share, both), both, rounds=3)
-    return floor.toward(top, p_share, _largest(lambda share: holds(p_share, share), both, rounds=2))
+    def edges(self, case: Case) -> tuple[Gains, Gains]:
+        """Each unit's stiffest and softest gains in the window."""
+        calm, bold = CALM.boldest(case), self.boldest(case)
+        return Gains(*map(np.minimum, calm, bold)), Gains(*map(np.maximum, calm, bold))
+
+
+CALM = Window(0.0, 0.0, 0.0, 0.0)
+
+
+def _toward(start: Floats, end: Floats, share: float) -> Floats:
+    return np.asarray(start * np.divide(end, start, out=np.ones_like(start), where=start > 0) ** share)
+
+
+def stable_window(case: Case) -> Window:
+    """The widest window whose bold edge is stable with the margin, and damped, near the case's own point."""
+    grid = to_grid(case)
+    topology = topology_of(grid)
+    flows = solve_batch(grid, topology, grid.points, limited=False, detail="phasors")
+    if not flows.converged[0]:
+        return Window()
+    stability = Stability(grid, topology, flows)
+    # The network's own modes may be less damped than wanted, whatever the gains.
+    wanted = min(WANTED_DAMPING, 0.5 * stability.least_damping(CALM.boldest(case)))
+
+    def holds(window: Window) -> bool:
+        gains = window.boldest(case)
+        return stability.holds(gains, _RESERVE) and stability.least_damping(gains) >= wanted
+
+    window = Window().narrowed(_largest(lambda share: holds(Window().narrowed(share)), 0.0, rounds=4))
+    gensets = [unit.is_genset for unit in case.generators]
+    for kind, rounds, present in (
+        ("genset_p", 3, any(gensets)),
+        ("p", 3, not all(gensets)),
+        ("response", 3, bool(case.responders)),
+        ("q", 2, True),
+    ):
+        if present:
+            window = _widened(window, kind, holds, rounds)
+    return window
+
+
+def _widened(window: Window, kind: str, holds: Callable[[Window], bool], rounds: int) -> Window:
+    def at(share: float) -> Window:
+        return window._replace(**{kind: share})
+
+    return at(_largest(lambda share: holds(at(share)), getattr(window, kind), rounds=rounds))
 
 
 def _largest(holds: Callable[[float], bool], low: float, *, rounds: int) -> float:

@@ -17,8 +17,8 @@ from droopflow.safety.breaches import ROUND_OFF, breaches, limit_names, pinned
 
 # The arrays of `Points` that each kind of agent sets.
 DROOP_ARRAYS = ("p0", "q0", "f0", "v0", "p_gain", "q_gain")
-RENEWABLE_ARRAYS = ("renewable_p", "renewable_q")
-DUMP_ARRAYS = ("dump_p", "dump_q")
+RENEWABLE_ARRAYS = ("renewable_p", "renewable_q", "renewable_slope", "renewable_deadband")
+DUMP_ARRAYS = ("dump_p", "dump_q", "dump_slope", "dump_deadband")
 
 
 def mix(old: Points, new: Points, takes_new: Bools) -> Points:

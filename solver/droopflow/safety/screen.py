@@ -2,10 +2,11 @@
 
 1. at the forecast and the corners of its error band, every voltage, frequency and current limit holds
    and no unit is driven past a limit;
-2. their gains lie in the case's bounds;
-3. they are small-signal stable, also with all gains doubled.
+2. their gains lie in their bounds;
+3. they are small-signal stable with a margin on the gains, and gensets share load soon enough;
+4. if the case requires it, the grid rides through the loss of each unit. Else those losses are only listed.
 
-`control/moves.py` adds the fourth item: the way from one set of settings to another.
+`control/moves.py` adds the way from one set of settings to another.
 """
 
 import math
@@ -13,18 +14,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from droopflow.model.case import Case
-from droopflow.model.grid import Floats, Grid, to_grid
-from droopflow.physics.batch import Flows, solve_batch
+from droopflow.model.grid import Floats, to_grid
+from droopflow.physics.batch import solve_batch
 from droopflow.physics.flow import solve_flow
-from droopflow.physics.stability.model import LEAST_DECAY_PER_S, linearise
-from droopflow.physics.topology import Topology, topology_of
+from droopflow.physics.topology import topology_of
 from droopflow.safety.band import Corner, at_corners, case_at, corners_of, forecast_corner
 from droopflow.safety.breaches import ROUND_OFF, Limit, breaches, limit_names, pinned
-from droopflow.safety.gains import GAIN_MARGIN, least_damping
+from droopflow.safety.damping import Stability, own_gains
 from droopflow.safety.held import Held, held_cases
+from droopflow.safety.losses import LOSS_FAULT, Loss, check_losses
 
 # A limit with less slack than this, on the scale of `breaches`, binds.
 BINDING_SLACK = 1e-4
@@ -38,11 +37,23 @@ class Screening:
     margins: dict[str, float]
     binding: tuple[str, ...]
     worst_mode_per_s: complex | None
+    losses: tuple[Loss, ...] = ()
+    assumptions: tuple[str, ...] = ()
 
     @property
     def safe(self) -> bool:
         """Whether every item of the screen holds."""
         return not self.faults
+
+    @property
+    def safe_until_a_loss(self) -> bool:
+        """Whether every item holds but the ride-through."""
+        return all(fault.startswith(LOSS_FAULT) for fault in self.faults)
+
+    @property
+    def fatal_losses(self) -> set[str]:
+        """The units whose loss the grid does not ride through."""
+        return {loss.unit for loss in self.losses if not loss.survives}
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict as JSON has it."""
@@ -59,18 +70,30 @@ def screen_case(case: Case, *, held: Held | None = None) -> Screening:
     must pass, but the bounds on gains are not asked of such a unit.
     """
     whole = combined([_screen_one(variant) for variant in held_cases(case, held)])
-    return replace(whole, faults=tuple(dict.fromkeys((*whole.faults, *gain_faults(case, held or {})))))
+    faults = [*whole.faults, *gain_faults(case, held or {}), *loss_faults(case, whole.losses)]
+    return replace(whole, faults=tuple(dict.fromkeys(faults)))
+
+
+def loss_faults(case: Case, losses: Sequence[Loss]) -> list[str]:
+    """A sentence for each loss that is not survived, if the case requires them all to be."""
+    return [str(loss) for loss in losses if not loss.survives and case.ride_through.mode == "require"]
 
 
 def combined(parts: Sequence[Screening]) -> Screening:
     """The verdict on several states that must all be safe."""
     names = dict.fromkeys(name for part in parts for name in part.margins)
     modes = [part.worst_mode_per_s for part in parts if part.worst_mode_per_s is not None]
+    losses = dict[str, Loss]()
+    for loss in (loss for part in parts for loss in part.losses):
+        if loss.unit not in losses or (losses[loss.unit].survives and not loss.survives):
+            losses[loss.unit] = loss
     return Screening(
         faults=tuple(dict.fromkeys(fault for part in parts for fault in part.faults)),
         margins={name: min(part.margins.get(name, math.inf) for part in parts) for name in names},
         binding=tuple(dict.fromkeys(limit for part in parts for limit in part.binding)),
         worst_mode_per_s=max(modes, key=lambda mode: mode.real, default=None),
+        losses=tuple(losses.values()),
+        assumptions=tuple(dict.fromkeys(each for part in parts for each in part.assumptions)),
     )
 
 
@@ -110,7 +133,7 @@ def _screen_one(case: Case) -> Screening:
     excess, limits = breaches(grid, flows), limit_names(grid, topology)
     faults, mode, margins = list[str](), None, dict[str, float]()
     if flows.converged[0]:
-        faults, mode, margins = _screen_stability(grid, topology, flows)
+        faults, mode, margins = Stability(grid, topology, flows).judge(own_gains(case))
 
     by_state = excess.max(axis=0)
     if by_state.max() > ROUND_OFF:
@@ -123,45 +146,22 @@ def _screen_one(case: Case) -> Screening:
     if flows.converged.all():
         room, binding = margins_and_binding(limits, excess, lambda state: corners[state].name)
         margins |= room
-    return Screening(faults=tuple(faults), margins=margins, binding=binding, worst_mode_per_s=mode)
-
-
-def _screen_stability(
-    grid: Grid, topology: Topology, flows: Flows
-) -> tuple[list[str], complex, dict[str, float]]:
-    model, gains = linearise(grid, topology, flows), np.array([grid.points.p_gain[0], grid.points.q_gain[0]])
-    mode, doubled = model.worst_mode(*gains), model.worst_mode(*GAIN_MARGIN * gains)
-    margins = {
-        "decay_per_s": -mode.real,
-        "doubled_decay_per_s": -doubled.real,
-        "damping_ratio": least_damping(model, *gains),
-    }
-    for factor, worst, what in (
-        (1, mode, "unstable"),
-        (GAIN_MARGIN, doubled, "unstable with its gains doubled"),
-    ):
-        if worst.real >= -LEAST_DECAY_PER_S:
-            shares = model.participation(*factor * gains)
-            names = [
-                grid.case.generators[k].id for k in np.argsort(-shares)[:3] if shares[k] >= 0.3 * shares.max()
-            ]
-            fault = (
-                f"{what}: the mode {worst.real:+.4g} ± j{worst.imag:.4g} /s "
-                f"({worst.imag / math.tau:.3g} Hz) grows, mostly in {', '.join(names)}"
-            )
-            return [fault], mode, margins
-    return [], mode, margins
+    losses = check_losses(grid, topology)
+    return Screening(
+        faults=tuple(faults), margins=margins, binding=binding, worst_mode_per_s=mode, losses=losses
+    )
 
 
 def gain_faults(case: Case, held: Held) -> list[str]:
-    """A sentence for each gain outside its bounds, but for the held units."""
-    faults, limits = [], case.limits
+    """A sentence for each gain outside its bounds, but for units that are held or must keep their gains."""
+    faults = []
     for unit in case.generators:
+        if unit.id in held or unit.adjustable != "all":
+            continue
         droop = case.droop_of(unit)
-        for name, gain, low, high in (
-            ("p_droop_pct", droop.p_droop_pct, limits.p_droop_min_pct, limits.p_droop_max_pct),
-            ("q_droop_pct", droop.q_droop_pct, limits.q_droop_min_pct, limits.q_droop_max_pct),
+        for name, (low, high) in zip(
+            ("p_droop_pct", "q_droop_pct"), case.droop_bounds_pct(unit), strict=True
         ):
-            if unit.id not in held and not low * (1 - ROUND_OFF) <= gain <= high * (1 + ROUND_OFF):
+            if not low * (1 - ROUND_OFF) <= (gain := getattr(droop, name)) <= high * (1 + ROUND_OFF):
                 faults.append(f"{unit.id}: {name} is {gain:.6g}, outside its bounds of {low:g} to {high:g}")
     return faults

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class SearchResult:
     evaluations: int
     seconds: float
     interrupted: bool  # the time limit or Ctrl-C cut work short, so the seed may not repeat the result
+    stopped: bool = field(default=False, kw_only=True)  # it was Ctrl-C
 
 
 def search(
@@ -69,16 +70,23 @@ def search(
     with (executor or InProcessExecutor()).open(problem, islands) as session:
         deadline = began + (options.time_limit_s or math.inf)
         run = _Run(session, [island.batch_size for island in islands], first, budget, deadline, progress)
+        stopped = False
         try:
             run.report()
             if polished:
                 _evolve_and_polish(run, polish_cost=_USUAL_POLISH_ITERATIONS * (polished + 2), warm=warm)
             run.evolve(run.left, time_share=1.0)
         except KeyboardInterrupt:
-            run.interrupted = True
+            run.interrupted = stopped = True
     best = archive(run.best)
     return SearchResult(
-        best.candidates, best.objectives, best.violation, run.spent, time.monotonic() - began, run.interrupted
+        best.candidates,
+        best.objectives,
+        best.violation,
+        run.spent,
+        time.monotonic() - began,
+        run.interrupted,
+        stopped=stopped,
     )
 
 

@@ -12,21 +12,27 @@ import numpy as np
 
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Points, to_grid
+from droopflow.model.settings import settings_of
 from droopflow.physics.batch import Detail, Flows, solve_batch
 from droopflow.physics.kernel import tables
 from droopflow.physics.to_settings import island_of_unit
 from droopflow.physics.topology import topology_of
-from droopflow.safety.band import at_corners, corners_of
+from droopflow.safety.band import Corner, at_corners, corners_of
 from droopflow.safety.breaches import breaches, pinned
-from droopflow.safety.gains import Gains, gain_bounds
+from droopflow.safety.gains import CALM
 from droopflow.safety.held import Held, held_cases
 from droopflow.safety.mixtures import mix
+from droopflow.studies.common.busbars import Busbars
+from droopflow.studies.common.terms import Terms
 
 # Room beyond a unit's limits, in ratings: its share of the imbalance must not keep it from a limit.
 _OVERHANG = 0.05
 # The most that a screened plan gives up, as a share of an objective, for each of two comforts: gains in the
 # middle of their range, and voltages near 1 pu. This settles what the objective leaves open.
 _COMFORT = 1e-4
+
+# The variables by name, with a row for each candidate.
+Wanted = dict[str, Floats]
 
 
 def planned_frequency(case: Case) -> float:
@@ -47,21 +53,33 @@ class Operated(NamedTuple):
 class Operation:
     """The variables of one operating point, and the limits on it.
 
-    With a `ceiling` on the gains it is screened: the gains are variables, and the limits hold over the
-    error band. Without one it keeps the case's gains and holds the limits at the forecast only.
+    With `terms` it is screened: the gains are variables, the limits hold over the error band, and the units
+    of a busbar have one variable for Q and one for its gain, unless `units_move`. Without, it keeps the
+    case's gains and holds the limits at the forecast only.
     """
 
-    def __init__(self, case: Case, ceiling: Gains | None, held: Held | None = None) -> None:
+    def __init__(
+        self, case: Case, terms: Terms | None, held: Held | None = None, *, units_move: bool = False
+    ) -> None:
+        own = settings_of(case)
+        held = {unit.id: [own] for unit in case.generators if unit.adjustable == "none"} | dict(held or {})
         cases = held_cases(case, held)
-        self.grid, self.ceiling = to_grid(cases[0]), ceiling
+        self.grid, self.terms = to_grid(cases[0]), terms
         self.topology = topology_of(self.grid)
-        self._variants = [(to_grid(each).points, corners_of(each) if ceiling else ()) for each in cases]
-        self.movable = [unit_id for unit_id in case.unit_ids if unit_id not in (held or ())]
-        self._is_held = np.array([[unit_id in (held or ()) for unit_id in case.unit_ids]])
+        self._variants = [(to_grid(each).points, corners_of(each) if terms else ()) for each in cases]
+        self.movable = [unit_id for unit_id in case.unit_ids if unit_id not in held]
+        self._is_held = np.array([[unit_id in held for unit_id in case.unit_ids]])
         self._island_of_unit = island_of_unit(self.topology)
+        self._busbars = Busbars(case, held if terms and not units_move else set(case.unit_ids))
+        points = self.grid.points
+        self._q_span = (
+            self._busbars.least((points.q_min / points.rating)[0]),
+            self._busbars.most((points.q_max / points.rating)[0]),
+        )
+        self._stiffest, self._softest = (terms.window if terms else CALM).edges(case)
         bounds = self._bounds()
         stops = np.cumsum([len(low) for low, _ in bounds.values()])
-        self._columns = {
+        self.columns = {
             name: slice(stop - len(low), stop)
             for (name, (low, _)), stop in zip(bounds.items(), stops, strict=True)
         }
@@ -69,27 +87,32 @@ class Operation:
         self.upper = np.concatenate([high for _, high in bounds.values()])
 
     def _bounds(self) -> dict[str, tuple[Floats, Floats]]:
-        case, own = self.grid.case, self.grid.points
-        units, levels = np.ones(len(case.generators)), np.ones(len(self.topology.islands))
+        case, own, busbars = self.grid.case, self.grid.points, self._busbars
+        levels = np.ones(len(self.topology.islands))
         dump_max = np.array([(load.p_max_kw, load.q_max_kvar) for load in case.dump_loads]).reshape(-1, 2)
         # P and Q are fractions of each unit's range.
-        bounds = dict.fromkeys("pq", (-_OVERHANG * units, (1 + _OVERHANG) * units))
+        bounds = {
+            name: (np.full(count, -_OVERHANG), np.full(count, 1 + _OVERHANG))
+            for name, count in (("p", len(case.generators)), ("q", busbars.count))
+        }
         for name, most in zip(("dump_p", "dump_q"), dump_max.T / self.grid.base_kva, strict=True):
             stuck, present = self._is_held[0, len(case.unit_ids) - len(most) :], getattr(own, name)[0]
             bounds[name] = np.where(stuck, present, 0.0), np.where(stuck, present, most)
         bounds["level"] = case.limits.v_min_pu * levels, case.limits.v_max_pu * levels
-        if self.ceiling:
-            for name, low, high in zip(
-                ("log_p_gain", "log_q_gain"), gain_bounds(case)[0], self.ceiling, strict=True
-            ):
-                bounds[name] = np.log(low) * units, np.log(max(high, low)) * units
+        if self.terms:
+            bounds["log_p_gain"] = _log(self._stiffest.p), _log(self._softest.p)
+            bounds["log_q_gain"] = busbars.least(_log(self._stiffest.q)), busbars.most(_log(self._softest.q))
         return bounds
 
     def operate(
         self, candidates: Floats, base: Points | None = None, *, detail: Detail = "magnitudes"
     ) -> Operated:
         """Turn candidates into settings and check them. `base` may vary the sites and sizes by candidate."""
-        points, flows = self._lay_droop_lines(candidates, base or self.grid.points, detail)
+        wanted, count = (
+            {name: candidates[:, columns] for name, columns in self.columns.items()},
+            len(candidates),
+        )
+        points, flows = self._lay_droop_lines(wanted, base or self.grid.points, detail)
         rows, some_held = [], self._is_held.any()
         for own, corners in self._variants[::-1]:
             # A held unit keeps its own line. Its variables then only tell the others what to expect.
@@ -97,20 +120,38 @@ class Operation:
             if some_held:
                 # The likeliest variant comes last, and gives the metrics.
                 flows = solve_batch(self.grid, self.topology, variant, limited=False, detail=detail)
-            rows.append(breaches(self.grid, flows))
-            if corners:
-                shifted = at_corners(variant, len(candidates), corners)
-                in_band = solve_batch(self.grid, self.topology, shifted, limited=False, detail="magnitudes")
-                rows.append(breaches(self.grid, in_band).reshape(-1, len(candidates)))
+            rows += self._breaches(wanted, own, variant, corners, flows)
+            if self.terms:
+                rows += self.terms.loss_constraints(self.grid, self.topology, variant, count)
         constraints = np.concatenate(rows) if len(rows) > 1 else rows[0]
         return Operated(points, flows, constraints.T, self._surcharge(candidates, flows))
 
-    def _lay_droop_lines(self, candidates: Floats, base: Points, detail: Detail) -> tuple[Points, Flows]:
-        wanted = {name: candidates[:, columns] for name, columns in self._columns.items()}
+    def _breaches(
+        self, wanted: Wanted, own: Points, points: Points, corners: tuple[Corner, ...], flows: Flows
+    ) -> list[Floats]:
+        """At the forecast, whose `flows` are solved, and in the band. `own` is the case's own point."""
+        rows, count = [breaches(self.grid, flows)], len(wanted["p"])
+        if corners:
+            rows.append(
+                breaches(self.grid, self._solve(at_corners(points, count, corners))).reshape(-1, count)
+            )
+        return rows
+
+    def _solve(self, points: Points) -> Flows:
+        return solve_batch(self.grid, self.topology, points, limited=False, detail="magnitudes")
+
+    def _reactive_setpoints(self, shares: Floats, base: Points) -> Floats:
+        if not self._busbars.are_shared:
+            return base.q_min + shares * (base.q_max - base.q_min)
+        (low, high), overhang = self._q_span, _OVERHANG * (base.q_max - base.q_min)
+        by_rating = (low + shares * (high - low))[:, self._busbars.of_unit] * base.rating
+        return np.asarray(by_rating.clip(base.q_min - overhang, base.q_max + overhang))
+
+    def _lay_droop_lines(self, wanted: Wanted, base: Points, detail: Detail) -> tuple[Points, Flows]:
         stiff = np.zeros_like(self.grid.points.f0)
         balancing = base._replace(
             p0=base.p_min + wanted["p"] * (base.p_max - base.p_min),
-            q0=base.q_min + wanted["q"] * (base.q_max - base.q_min),
+            q0=self._reactive_setpoints(wanted["q"], base),
             dump_p=wanted["dump_p"],
             dump_q=wanted["dump_q"],
             f0=stiff + planned_frequency(self.grid.case),
@@ -122,39 +163,58 @@ class Operation:
         flows = solve_batch(self.grid, on_one_signal, pinned(balancing), limited=False, detail=detail)
         solved = flows.converged[:, None]
         on_own_voltage = ~np.array(self.topology.shares_signal)[self._island_of_unit]
+        p_gain, q_gain = base.p_gain, base.q_gain
+        if self.terms:
+            p_gain = np.exp(wanted["log_p_gain"]).clip(self._stiffest.p, self._softest.p)
+            q_gain = np.exp(wanted["log_q_gain"])[:, self._busbars.of_unit].clip(
+                self._stiffest.q, self._softest.q
+            )
         points = flows.points._replace(
             p0=np.where(solved, flows.unit_p, balancing.p0),
             q0=np.where(solved, flows.unit_q, balancing.q0),
             v0=np.where(solved & on_own_voltage, flows.unit_v, balancing.v0),
-            p_gain=np.exp(wanted["log_p_gain"]) if self.ceiling else base.p_gain,
-            q_gain=np.exp(wanted["log_q_gain"]) if self.ceiling else base.q_gain,
+            p_gain=p_gain,
+            q_gain=q_gain,
         )
         return points, flows
 
     def _surcharge(self, candidates: Floats, flows: Flows) -> Floats:
-        if not self.ceiling:
+        if not self.terms:
             return np.zeros(len(candidates))
-        gains, limits = slice(self._columns["log_p_gain"].start, None), self.grid.case.limits
-        low, high = self.lower[gains], self.upper[gains]
+        gains = slice(self.columns["log_p_gain"].start, self.columns["log_q_gain"].stop)
+        low, high, limits = self.lower[gains], self.upper[gains], self.grid.case.limits
         off_centre = (2 * candidates[:, gains] - low - high) / np.where(high > low, high - low, 1.0)
         off_nominal = (flows.summary[0, tables.V_FIRST] - 1) * 2 / (limits.v_max_pu - limits.v_min_pu)
         return np.asarray(_COMFORT * ((off_centre**2).mean(axis=1) + np.minimum(off_nominal**2, 1.0)))
 
     def candidate_for(self, case: Case) -> Floats:
         """The candidate nearest to where this case's settings put its units."""
-        own = to_grid(case).points
+        values = self._values_for(case)
+        return np.concatenate([np.ravel(values[name]) for name in self.columns]).clip(self.lower, self.upper)
+
+    def _values_for(self, case: Case) -> Wanted:
+        own, busbars = to_grid(case).points, self._busbars
         flows = solve_batch(self.grid, self.topology, own, detail="magnitudes")
         solved = bool(flows.converged[0])
         p, q = (flows.unit_p, flows.unit_q) if solved else (own.p0, own.q0)
         roots = [island.trees[0, 0, tables.BUS] for island in self.topology.islands]
-        values = {
+        return {
             "p": (p - own.p_min) / np.maximum(own.p_max - own.p_min, 1e-12),
-            "q": (q - own.q_min) / np.maximum(own.q_max - own.q_min, 1e-12),
+            "q": self.reactive_shares(q[0]),
             "dump_p": own.dump_p,
             "dump_q": own.dump_q,
             "level": flows.magnitude[:, roots] if solved else np.ones((1, len(roots))),
-            "log_p_gain": np.log(np.maximum(own.p_gain, 1e-12)),
-            "log_q_gain": np.log(np.maximum(own.q_gain, 1e-12)),
+            "log_p_gain": _log(own.p_gain),
+            "log_q_gain": busbars.mean(_log(own.q_gain[0]), own.rating[0]),
         }
-        candidate: Floats = np.concatenate([values[name][0] for name in self._columns])
-        return candidate.clip(self.lower, self.upper)
+
+    def reactive_shares(self, q: Floats) -> Floats:
+        """The values of the variables "q" that give each busbar as much as its units have in `q`."""
+        own, (low, high) = self.grid.points, self._q_span
+        if not self._busbars.are_shared:
+            return np.asarray((q - own.q_min[0]) / np.maximum(own.q_max - own.q_min, 1e-12)[0])
+        return (self._busbars.mean(q / own.rating[0], own.rating[0]) - low) / np.maximum(high - low, 1e-12)
+
+
+def _log(gains: Floats) -> Floats:
+    return np.log(np.maximum(gains, 1e-12))

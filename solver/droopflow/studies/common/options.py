@@ -15,6 +15,7 @@ from droopflow.errors import InputError
 from droopflow.io.flags import Form, Option, marked, marked_keys
 from droopflow.io.series.options import SeriesOptions
 from droopflow.model.base import Id, Number
+from droopflow.model.limits import RideThroughMode
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from droopflow.search.run import Progress
@@ -52,6 +53,12 @@ class StudyOptions(TypedDict, total=False):
         bool,
         Option(
             Form(bool, bool, not_), "Hold limits at the forecast only, with any gains.", flag="--unscreened"
+        ),
+    ]
+    ride_through: Annotated[
+        RideThroughMode | None,
+        Option(
+            Form(RideThroughMode), "On the loss of a unit: prefer, require or off. Else the case's.", "MODE"
         ),
     ]
     choose: Annotated[str | None, Option(TEXT, "Choose from the front by fuzzy or balance.", "RULE")]

@@ -38,7 +38,9 @@ _KINDS = {
         ("rating", "p_min", "p_max", "q_min", "q_max"),
         ("s_max_kva", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"),
     ),
-    "renewables": _Kind("renewable_bus", ("renewable_p", "renewable_q"), ("rated_kw", "p_kw", "cap_kw")),
+    "renewables": _Kind(
+        "renewable_bus", ("renewable_p", "renewable_q", "renewable_slope"), ("rated_kw", "p_kw", "cap_kw")
+    ),
     "capacitors": _Kind("capacitor_bus", ("capacitor_q",), ("q_kvar",)),
 }
 

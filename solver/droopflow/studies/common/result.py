@@ -14,6 +14,7 @@ class Plan:
     """A whole case on the proposed settings, with its load flow and the screen's verdict.
 
     `savings` has each metric of the settings in force less the plan's; None if those have no equilibrium.
+    `ride_through_cost` has each objective less that of the best plan that ignores the loss of a unit.
     """
 
     case: Case
@@ -21,11 +22,13 @@ class Plan:
     metrics: dict[str, float]
     screening: Screening
     savings: dict[str, float] | None
+    ride_through_cost: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)  # what only one study has, such as `cut_lines`
 
     @property
     def settings(self) -> Settings:
-        """The droop settings and dump-load setpoints."""
+        """The droop settings, dump-load setpoints and caps."""
         return settings_of(self.case)
 
     def to_dict(self) -> dict[str, Any]:
@@ -48,6 +51,12 @@ class Plan:
                 for unit in self.case.generators
             ],
             "dump_loads": [load.model_dump() for load in self.case.dump_loads],
+            "renewables": [
+                {"id": each.id, "p_kw": each.output_kw, "cap_kw": each.cap_kw, **dict(each.response or {})}
+                for each in self.case.renewables
+            ],
+            "ride_through_cost": self.ride_through_cost,
+            "notes": self.notes,
             **self.details,
         }
 

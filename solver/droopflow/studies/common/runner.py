@@ -7,14 +7,18 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, Generic, ParamSpec, Protocol, TypeVar, Unpack
 
+import numpy as np
+
 from droopflow.errors import InfeasibleError
-from droopflow.model.case import Case
+from droopflow.model.case import Case, with_ride_through
 from droopflow.model.grid import Floats
 from droopflow.physics.flow import solve_flow
 from droopflow.physics.metrics import METRICS
 from droopflow.safety.band import forecast_corner
-from droopflow.safety.gains import Gains, gain_bounds, gain_ceiling
+from droopflow.safety.damping import stability_remedy
+from droopflow.safety.gains import CALM, Window, stable_window
 from droopflow.safety.held import Held
+from droopflow.safety.losses import LOSS_FAULT
 from droopflow.safety.screen import faults_at, screen_case, summarise
 from droopflow.search.choice import chooser
 from droopflow.search.executor import Executor
@@ -24,9 +28,13 @@ from droopflow.search.run import search
 from droopflow.studies.common.goals import Goals, goals_of
 from droopflow.studies.common.options import StudyOptions
 from droopflow.studies.common.result import Plan, StudyResult
+from droopflow.studies.common.ride_through import Front, ride_through
+from droopflow.studies.common.terms import Terms
 
-# Where no plan of a front is stable, the ceiling on the gains falls to these shares of its height.
-_LOWER_CEILINGS = (0.7, 0.0)
+# Where no plan of a front is stable, the window of the gains narrows to these shares of its width.
+_NARROWER_WINDOWS = (0.7, 0.0)
+# A candidate whose swings are simulated costs as much as a hundred others.
+_SWING_BUDGET = 2000
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", bound=StudyResult)
@@ -73,24 +81,26 @@ class Study(Statement[StudyResult]):
     """The statement of a study whose candidates are vectors."""
 
     solve: Callable[[Any], StudyResult] = field(default=lambda study: _solve(study))
-    problem_under: Callable[
-        [Goals, Gains | None], StudyProblem
-    ]  # for a ceiling on the gains; None is unscreened
+    problem_under: Callable[[Goals, Terms | None], StudyProblem]
     in_force: Case  # what the savings are measured against
     held: Held | None = None
-    # The first ceiling, where that of `in_force` says little, as when units will move.
-    ceiling: Callable[[Case], Gains] = gain_ceiling
+    # The first window of the gains, where that of `in_force` says little, as when units will move.
+    window: Callable[[Case], Window] = stable_window
+    # Cases that are plans as they stand. One that is safe shows which losses can be survived.
+    ready_plans: tuple[Case, ...] = ()
     # Some constraints only estimate the screen, so the nearest plan will do if it passes the real one.
     screen_overrules: bool = False
     # Adds a study's own metrics, details or faults to the plan of a candidate.
     finish: Callable[[Any, Floats, Plan], Plan] = field(default=lambda problem, candidate, plan: plan)
 
 
-def time_left(options: SearchOptions, began: float) -> SearchOptions:
-    """The options for a further search within the same time limit."""
+def time_left(options: SearchOptions, began: float, share: float = 1.0) -> SearchOptions:
+    """The options for a further search, on a share of what is left of the same time limit."""
     if options.time_limit_s is None:
         return options
-    return replace(options, time_limit_s=max(options.time_limit_s - (time.monotonic() - began), 1e-3))
+    return replace(
+        options, time_limit_s=max(share * (options.time_limit_s - (time.monotonic() - began)), 1e-3)
+    )
 
 
 def run_study(study: Statement[Result], **common: Unpack[StudyOptions]) -> Result:
@@ -103,63 +113,121 @@ def study_function(name: str, state: Callable[Arguments, Statement[Result]]) -> 
 
     @wraps(state)
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        return run_study(state(*arguments, **keywords))
+        given = inspect.signature(state).bind(*arguments, **keywords)
+        given.arguments["case"] = with_ride_through(given.arguments["case"], keywords.get("ride_through"))
+        return run_study(state(*given.args, **given.kwargs))
 
     run.__name__ = run.__qualname__ = name
     vars(run)["__signature__"] = inspect.signature(state).replace(return_annotation=StudyResult)
     return run
 
 
-def _solve(study: Study) -> StudyResult:
-    (goals, pick, options, screened), progress = study.checked(), study.common.get("progress")
-    began, floor = time.monotonic(), gain_bounds(study.in_force)[0]
-    ceiling = study.ceiling(study.in_force) if screened else None
-    before = solve_flow(study.in_force).metrics
-    start, evaluations, seconds = None, 0, 0.0
-    for share in (*_LOWER_CEILINGS, None):
-        problem = study.problem_under(goals, ceiling)
-        start = problem.seeds() if start is None else start
-        asked, executor = time.monotonic(), study.executor
-        began += time.monotonic() - asked  # starting Ray does not count against the time limit
-        found = search(problem, time_left(options, began), executor=executor, start=start, progress=progress)
-        evaluations, seconds = evaluations + found.evaluations, seconds + found.seconds
-        plans = [
-            study.finish(problem, candidate, _plan(case, study.held, before))
-            for candidate, case in zip(found.candidates, problem.cases(found.candidates), strict=True)
-        ]
-        overruled = screened and study.screen_overrules and plans[0].screening.safe
-        if found.violation[0] > 0 and (not overruled or goals.broken_caps(plans[0].metrics)):
-            break
-        kept = [k for k, plan in enumerate(plans) if plan.screening.safe or not screened]
-        if kept:
-            front = tuple(plans[k] for k in kept)
-            return StudyResult(
-                objectives=goals.objectives,
-                chosen=front[pick(found.objectives[kept])],
-                front=front,
-                before=study.in_force,
-                screened=screened,
-                evaluations=evaluations,
-                search_seconds=seconds,
-                interrupted=found.interrupted,
+class _Searches:
+    """The searches of one study, which share its time limit and its accounts."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.goals, self.pick, self._options, self.screened = study.checked()
+        self._began, self._before = time.monotonic(), solve_flow(study.in_force).metrics
+        self.evaluations, self.seconds, self.interrupted = 0, 0.0, False
+        self.stopped = False  # by Ctrl-C
+
+    def plan_of(self, case: Case) -> Plan:
+        flow, before = solve_flow(case), self._before
+        return Plan(
+            case=case,
+            flow=flow,
+            metrics=flow.metrics,
+            screening=screen_case(case, held=self.study.held),
+            savings={name: before[name] - value for name, value in flow.metrics.items()} if before else None,
+            notes=_notes(self.study.in_force, case),
+        )
+
+    def run(self, terms: Terms | None, start: Floats | None = None, *, time_share: float = 1.0) -> Front:
+        """Search from the problem's seeds and `start`. Where no plan is stable, narrow the gains' window."""
+        study, progress = self.study, self.study.common.get("progress")
+        for share in (*_NARROWER_WINDOWS, None):
+            problem = study.problem_under(self.goals, terms)
+            rows = problem.seeds() if start is None else np.vstack([start, problem.seeds()])
+            asked, executor = time.monotonic(), study.executor
+            self._began += time.monotonic() - asked  # starting Ray does not count against the time limit
+            options = time_left(self._options, self._began, time_share)
+            if terms and terms.swings:
+                options = replace(options, budget=min(options.budget or _SWING_BUDGET, _SWING_BUDGET))
+            found = search(problem, options, executor=executor, start=rows, progress=progress)
+            self.evaluations, self.seconds = (
+                self.evaluations + found.evaluations,
+                self.seconds + found.seconds,
             )
-        if share is None or ceiling is None or ceiling == floor:
-            break
-        start, ceiling = found.candidates, floor.toward(ceiling, share, share)
-    raise InfeasibleError(f"no feasible plan; in the nearest one, {_why_not(plans[0], goals, screened)}")
+            self.interrupted |= found.interrupted
+            self.stopped |= found.stopped
+            plans = [
+                study.finish(problem, candidate, self.plan_of(case))
+                for candidate, case in zip(found.candidates, problem.cases(found.candidates), strict=True)
+            ]
+            overruled = bool(
+                terms and study.screen_overrules and not self.goals.broken_caps(plans[0].metrics)
+            )
+            feasible = found.violation[0] <= 0 or (overruled and plans[0].screening.safe_until_a_loss)
+            kept = [k for k, plan in enumerate(plans) if not terms or plan.screening.safe_until_a_loss]
+            if feasible and kept:
+                front = tuple(plans[k] for k in kept)
+                return Front(terms, found.candidates[kept], front, front[self.pick(found.objectives[kept])])
+            if not feasible or share is None or terms is None or terms.window == CALM or self.stopped:
+                break
+            start, terms = found.candidates, replace(terms, window=terms.window.narrowed(share))
+        return Front(terms, found.candidates, (), plans[0])
 
 
-def _plan(case: Case, held: Held | None, before: dict[str, float]) -> Plan:
-    flow = solve_flow(case)
-    savings = {name: before[name] - value for name, value in flow.metrics.items()} if before else None
-    return Plan(
-        case=case, flow=flow, metrics=flow.metrics, screening=screen_case(case, held=held), savings=savings
+def _solve(study: Study) -> StudyResult:
+    searches, mode = _Searches(study), study.in_force.ride_through.mode
+    terms = Terms(study.window(study.in_force)) if searches.screened else None
+    rides_through = searches.screened and mode != "off"
+    front = searches.run(terms, time_share=0.5 if rides_through else 1.0)
+    if front.plans and rides_through:
+        ready = (
+            plan
+            for plan in map(searches.plan_of, study.ready_plans)
+            if not searches.goals.broken_caps(plan.metrics)
+        )
+        front = ride_through(front, searches, ready, searches.goals.objectives)
+    if not front.plans:
+        why_not = _why_not(front.chosen, searches.goals, searches.screened)
+        raise InfeasibleError(f"no feasible plan; in the nearest one, {why_not}")
+    return StudyResult(
+        objectives=searches.goals.objectives,
+        chosen=front.chosen,
+        front=front.plans,
+        before=study.in_force,
+        screened=searches.screened,
+        evaluations=searches.evaluations,
+        search_seconds=searches.seconds,
+        interrupted=searches.interrupted,
+    )
+
+
+def _notes(before: Case, planned: Case) -> tuple[str, ...]:
+    isochronous = {unit.id for unit in before.generators if not before.droop_of(unit).p_droop_pct}
+    return tuple(
+        f"{unit.id} is isochronous, and this plan gives it a droop of {droop_pct:.2g} %; "
+        "`adjustable: setpoints` or `none` on it forbids that"
+        for unit in planned.generators
+        if unit.id in isochronous and (droop_pct := planned.droop_of(unit).p_droop_pct)
     )
 
 
 def _why_not(plan: Plan, goals: Goals, screened: bool) -> str:
     faults = [*plan.screening.faults] if screened else faults_at(plan.case, forecast_corner(plan.case))
+    if screened and not plan.screening.safe_until_a_loss:
+        faults = [fault for fault in faults if not fault.startswith(LOSS_FAULT)]
     faults = goals.broken_caps(plan.metrics) + faults
-    if screened and any(fault.startswith("unstable") for fault in faults):
-        return f"{summarise(faults)}; lower the bounds on the gains, or give these units an output_x_pct"
+    if screened and any(fault.startswith(("unstable", "too slow")) for fault in faults):
+        return f"{summarise(faults)}; {stability_remedy(plan.case)}"
+    if faults and all(fault.startswith(LOSS_FAULT) for fault in faults):
+        return f"{summarise(faults)}; add reserve, or give --ride-through prefer"
+    if screened and not faults:
+        return (
+            "a limit is missed by round-off, or holds only by burning a surplus in the lines; "
+            "raise the budget, or add a dump load"
+        )
     return summarise(faults) or "a limit is missed by round-off; raise the budget"

@@ -24,7 +24,7 @@ from droopflow.errors import InputError
 from droopflow.model.grid import Floats, Ints, Points, R, X
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.stability.model import linearise
-from droopflow.safety.gains import GAIN_MARGIN
+from droopflow.safety.damping import IDEAL_MARGIN
 from droopflow.studies.common.placement import Placement
 
 MOST_SITES = 2000
@@ -43,7 +43,12 @@ class Spacing:
 
     def __init__(self, placement: Placement) -> None:
         self._grid, self._topology = placement.grid, placement.topology
-        pairs = [pair for island in self._topology.islands for pair in combinations(island.units, 2)]
+        # A genset's own reactance keeps it apart from its neighbours.
+        sources = [
+            [k for k in each.units if not self._grid.case.generators[k].is_genset]
+            for each in self._topology.islands
+        ]
+        pairs = [pair for units in sources for pair in combinations(units, 2)]
         self.pairs: Ints = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         reachable = [slot.buses for slot in placement.slots if slot.table == "generators"]
         sites = np.unique(np.concatenate([self._grid.points.unit_bus[0], *reachable]))
@@ -69,7 +74,10 @@ class Spacing:
         z, m, n = np.broadcast_arrays(z, in_series(points.p_gain), in_series(points.q_gain))
         at = [
             np.interp(value, axis, np.arange(len(axis)))
-            for value, axis in ((np.angle(z), _ANGLES), (np.log(n / m), _LOG_RATIOS))
+            for value, axis in (
+                (np.angle(z), _ANGLES),
+                (np.log(np.maximum(n, 1e-12) / np.maximum(m, 1e-12)), _LOG_RATIOS),
+            )
         ]
         limit = np.exp(map_coordinates(self._log_limits, at, order=1, mode="nearest"))
         return np.asarray(m / (limit * np.where(np.abs(z) > _JOINED, np.abs(z), np.inf)))
@@ -82,7 +90,7 @@ class Spacing:
             model, point = linearise(self._grid, self._topology, flows, row), samples.take([row])
             gains = np.array([point.p_gain[0], point.q_gain[0]]) / worst[row]
             stable += next(([each] for each in _TRIED_STRAINS if model.is_stable(*each * gains)), [])
-        return _RESERVE / GAIN_MARGIN * float(np.quantile(stable or [1.0], 0.1))
+        return _RESERVE / IDEAL_MARGIN * float(np.quantile(stable or [1.0], 0.1))
 
     def _impedances(self, sites: Ints) -> NDArray[np.complex64]:
         """The impedance between each two sites, by all closed paths."""

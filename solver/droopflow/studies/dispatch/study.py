@@ -1,7 +1,8 @@
 """Dispatch: the droop settings and dump-load setpoints for one forecast.
 
-minimise    the objectives at the forecast
-over        each unit's droop settings and each dump load's P and Q
+minimise    the objectives at the forecast; screened, with the small prices of `prices.py`
+over        each unit's droop settings and each dump load's P and Q; screened, also each renewable's cap and
+            the answers to the frequency
 such that   the plan passes the safety screen or, unscreened, holds its limits at the forecast
 """
 
@@ -16,12 +17,15 @@ from droopflow.model.grid import Floats
 from droopflow.model.settings import Settings, apply_settings, with_start
 from droopflow.physics.metrics import measure
 from droopflow.physics.to_settings import settings_at
-from droopflow.safety.held import Held
+from droopflow.safety.held import Held, held_cases
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operation
 from droopflow.studies.common.options import Objectives, StudyOptions
 from droopflow.studies.common.runner import Study, study_function
+from droopflow.studies.common.terms import Terms
+from droopflow.studies.dispatch.operation import Dispatching
+from droopflow.studies.dispatch.prices import Prices
 
 
 @dataclass(frozen=True)
@@ -40,12 +44,7 @@ class DispatchProblem:
     def evaluate(self, candidates: Floats) -> Evaluation:
         operated = self.operation.operate(candidates)
         metrics = measure(self.operation.grid, operated.flows, self.goals.metrics)
-        surcharge = operated.surcharge
-        if self.operation.ceiling and self.goals.objectives == ("fuel",):
-            # In a surplus, heating the lines with reactive power between units would pass for a dump load.
-            q = operated.flows.unit_q
-            surcharge = surcharge + (0.5 * (np.abs(q).sum(axis=1) - np.abs(q.sum(axis=1)))) ** 2
-        return self.goals.evaluation(metrics, operated.constraints, surcharge)
+        return self.goals.evaluation(metrics, operated.constraints, operated.surcharge)
 
     def cases(self, candidates: Floats) -> list[Case]:
         operation, points = self.operation, self.operation.operate(candidates).points
@@ -56,15 +55,56 @@ class DispatchProblem:
         return np.array([self.operation.candidate_for(case) for case in self.starts])
 
 
+@dataclass(frozen=True)
+class ScreenedDispatch(DispatchProblem):
+    """With caps, answers to the frequency, and prices."""
+
+    operation: Dispatching
+    prices: Prices
+
+    def evaluate(self, candidates: Floats) -> Evaluation:
+        operated = self.operation.operate(candidates)
+        metrics = measure(self.operation.grid, operated.flows, self.goals.metrics)
+        objectives, constraints = self.goals.evaluation(
+            metrics, operated.constraints, np.zeros(len(candidates))
+        )
+        return Evaluation(objectives + self.prices.of(candidates, operated), constraints)
+
+    def cases(self, candidates: Floats) -> list[Case]:
+        return [
+            apply_settings(self.operation.grid.case, each) for each in self.operation.settings(candidates)
+        ]
+
+    def seeds(self) -> Floats:
+        return np.vstack([super().seeds(), self.operation.plain_candidate()])
+
+
 def dispatch_study(
-    case: Case, objectives: Iterable[str], starts: tuple[Case, ...], held: Held | None = None
+    case: Case,
+    objectives: Iterable[str],
+    starts: tuple[Case, ...],
+    held: Held | None = None,
+    *,
+    setpoints_only: bool = False,
 ) -> Study:
-    """The statement of a dispatch. The first of `starts` has the settings in force."""
+    """The statement of a dispatch. The first of several `starts` has the settings in force.
+
+    With `setpoints_only`, a screened search too varies only what an unscreened one does, and the gains.
+    """
+
+    def problem_under(goals: Goals, terms: Terms | None) -> DispatchProblem:
+        if terms is None or setpoints_only:
+            return DispatchProblem(Operation(case, terms, held), goals, starts)
+        operation = Dispatching(case, terms, held)
+        prices = Prices(operation, goals.objectives, starts[0], is_running=len(starts) > 1)
+        return ScreenedDispatch(operation, goals, starts, prices)
+
     return Study(
-        problem_under=lambda goals, ceiling: DispatchProblem(Operation(case, ceiling, held), goals, starts),
+        problem_under=problem_under,
         objectives=objectives,
         in_force=starts[0],
         held=held,
+        ready_plans=() if setpoints_only else tuple(held_cases(each, held)[0] for each in starts),
     )
 
 

@@ -89,10 +89,12 @@ class DumpLoadProblem:
             apply_settings(each.grid.case, settings_at(each.grid, state.points, row))
             for each, state in zip(self._scenarios, operated, strict=True)
         ]
+        lasts = [case.dump_loads[-1] for case in cases]
         placed = {
             "bus": cases[0].buses[operated[0].points.dump_bus[row, -1]].id,
-            "p_max_kw": max(case.dump_loads[-1].p_kw for case in cases),
-            "q_max_kvar": max(case.dump_loads[-1].q_kvar for case in cases),
+            # One that answers the frequency needs the room above its setpoint.
+            "p_max_kw": max(load.p_max_kw if load.response else load.p_kw for load in lasts),
+            "q_max_kvar": max(load.q_kvar for load in lasts),
         }
         loads = [(*case.dump_loads[:-1], case.dump_loads[-1].replace(**placed)) for case in cases]
         return [case.model_copy(update={"dump_loads": own}) for case, own in zip(cases, loads, strict=True)]
@@ -127,5 +129,9 @@ def _in_scenario(screening: Screening, number: int) -> Screening:
     return replace(
         screening,
         faults=tuple(f"{fault} (scenario {number})" for fault in screening.faults),
+        losses=tuple(
+            each if each.survives else replace(each, reason=f"{each.reason} (scenario {number})")
+            for each in screening.losses
+        ),
         binding=tuple(f"{limit} (scenario {number})" for limit in screening.binding),
     )

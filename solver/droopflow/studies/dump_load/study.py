@@ -23,7 +23,7 @@ from droopflow.model.grid import Ints, to_grid
 from droopflow.model.network import LoadModel
 from droopflow.physics.metrics import METRICS
 from droopflow.physics.topology import topology_of
-from droopflow.safety.gains import Gains, gain_bounds, gain_ceiling
+from droopflow.safety.gains import CALM, stable_window
 from droopflow.studies.common.options import (
     IDS,
     LISTED,
@@ -35,13 +35,14 @@ from droopflow.studies.common.options import (
 )
 from droopflow.studies.common.placement import depth_first
 from droopflow.studies.common.runner import Study, study_function
+from droopflow.studies.common.terms import Terms
 from droopflow.studies.dump_load.problem import OVERALL_METRICS, DumpLoadProblem
 from droopflow.studies.dump_load.scenarios import LOAD_MODELS, scenario_cases
 from droopflow.studies.dump_load.variables import CommonGain, FixedSettings, FreeSettings, Variables
 
 PAPER_OBJECTIVES = ("voltage_deviation", "frequency_deviation", "loss_kw", "loss_kvar")
 _PAPER_SIZES = (1.0, 500.0)
-_VARIABLES: dict[str, Callable[[Case, Gains | None], Variables]] = {
+_VARIABLES: dict[str, Callable[[Case, Terms | None], Variables]] = {
     "common": CommonGain,
     "fixed": FixedSettings,
     "free": FreeSettings,
@@ -107,15 +108,15 @@ def dump_load_study(
     buses = _candidate_buses(states, candidates)
     names, several = [objectives] if isinstance(objectives, str) else list(objectives), len(states) > 1
     return Study(
-        problem_under=lambda goals, ceiling: DumpLoadProblem(
-            [_VARIABLES[droop](state, ceiling) for state in states], buses, goals
+        problem_under=lambda goals, terms: DumpLoadProblem(
+            [_VARIABLES[droop](state, terms) for state in states], buses, goals
         ),
         objectives=[f"mean_{name}" if several and name in METRICS else name for name in names],
         in_force=before[0],
         metrics=(*METRICS, *(OVERALL_METRICS if several else ())),
         rule="balance",
-        # With fixed gains, a second search under a lower ceiling would repeat the first.
-        ceiling=(lambda state: gain_bounds(state)[0]) if droop == "fixed" else gain_ceiling,
+        # With fixed gains, a second search in a narrower window would repeat the first.
+        window=(lambda _: CALM) if droop == "fixed" else stable_window,
         finish=DumpLoadProblem.finish,
         common=common,
     )
@@ -143,6 +144,7 @@ def _load_to_place(case: Case, load_id: str | None, p_range: Range | None, q_ran
             q_kvar=q_kvar,
             p_max_kw=p_max_kw,
             q_max_kvar=q_max_kvar,
+            **own.model_dump(include={"frequency_droop_pct", "deadband_hz", "response_s"}) if own else {},
         )
     except ValueError:
         raise InputError(f"the dump load's id is {load_id!r}; give a short name such as D1") from None

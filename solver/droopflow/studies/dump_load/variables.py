@@ -11,8 +11,9 @@ from droopflow.physics.batch import solve_batch
 from droopflow.physics.topology import topology_of
 from droopflow.safety.band import at_corners, corners_of
 from droopflow.safety.breaches import breaches, pinned
-from droopflow.safety.gains import Gains, gain_bounds
+from droopflow.safety.damping import own_gains
 from droopflow.studies.common.operation import Operated, Operation
+from droopflow.studies.common.terms import Terms
 from droopflow.studies.dump_load.scenarios import PAPER_BASE_KVA
 
 _PAPER_GAINS_PU = (1e-4, 1.0)
@@ -45,10 +46,10 @@ def _moved(points: Points, buses: Ints) -> Points:
 class FixedSettings:
     """The dump load's P and Q. The units stay on their droop lines."""
 
-    def __init__(self, case: Case, ceiling: Gains | None) -> None:
+    def __init__(self, case: Case, terms: Terms | None) -> None:
         self.grid, load = to_grid(case), case.dump_loads[-1]
         self._topology = topology_of(self.grid)
-        self._corners = corners_of(case) if ceiling else ()
+        self._terms, self._corners = terms, corners_of(case) if terms else ()
         self.lower: Floats = np.array([load.p_kw, load.q_kvar]) / self.grid.base_kva
         self.upper: Floats = np.array([load.p_max_kw, load.q_max_kvar]) / self.grid.base_kva
 
@@ -67,6 +68,9 @@ class FixedSettings:
             shifted = at_corners(flows.points, count, self._corners)
             in_band = solve_batch(self.grid, self._topology, shifted, limited=False, detail="magnitudes")
             constraints = np.concatenate([constraints, breaches(self.grid, in_band).reshape(-1, count)])
+        if self._terms:
+            losses = self._terms.loss_constraints(self.grid, self._topology, flows.points, count)
+            constraints = np.concatenate([constraints, *losses])
         return Operated(points, flows, constraints.T, np.zeros(count))
 
     def _surplus(self) -> Floats:
@@ -87,22 +91,28 @@ class CommonGain(FixedSettings):
     The gain is a fraction on each unit's own rating. Screened, each droop clips it to its own range.
     """
 
-    def __init__(self, case: Case, ceiling: Gains | None) -> None:
-        super().__init__(case, ceiling)
-        if ceiling:
-            self._floor = gain_bounds(case)[0]
-            self._ceiling = Gains(*map(max, ceiling, self._floor))
+    def __init__(self, case: Case, terms: Terms | None) -> None:
+        super().__init__(case, terms)
+        if terms:
+            self._floor, self._ceiling = (np.array(edge[:2]) for edge in terms.window.edges(case))
         else:
             per_paper_base = self.grid.base_kva / len(case.generators) / PAPER_BASE_KVA
-            self._floor, self._ceiling = (Gains(*[pu * per_paper_base] * 2) for pu in _PAPER_GAINS_PU)
-        self.lower = np.append(self.lower, np.log(min(self._floor)))
-        self.upper = np.append(self.upper, np.log(max(self._ceiling)))
+            own, adjustable = np.array(own_gains(case)[:2]), [u.adjustable == "all" for u in case.generators]
+            self._floor, self._ceiling = (
+                np.where(adjustable, pu * per_paper_base, own) for pu in _PAPER_GAINS_PU
+            )
+        # An isochronous unit that stays so has no logarithm.
+        edges = np.append(self._floor, self._ceiling)
+        edges = edges[edges > 0] if edges.any() else np.ones(1)
+        self.lower = np.append(self.lower, np.log(edges.min()))
+        self.upper = np.append(self.upper, np.log(edges.max()))
 
     def _points(self, candidates: Floats) -> Points:
         gain = np.exp(candidates[:, 2:]).repeat(len(self.grid.case.generators), axis=1)
         points = super()._points(candidates)
         return points._replace(
-            p_gain=gain.clip(self._floor.p, self._ceiling.p), q_gain=gain.clip(self._floor.q, self._ceiling.q)
+            p_gain=gain.clip(self._floor[0], self._ceiling[0]),
+            q_gain=gain.clip(self._floor[1], self._ceiling[1]),
         )
 
     def seeds(self) -> Floats:

@@ -19,13 +19,13 @@ from droopflow.model.case import Case
 from droopflow.model.grid import END_B_C, Floats, Grid, X, to_grid
 from droopflow.physics.metrics import METRICS, measure
 from droopflow.physics.topology import topology_of
-from droopflow.safety.gains import Gains
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated
 from droopflow.studies.common.options import NUMBER, SWITCH, WHOLE, Objectives, StudyOptions
 from droopflow.studies.common.result import Plan
 from droopflow.studies.common.runner import Study, study_function
+from droopflow.studies.common.terms import Terms
 from droopflow.studies.dispatch.study import DispatchProblem, dispatch_study
 from droopflow.studies.partition.cuts import Cuts, Tree, best_cuts, line_costs, tree_of
 from droopflow.studies.partition.parts import parts_alone
@@ -126,13 +126,13 @@ def partition_study(
     constant = [source for source in case.renewables if source.kind == "constant"]
     movable = [device.id for devices in (case.generators, constant, case.capacitors) for device in devices]
     whole = (
-        dispatch_study(case, objectives, (case,))
+        dispatch_study(case, objectives, (case,), setpoints_only=True)
         if keep_sites
         else site_study(case, objectives=objectives, units=movable)
     )
 
-    def problem_under(goals: Goals, ceiling: Gains | None) -> PartitionProblem:
-        problem = cast(SitingProblem | DispatchProblem, whole.problem_under(goals, ceiling))
+    def problem_under(goals: Goals, terms: Terms | None) -> PartitionProblem:
+        problem = cast(SitingProblem | DispatchProblem, whole.problem_under(goals, terms))
         return PartitionProblem(problem, tree, int(parts) - 1, alpha, beta)
 
     def finish(problem: PartitionProblem, candidate: Floats, plan: Plan) -> Plan:

@@ -71,12 +71,8 @@ class Central:
         # Any gains give this point. Those in the middle of their range are far from both kinds of trouble.
         p_gain, q_gain = np.sqrt(season.least_gains * season.most_gains)
         ones = np.ones(season.grid.points.rating.shape)
-        return settings | {
-            "p0": flows.unit_p,
-            "q0": flows.unit_q,
-            "p_gain": p_gain * ones,
-            "q_gain": q_gain * ones,
-        }
+        lines = {"p0": flows.unit_p, "q0": flows.unit_q, "p_gain": p_gain * ones, "q_gain": q_gain * ones}
+        return season.allowed(settings | lines)
 
     def _programme(self, topology: Topology, trees: Ints) -> Programme:
         season = self.season

@@ -31,8 +31,11 @@ class Decentralized:
         self.season = season
         units, dumps = season.grid.points.rating.size, season.dump_max.shape[1]
         self._sizes = [units] * 4 + [dumps] * 2 + [1]
-        self._lower = np.repeat([-_REACH, -_REACH, *np.log(season.least_gains), 0, 0, -2], self._sizes)
-        self._upper = np.repeat([_REACH, _REACH, *np.log(season.most_gains), 1, 1, 2], self._sizes)
+        self._lower = np.repeat([-_REACH, -_REACH, 0, 0, 0, 0, -2], self._sizes)
+        self._upper = np.repeat([_REACH, _REACH, 0, 0, 1, 1, 2], self._sizes)
+        self._gains = slice(2 * units, 4 * units)
+        for bound, gains in ((self._lower, season.least_gains), (self._upper, season.most_gains)):
+            bound[self._gains] = np.log(np.maximum(gains, 1e-12)).ravel()
         self._sample, starts = _sample_of(season), self._cold_starts()
         programme = self._programme(season.reference, np.zeros(len(starts), dtype=np.int64))
         found = replace(programme, rough=None).improve(Guess.cold(starts), _REFERENCE_ROUNDS, settled=1e-6)
@@ -77,12 +80,12 @@ class Decentralized:
             "q0": q * rating,
             "f0": np.full(p.shape, season.f_band.mean()),
             "v0": season.v_band.mean() + level * np.ptp(season.v_band) / 2 + np.zeros(p.shape),
-            "p_gain": np.exp(log_p_gain),
-            "q_gain": np.exp(log_q_gain),
+            "p_gain": np.exp(log_p_gain) * (season.most_gains[0] > 0),
+            "q_gain": np.exp(log_q_gain) * (season.most_gains[1] > 0),
             "dump_p": dump_p * season.dump_max[0],
             "dump_q": dump_q * season.dump_max[1],
         }
-        return {name: np.repeat(array, repeats, axis=0) for name, array in settings.items()}
+        return {name: np.repeat(array, repeats, axis=0) for name, array in season.allowed(settings).items()}
 
     def _programme(self, topology: Topology, trees: Ints) -> Programme:
         season, screened, own = self.season, self.season.screened, self.season.grid.points
@@ -126,8 +129,8 @@ class Decentralized:
         share = (middle - own.p_min.sum()) / max((own.p_max - own.p_min).sum(), 1e-12)
         starts = []
         for softness in (0.5, 1.0):
-            log_gains = (1 - softness) * np.log(season.least_gains) + softness * np.log(season.most_gains)
-            x = np.repeat([0.0, 0.0, *log_gains, dumped, 0.0, 0.4], self._sizes)
+            x = np.repeat([0.0, 0.0, 0.0, 0.0, dumped, 0.0, 0.4], self._sizes)
+            x[self._gains] = ((1 - softness) * self._lower + softness * self._upper)[self._gains]
             x[: own.rating.size] = ((own.p_min + share * (own.p_max - own.p_min)) / own.rating)[0]
             starts.append(x)
         return np.array(starts)

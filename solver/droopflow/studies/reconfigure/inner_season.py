@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from droopflow.model.devices import Generator
 from droopflow.model.grid import INVERSE_LIMIT, Bools, Floats, Grid, Ints, Points
 from droopflow.physics.batch import Flows, solve_batch
 from droopflow.physics.kernel import tables
-from droopflow.physics.metrics import METRICS
+from droopflow.physics.metrics import METRICS, highest_fuel_rate
 from droopflow.physics.topology import Topology, topology_of
 from droopflow.safety.breaches import ROUND_OFF, pinned
-from droopflow.safety.gains import gain_bounds, gain_ceiling
-from droopflow.safety.mixtures import DROOP_ARRAYS, DUMP_ARRAYS
+from droopflow.safety.gains import Window, stable_window
+from droopflow.safety.mixtures import DROOP_ARRAYS
 from droopflow.studies.reconfigure.states import States
 
-SETTINGS = (*DROOP_ARRAYS, *DUMP_ARRAYS)
+SETTINGS = (*DROOP_ARRAYS, "dump_p", "dump_q")
 # Trees are optimised together up to this many states, past which the arrays outgrow the cache.
 _STATES_AT_ONCE = 512
 
@@ -32,14 +31,15 @@ class Season:
         if self.reference.island_of_bus.any():
             # The case's own configuration is in pieces, unlike any tree.
             self.reference = topology_of(replace(grid, closed=np.ones_like(grid.closed)))
-        floor, top = gain_bounds(case)
-        self.least_gains = np.array(floor)
-        self.most_gains = np.maximum(gain_ceiling(case) if screened else top, floor)
+        # A row for P and one for Q, with a column for each unit.
+        edges = (stable_window(case) if screened else Window()).edges(case)
+        self.least_gains, self.most_gains = (np.array(edge[:2]) for edge in edges)
+        self._keeps_line = np.array([unit.adjustable == "none" for unit in case.generators])
         self.f_band = np.array(case.frequency_range_hz) / case.frequency_hz
         self.v_band = np.array([case.limits.v_min_pu, case.limits.v_max_pu])
         self.dump_max = np.array([(load.p_max_kw, load.q_max_kvar) for load in case.dump_loads])
         self.dump_max = self.dump_max.reshape(-1, 2).T / grid.base_kva
-        price = max(map(_highest_rate, case.generators))
+        price = max(map(highest_fuel_rate, case.generators))
         self._metric = "fuel" if price > 0 else "loss_kw"
         self._cost_scale = (price or 1.0) * grid.base_kva * float(own.rating.mean())
         self._rates_lines = bool(grid.network.branches[:, INVERSE_LIMIT].any())
@@ -50,6 +50,13 @@ class Season:
         points = self.points
         demand = points.load_scale[:, 0] * points.load_p.sum(axis=1) - points.renewable_p.sum(axis=1)
         return np.broadcast_to(demand, self.size)
+
+    def allowed(self, settings: dict[str, Floats]) -> dict[str, Floats]:
+        """The settings, with their own droop lines for the units that must keep them."""
+        if not self._keeps_line.any():
+            return settings
+        own = self.grid.points
+        return settings | {n: np.where(self._keeps_line, getattr(own, n), settings[n]) for n in DROOP_ARRAYS}
 
     def solve(
         self, topology: Topology, trees: Ints, states: Ints, settings: dict[str, Floats], *, limited: bool
@@ -123,11 +130,6 @@ class Season:
 def pairs_of(trees: Ints, states: Ints) -> tuple[Ints, Ints]:
     """Each of the states for each of the trees."""
     return np.repeat(trees, len(states)), np.tile(states, len(trees))
-
-
-def _highest_rate(unit: Generator) -> float:
-    rate = unit.fuel_per_kwh
-    return max(point[1] for point in rate) if isinstance(rate, tuple) else rate
 
 
 def beats(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> Bools:

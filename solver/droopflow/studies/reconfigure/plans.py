@@ -5,6 +5,7 @@ import numpy as np
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, to_grid
 from droopflow.physics.flow import solve_flow
+from droopflow.safety.damping import stability_remedy
 from droopflow.safety.screen import summarise
 from droopflow.studies.common.result import Plan
 from droopflow.studies.reconfigure.modes import droop_mode
@@ -66,7 +67,5 @@ def why_not(problem: SeasonProblem, row: Floats, droop: str) -> str:
     text = f"in the nearest one, with the open lines {', '.join(_open_lines(configured)) or 'none'}, "
     text += summarise(faults) or "a limit is missed by round-off"
     if any(fault.startswith("unstable") for fault in faults):
-        text += (
-            f"; {GAIN_REMEDY}" if droop == "capacity" else "; lower the gains' bounds, or add an output_x_pct"
-        )
+        text += f"; {GAIN_REMEDY}" if droop == "capacity" else f"; {stability_remedy(problem.grid.case)}"
     return text

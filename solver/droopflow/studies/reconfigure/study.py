@@ -122,15 +122,17 @@ def reconfigure_study(
             checkpoint=None if checkpoint is None else Path(checkpoint),
             resume=resume,
             fingerprint=_fingerprint(problem, droop),
-            admit=(lambda row: Configured(problem, row).is_stable()) if screened else None,
+            admit=(lambda row: Configured(problem, row).is_sound()) if screened else None,
         )
         if found.violation[0] > 0:
             raise InfeasibleError(f"{_failure(found)}; {why_not(problem, found.candidates[0], droop)}")
         before = problem.in_force()
         front = tuple(plan_of(Configured(problem, row), droop, before) for row in found.candidates)
+        fatal = np.array([len(plan.screening.fatal_losses) * screened for plan in front])
+        eligible = np.flatnonzero(fatal == fatal.min())
         return SeasonResult(
             objectives=goals.objectives,
-            chosen=front[pick(found.objectives)],
+            chosen=front[eligible[pick(found.objectives[eligible])]],
             front=front,
             before=case,
             screened=screened,

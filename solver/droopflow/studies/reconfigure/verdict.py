@@ -1,6 +1,5 @@
 """The safety screen over a season, whose states take the place of the error band."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +10,10 @@ from droopflow.model.limits import ErrorBand
 from droopflow.model.settings import apply_settings
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.flow import solve_flow
-from droopflow.physics.stability.model import linearise
 from droopflow.physics.to_settings import settings_at
 from droopflow.physics.topology import Topology, radial_topologies
 from droopflow.safety.breaches import ROUND_OFF, breaches, limit_names, pinned
-from droopflow.safety.gains import GAIN_MARGIN
+from droopflow.safety.damping import Stability, own_gains
 from droopflow.safety.screen import Screening, combined, margins_and_binding, screen_case
 from droopflow.studies.reconfigure.problem import SeasonProblem, worst_breach
 
@@ -49,18 +47,19 @@ class Configured:
         ]
         return list(dict.fromkeys(map(int, (net.argmax(), net.argmin(), *softest))))
 
-    def is_stable(self) -> bool:
-        """Whether the extreme states are stable, with the gains doubled and as they are."""
-        return all(self._stabilities())
+    def is_sound(self) -> bool:
+        """Whether the extreme states are stable with the margin and, if that is required, ride through."""
+        states = self._extreme_states()
+        if not all(map(self._is_stable, states)):
+            return False
+        required = self.grid.case.ride_through.mode == "require"
+        return not required or not any(self._screen_state(state).fatal_losses for state in states)
 
-    def _stabilities(self) -> Iterator[bool]:
-        for state in self._extreme_states():
-            points = pinned(self.points.take([state]))
-            flows = solve_batch(self.grid, self.topology, points, limited=False, detail="phasors")
-            yield bool(flows.converged[0])
-            model = linearise(self.grid, self.topology, flows)
-            for factor in (GAIN_MARGIN, 1.0):
-                yield model.is_stable(factor * points.p_gain[0], factor * points.q_gain[0])
+    def _is_stable(self, state: int) -> bool:
+        points = pinned(self.points.take([state]))
+        flows = solve_batch(self.grid, self.topology, points, limited=False, detail="phasors")
+        gains = own_gains(self.grid.case)._replace(p=points.p_gain[0], q=points.q_gain[0])
+        return bool(flows.converged[0]) and Stability(self.grid, self.topology, flows).holds(gains)
 
     def screening(self) -> Screening:
         """The limits in every state, and the gains and stability in the extreme ones."""

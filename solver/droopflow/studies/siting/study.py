@@ -19,7 +19,7 @@ from droopflow.model.grid import Floats, Points
 from droopflow.model.settings import apply_settings
 from droopflow.physics.metrics import measure
 from droopflow.physics.to_settings import settings_at
-from droopflow.safety.gains import Gains, gain_bounds, gain_ceiling
+from droopflow.safety.gains import CALM, Window, stable_window
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated, Operation
@@ -28,6 +28,7 @@ from droopflow.studies.common.placement import Placement
 from droopflow.studies.common.result import Plan
 from droopflow.studies.common.runner import Study, study_function
 from droopflow.studies.common.stability_estimate import Spacing
+from droopflow.studies.common.terms import Terms
 
 _SAMPLES = 256
 _CALIBRATION_SAMPLES = 16
@@ -76,10 +77,10 @@ class SitingProblem:
         return np.hstack([clashes, np.log(np.maximum(strains, 1e-3))])
 
     def _spread(self, placings: Floats) -> Floats:
-        """Redraw one site at a time, and keep each draw that eases the constraints on the stiffest gains."""
+        """Redraw one site at a time, and keep each draw that eases the constraints on the calmest gains."""
 
         def breach(rows: Floats) -> Floats:
-            room = self._room(_on_stiffest_gains(self.placement, rows), len(rows))
+            room = self._room(_on_calmest_gains(self.placement, rows), len(rows))
             return np.asarray(np.maximum(room, 0.0).sum(axis=1))
 
         random, sites = np.random.default_rng(0), len(self.placement.slots)
@@ -101,15 +102,14 @@ class SitingProblem:
         ]
 
     def seeds(self) -> Floats:
-        """The case as it stands, then many other sites, sharing by rating on the stiffest gains."""
+        """The case as it stands, then many other sites, sharing by rating on the calmest gains."""
         case, placings = self.placement.grid.case, _placings(self.placement)
         own = self.operation.candidate_for(case)
         # Units that all ask for the middle of their P and Q ranges share the rest by rating.
         stiff = own.copy()
         stiff[: 2 * len(case.generators)] = 0.5
-        if self.operation.ceiling:
-            gains = slice(-2 * len(case.generators), None)
-            stiff[gains] = self.operation.lower[gains]
+        if self.operation.terms:
+            stiff[-2 * len(case.generators) :] = np.log(np.concatenate(CALM.boldest(case)[:2]) + 1e-12)
         # Spreading takes copies of the case's own sites different ways, and keeps what it can of them.
         placings[: _SAMPLES // 4] = placings[0]
         spread = np.unique(self._spread(placings), axis=0)
@@ -125,27 +125,27 @@ def _placings(placement: Placement) -> Floats:
     return rows
 
 
-def _on_stiffest_gains(placement: Placement, placings: Floats) -> Points:
+def _on_calmest_gains(placement: Placement, placings: Floats) -> Points:
     case = placement.grid.case
-    floor, ones = gain_bounds(case)[0], np.ones((len(placings), len(case.generators)))
-    return placement.points(placings)._replace(p_gain=floor.p * ones, q_gain=floor.q * ones)
+    calm, ones = CALM.boldest(case), np.ones((len(placings), len(case.generators)))
+    return placement.points(placings)._replace(p_gain=calm.p * ones, q_gain=calm.q * ones)
 
 
 class _Screening:
-    """The ceiling on the gains and the allowed strain, from the sites that lie farthest apart."""
+    """The window of the gains and the allowed strain, from the sites that lie farthest apart."""
 
     def __init__(self, placement: Placement) -> None:
-        self.spacing, self.floor = Spacing(placement), gain_bounds(placement.grid.case)[0]
+        self.spacing = Spacing(placement)
         placings = _placings(placement)
-        points = _on_stiffest_gains(placement, placings)
+        points = _on_calmest_gains(placement, placings)
         clashes = np.broadcast_to(placement.constraints(points)[:, 0], len(placings))
         order = np.lexsort((self.spacing.strains(points).max(axis=1, initial=0.0), clashes))
-        self.ceiling = gain_ceiling(placement.case(placings[order[0]]))
+        self.window = stable_window(placement.case(placings[order[0]]))
         self._allowance = self.spacing.allowance(points.take(order[:_CALIBRATION_SAMPLES]))
 
-    def allowance_under(self, ceiling: Gains) -> float:
-        """A lowered ceiling means that the estimate was too kind."""
-        return self._allowance * _TIGHTENING ** ((ceiling != self.ceiling) * (1 + (ceiling == self.floor)))
+    def allowance_under(self, window: Window) -> float:
+        """A narrowed window means that the estimate was too kind."""
+        return self._allowance * _TIGHTENING ** ((window != self.window) * (1 + (window == CALM)))
 
 
 @dataclass
@@ -156,15 +156,19 @@ class _Siting:
     def screening(self) -> _Screening:
         return _Screening(self.placement)
 
-    def ceiling(self, case: Case) -> Gains:
-        return self.screening.ceiling if self.placement.pairs.size else gain_ceiling(case)
+    def window(self, case: Case) -> Window:
+        return self.screening.window if self.placement.pairs.size else stable_window(case)
 
-    def problem_under(self, goals: Goals, ceiling: Gains | None) -> SitingProblem:
-        problem = SitingProblem(self.placement, Operation(self.placement.grid.case, ceiling), goals)
-        if ceiling is None or not self.placement.pairs.size:
+    def problem_under(self, goals: Goals, terms: Terms | None) -> SitingProblem:
+        problem = SitingProblem(
+            self.placement, Operation(self.placement.grid.case, terms, units_move=True), goals
+        )
+        if terms is None or not self.placement.pairs.size:
             return problem
         screening = self.screening
-        return replace(problem, spacing=screening.spacing, allowed_strain=screening.allowance_under(ceiling))
+        return replace(
+            problem, spacing=screening.spacing, allowed_strain=screening.allowance_under(terms.window)
+        )
 
 
 def _finish(problem: SitingProblem, candidate: Floats, plan: Plan) -> Plan:
@@ -215,7 +219,7 @@ def site_study(
         problem_under=siting.problem_under,
         objectives=objectives,
         in_force=case,
-        ceiling=siting.ceiling,
+        window=siting.window,
         screen_overrules=True,
         finish=_finish,
         common=common,

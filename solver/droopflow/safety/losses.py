@@ -1,0 +1,152 @@
+"""The sudden loss of one unit, on unchanged settings, at the forecast.
+
+The grid rides through if the other units, held to their limits, settle within the case's `ride_through`
+limits. Where every generator has `dynamics`, the swing on the way counts too, and the rest must be stable.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Bools, Floats, Grid, Points
+from droopflow.physics.batch import Flows, solve_batch
+from droopflow.physics.causes import explain
+from droopflow.physics.kernel import tables
+from droopflow.physics.responses import answered
+from droopflow.physics.topology import Topology
+from droopflow.safety.breaches import ROUND_OFF
+
+LOSS_FAULT = "the loss of"
+# What the loss of each kind of unit sets to zero.
+_GENERATOR = ("rating", "p_min", "p_max", "q_min", "q_max", "p0", "q0")
+_RENEWABLE = ("renewable_p", "renewable_q")
+_DUMP_LOAD = ("dump_p", "dump_q", "dump_slope")
+# A lack of this share of all ratings counts as much as half a band of voltage or frequency.
+_GROSS_LACK = 0.1
+# An optimiser stays this far inside, since the equilibrium ends at the very edge.
+_CLEARANCE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loss:
+    """What follows the loss of a unit. The figures are None without an equilibrium, or a known swing."""
+
+    unit: str
+    survives: bool
+    frequency_hz: float | None = None
+    v_min_pu: float | None = None
+    v_max_pu: float | None = None
+    nadir_hz: float | None = None
+    zenith_hz: float | None = None
+    reason: str = ""
+
+    def __str__(self) -> str:
+        return (
+            f"{LOSS_FAULT} {self.unit} is {'survived' if self.survives else f'not survived: {self.reason}'}"
+        )
+
+    def failing(self, reason: str) -> "Loss":
+        """The same figures, as a failure. An earlier reason stands."""
+        return replace(self, survives=False, reason=self.reason or reason)
+
+
+def checked_units(case: Case) -> list[str]:
+    """The units whose loss the screen looks at."""
+    named = case.ride_through.units
+    if case.ride_through.mode == "off":
+        return []
+    return [unit_id for unit_id in case.unit_ids if named is None or unit_id in named]
+
+
+def lost_columns(case: Case, unit_ids: Sequence[str], count: int = 1) -> Bools:
+    """A column for each of `Case.unit_ids`. Row l·count + k is point k without unit l."""
+    every = case.unit_ids
+    return np.eye(len(every), dtype=np.bool_)[[every.index(each) for each in unit_ids]].repeat(count, axis=0)
+
+
+def settle(grid: Grid, topology: Topology, points: Points, lost: Bools, *, phasors: bool = False) -> Flows:
+    """The flows without the `lost` units. `points` has a row for each, or one for all."""
+    units, sources = points.p0.shape[1], points.renewable_p.shape[1]
+    changes = dict[str, Any]()
+    for names, gone in zip(
+        (_GENERATOR, _RENEWABLE, _DUMP_LOAD), np.hsplit(lost, [units, units + sources]), strict=True
+    ):
+        if gone.any():
+            changes |= {name: np.where(gone, 0.0, getattr(points, name)) for name in names}
+    # A unit that is out must not go on holding the frequency or its voltage.
+    changes |= {name: np.where(lost[:, :units], 1.0, getattr(points, name)) for name in ("p_gain", "q_gain")}
+    return solve_batch(grid, topology, points._replace(**changes), detail="phasors" if phasors else "summary")
+
+
+def settled_breaches(grid: Grid, topology: Topology, flows: Flows) -> Floats:
+    """Constraints for an optimiser, with a column for each flow of `settle`.
+
+    Where the units run out of power the equilibrium ends without warning, so their reserve is a constraint
+    too. Beyond that end, the power that they lack carries it on.
+    """
+    case = grid.case
+    f_min, f_max = (hz / case.frequency_hz for hz in case.loss_frequency_range_hz)
+    v_min, v_max = case.loss_voltage_range_pu
+    rows = [
+        (f_min - flows.least(tables.FREQUENCY)) * (2 / (f_max - f_min)),
+        (flows.most(tables.FREQUENCY) - f_max) * (2 / (f_max - f_min)),
+        (v_min - flows.least(tables.V_MIN)) * (2 / (v_max - v_min)),
+        (flows.most(tables.V_MAX) - v_max) * (2 / (v_max - v_min)),
+        *(-reserve / _GROSS_LACK for reserve in _reserves(grid, topology, flows)),
+    ]
+    lack = np.minimum(flows.most(tables.IMBALANCE), 1.0)
+    return np.asarray(
+        np.where(flows.converged, rows, np.where(lack > 0, lack, 1.0) / _GROSS_LACK) + _CLEARANCE
+    )
+
+
+def _reserves(grid: Grid, topology: Topology, flows: Flows) -> tuple[Floats, Floats, Floats]:
+    """How much more P the units could give, how much less, and how much more Q."""
+    points, p = flows.points, flows.unit_p
+    more, less = (points.p_max - p).sum(axis=1), (p - points.p_min).sum(axis=1)
+    if len(grid.network.responders):
+        now = answered(grid, points, flows.frequency[:, topology.island_of_bus])
+        more = more + (now.dump_p * (now.dump_slope > 0)).sum(axis=1)
+        less = less + ((grid.network.dump_max - now.dump_p) * (now.dump_slope > 0)).sum(axis=1)
+        less = less + (now.renewable_p * (now.renewable_slope > 0)).sum(axis=1)
+    circle = np.sqrt(np.maximum(points.rating**2 - p * p, 0.0))
+    return more, less, (np.minimum(points.q_max, circle) - flows.unit_q).sum(axis=1)
+
+
+def settled_losses(grid: Grid, flows: Flows, unit_ids: Sequence[str]) -> list[Loss]:
+    """The verdict on each flow of `settle`."""
+    case, losses = grid.case, []
+    (f_min_hz, f_max_hz), (v_min_pu, v_max_pu) = case.loss_frequency_range_hz, case.loss_voltage_range_pu
+    for row, (unit_id, status) in enumerate(zip(unit_ids, flows.status.tolist(), strict=True)):
+        if status != tables.CONVERGED:
+            reason = "no generator is left"
+            if flows.points.take([row]).rating.any():
+                lack_kva = grid.base_kva * float(flows.most(tables.IMBALANCE)[row])
+                reason = explain(status, lack_kva)[1].partition(";")[0]
+            losses.append(Loss(unit=unit_id, survives=False, reason=reason))
+            continue
+        by_island_hz = (flows.frequency[row] * case.frequency_hz).tolist()
+        hz = max(by_island_hz, key=lambda each: max(f_min_hz - each, each - f_max_hz))
+        low, high = float(flows.least(tables.V_MIN)[row]), float(flows.most(tables.V_MAX)[row])
+        loss = Loss(unit=unit_id, survives=True, frequency_hz=hz, v_min_pu=low, v_max_pu=high)
+        if not f_min_hz - ROUND_OFF <= hz <= f_max_hz + ROUND_OFF:
+            loss = loss.failing(f"the frequency settles at {hz:.2f} Hz, outside {f_min_hz:g} to {f_max_hz:g}")
+        for v_pu in (low, high):
+            if not v_min_pu - ROUND_OFF <= v_pu <= v_max_pu + ROUND_OFF:
+                loss = loss.failing(
+                    f"a voltage settles at {v_pu:.3f} pu, outside {v_min_pu:g} to {v_max_pu:g}"
+                )
+        losses.append(loss)
+    return losses
+
+
+def check_losses(grid: Grid, topology: Topology) -> tuple[Loss, ...]:
+    """The verdict on each loss, on the case's own settings."""
+    unit_ids = checked_units(grid.case)
+    if not unit_ids:
+        return ()
+    flows = settle(grid, topology, grid.points, lost_columns(grid.case, unit_ids))
+    return tuple(settled_losses(grid, flows, unit_ids))

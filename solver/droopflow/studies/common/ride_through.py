@@ -1,0 +1,172 @@
+"""From the best plans that ignore the loss of a unit to those that ride through.
+
+Most losses are survived anyway, so a search is told only of those that some plan has failed. Where they
+cannot all be survived, the worst are given up and the search is run again.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats, to_grid
+from droopflow.physics.topology import topology_of
+from droopflow.safety.losses import lost_columns, settle, settled_breaches
+from droopflow.studies.common.result import Plan
+from droopflow.studies.common.terms import Terms
+
+_MOST_SEARCHES = 6
+
+
+class Front(NamedTuple):
+    """What a search found. Without `plans`, `chosen` is the one nearest to feasible."""
+
+    terms: Terms | None
+    candidates: Floats
+    plans: tuple[Plan, ...]
+    chosen: Plan
+
+    @property
+    def fatal_losses(self) -> set[str]:
+        """Those that some plan does not survive."""
+        return set().union(*(plan.screening.fatal_losses for plan in self.plans or (self.chosen,)))
+
+
+class Searches(Protocol):
+    """The searches of one study."""
+
+    stopped: bool
+
+    def run(self, terms: Terms | None, start: Floats | None = None, *, time_share: float = 1.0) -> Front:
+        """Search on these terms, also from `start`."""
+
+
+def ride_through(free: Front, searches: Searches, ready: Iterable[Plan], objectives: Sequence[str]) -> Front:
+    """The front that survives what can be survived, and at least what the first safe one of `ready` does.
+
+    If the case requires every loss to be survived and none was found that does, the front has no plans.
+    """
+    if not free.fatal_losses:
+        return free
+    case = free.chosen.case
+    required = case.ride_through.mode == "require"
+    proofs = [plan for plan in ready if plan.screening.safe_until_a_loss]
+    proof = min(proofs, key=lambda plan: len(plan.screening.fatal_losses), default=None)
+    fatal_to_proof = proof.screening.fatal_losses if proof else set(case.unit_ids)
+    # With caps free to fall, only the loss of a generator can be hopeless.
+    hopeless = _hopeless(free.chosen) & (
+        {unit.id for unit in case.generators} if required else fatal_to_proof
+    )
+    best = free if required and hopeless else _search(free, searches, hopeless, fatal_to_proof)
+    if proof and not best.fatal_losses <= fatal_to_proof:
+        best = best._replace(plans=(proof,), chosen=proof)
+    if required:
+        plans = tuple(plan for plan in best.plans if plan.screening.safe)
+        best = best._replace(
+            plans=plans, chosen=best.chosen if best.chosen.screening.safe or not plans else plans[0]
+        )
+    return best if best.chosen is free.chosen else _with_cost(best, free, objectives)
+
+
+def _search(free: Front, searches: Searches, given_up: set[str], may_give_up: set[str]) -> Front:
+    assert free.terms is not None
+    case, best, last = free.chosen.case, free, free
+    required = case.ride_through.mode == "require"
+    terms = replace(free.terms, caps_of=None if required else case)
+    watched, swung = set[str](), set[str]()
+    for _ in range(_MOST_SEARCHES):
+        if best.fatal_losses <= given_up or searches.stopped:
+            break
+        failing = last.fatal_losses - given_up
+        settles_badly = {unit for unit, breach in _breaches(last.chosen.case, failing).items() if breach > 0}
+        swings_badly = failing - settles_badly if all(unit.dynamics for unit in case.generators) else set()
+        if failing <= watched and swings_badly <= swung:
+            worst = _worst_half(last.chosen.case, (failing or watched) & may_give_up)
+            if required or not worst:
+                break
+            given_up = given_up | worst
+            if best.fatal_losses <= given_up:
+                break
+        watched, swung = (watched | failing) - given_up, (swung | swings_badly) - given_up
+        terms = replace(terms, losses=tuple(sorted(watched)), swings=tuple(sorted(swung)))
+        last = searches.run(terms, np.vstack([last.candidates, best.candidates]), time_share=0.6)
+        if last.plans and _shortfall(last, may_give_up) < _shortfall(best, may_give_up):
+            best = last
+    return best
+
+
+def _shortfall(front: Front, may_give_up: set[str]) -> tuple[int, int]:
+    return len(front.fatal_losses - may_give_up), len(front.fatal_losses)
+
+
+def _breaches(case: Case, units: set[str]) -> dict[str, float]:
+    """By unit, how far the state after its loss is outside its limits."""
+    unit_ids = [unit_id for unit_id in case.unit_ids if unit_id in units]
+    if not unit_ids:
+        return {}
+    grid = to_grid(case)
+    topology = topology_of(grid)
+    flows = settle(grid, topology, grid.points, lost_columns(case, unit_ids))
+    return dict(zip(unit_ids, settled_breaches(grid, topology, flows).max(axis=0).tolist(), strict=True))
+
+
+def _worst_half(case: Case, units: set[str]) -> set[str]:
+    breaches = _breaches(case, units)
+    return set(sorted(units, key=lambda unit: (-breaches.get(unit, 0.0), unit))[: (len(units) + 1) // 2])
+
+
+def _hopeless(plan: Plan) -> set[str]:
+    """The losses that leave too little rating, or too little load, whatever the settings.
+
+    The demand is that of the plan, less half of its losses, which other settings might save.
+    """
+    case, units, outputs = plan.case, plan.case.generators, plan.flow.generators
+    if len(plan.flow.islands) > 1:
+        return set()
+    dumped_kw, loss_kw = sum(load.p_kw for load in case.dump_loads), plan.flow.metrics["loss_kw"]
+    net_kw = sum(unit.p_kw for unit in outputs) - dumped_kw
+    net_kvar = sum(unit.q_kvar for unit in outputs) - sum(load.q_kvar for load in case.dump_loads)
+    models = [case.load_model, *(bus.load_model for bus in case.buses if bus.load_model)]
+    # Load that follows the voltage or the frequency gives way by up to a fifth within the limits.
+    give_kw = 0.2 * case.load_kw * any(value for model in models for _, value in model) + 0.5 * loss_kw
+    p_min_kw, p_max_kw = np.array([unit.p_range_kw for unit in units]).sum(axis=0)
+    rated_kva = sum(unit.s_max_kva for unit in units)
+    least_kva = float(np.hypot(max(net_kw - give_kw, 0.0), max(0.7 * net_kvar, 0.0)))
+    yielded_kw = sum(source.output_kw for source in case.renewables if source.response)
+    room_kw = (
+        net_kw + give_kw + loss_kw - p_min_kw + yielded_kw + sum(load.p_max_kw for load in case.dump_loads)
+    )
+    return {
+        *(
+            u.id
+            for u in units
+            if p_max_kw - u.p_range_kw[1] < net_kw - give_kw or rated_kva - u.s_max_kva <= least_kva
+        ),
+        *(source.id for source in case.renewables if p_max_kw < net_kw - give_kw + source.output_kw),
+        *(load.id for load in case.dump_loads if room_kw < load.p_max_kw),
+    }
+
+
+def _with_cost(front: Front, free: Front, objectives: Sequence[str]) -> Front:
+    """Each plan with what it pays over the free plan that is nearest to it."""
+
+    def vector(plan: Plan) -> Floats:
+        return np.array([plan.metrics[name] for name in objectives])
+
+    others = np.array([vector(plan) for plan in free.plans])
+    spans = np.maximum(np.ptp(others, axis=0), 1e-12)
+
+    def with_cost(plan: Plan) -> Plan:
+        excess = np.maximum(vector(plan) - others, 0.0)
+        cost = excess[(excess / spans).sum(axis=1).argmin()].tolist()
+        return replace(
+            plan, ride_through_cost={n: each for n, each in zip(objectives, cost, strict=True) if each}
+        )
+
+    plans = tuple(map(with_cost, front.plans))
+    chosen = next(
+        (new for old, new in zip(front.plans, plans, strict=True) if old is front.chosen), front.chosen
+    )
+    return front._replace(plans=plans, chosen=chosen)

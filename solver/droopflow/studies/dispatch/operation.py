@@ -1,0 +1,163 @@
+"""What a screened dispatch varies beyond an `Operation`: renewables' caps, and answers to the frequency.
+
+It also keeps losses from standing in for a dump load. The units must keep above their least power at the
+long corner on no more losses than the surplus would cause if it were shared out plainly.
+"""
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats, Points, response_rating_kw
+from droopflow.model.settings import Settings
+from droopflow.physics.batch import Detail, Flows
+from droopflow.physics.kernel import tables
+from droopflow.physics.to_settings import settings_at, with_responses
+from droopflow.safety.band import Corner, at_corners, corners_of, forecast_corner
+from droopflow.safety.breaches import NO_EQUILIBRIUM, breaches
+from droopflow.safety.damping import own_gains
+from droopflow.safety.held import Held
+from droopflow.studies.common.operation import Operation, Wanted
+from droopflow.studies.common.terms import Terms
+
+# A little less than the plain losses is credited, so that near them nothing is gained by adding to them.
+_CREDITED_LOSSES = 0.9
+# With this share of all ratings between the net load and the units' least power, there is no surplus.
+_NO_SURPLUS = 0.02
+_NO_CUT = 1e-7
+
+
+class Dispatching(Operation):
+    """The variable "cut" is the share of a renewable's output at the long corner that its cap takes away."""
+
+    def __init__(self, case: Case, terms: Terms, held: Held | None = None) -> None:
+        corners = corners_of(case) or (forecast_corner(case),)
+        self._long = max(corners, key=lambda corner: (-corner.load, sum(corner.renewables)))
+        self._terms = terms
+        self._credit: float | None = None
+        super().__init__(case, terms, held)
+        self._response_rating = np.array([*map(response_rating_kw, case.responders)]) / self.grid.base_kva
+        if self._surplus() > -_NO_SURPLUS:
+            self._credit = _CREDITED_LOSSES * self._plain_losses()
+
+    @property
+    def most_output(self) -> Floats:
+        """Each renewable's output at the long corner, before any cut."""
+        return np.asarray(self.grid.points.renewable_p[0] * self._long.renewables)
+
+    def _bounds(self) -> dict[str, tuple[Floats, Floats]]:
+        case, own, bounds = self.grid.case, own_gains(self.grid.case), super()._bounds()
+        may_cut = [each.curtailable and each.id in self.movable for each in case.renewables]
+        most_cut = self._cuts_of(self._terms.caps_of) if self._terms.caps_of else 1.0
+        bounds["cut"] = (
+            np.zeros(len(may_cut)),
+            np.where((self.most_output > 0) & np.array(may_cut, bool), most_cut, 0.0),
+        )
+        moves = np.array([each.id in self.movable for each in case.responders], dtype=np.bool_)
+        bounds["log_response"] = (
+            np.log(np.where(moves, self._stiffest.response, own.response)),
+            np.log(np.where(moves, self._softest.response, own.response)),
+        )
+        # Beyond the frequency's limits, only the loss of a unit would wake it.
+        deadband, widest = self._deadbands_of(case), np.ptp(case.frequency_range_hz) / case.frequency_hz / 2
+        bounds["deadband"] = (
+            np.where(moves, 0.0, deadband),
+            np.where(moves, np.maximum(deadband, widest), deadband),
+        )
+        return bounds
+
+    def _values_for(self, case: Case) -> Wanted:
+        return super()._values_for(case) | {
+            "cut": self._cuts_of(case),
+            "log_response": np.log(own_gains(case).response),
+            "deadband": self._deadbands_of(case),
+        }
+
+    def _cuts_of(self, case: Case) -> Floats:
+        ceilings = np.array([source.ceiling_kw for source in case.renewables]) / self.grid.base_kva
+        return np.asarray((1 - ceilings / np.maximum(self.most_output, 1e-12)).clip(0.0, 1.0))
+
+    @staticmethod
+    def _deadbands_of(case: Case) -> Floats:
+        return np.array([device.deadband_hz / case.frequency_hz for device in case.responders])
+
+    def _capped(self, points: Points, cuts: Floats) -> Points:
+        if not self.upper[self.columns["cut"]].any():
+            return points
+        output = np.where(
+            cuts > 0, np.minimum(points.renewable_p, (1 - cuts) * self.most_output), points.renewable_p
+        )
+        kept = output / np.maximum(points.renewable_p, 1e-300)
+        return points._replace(renewable_p=output, renewable_q=kept * points.renewable_q)
+
+    def _lay_droop_lines(self, wanted: Wanted, base: Points, detail: Detail) -> tuple[Points, Flows]:
+        if len(responders := self.grid.network.responders):
+            sources = base.renewable_p.shape[1]
+            slopes, deadbands = np.zeros((2, len(wanted["p"]), sources + base.dump_p.shape[1]))
+            slopes[:, responders] = self._response_rating / np.exp(wanted["log_response"])
+            deadbands[:, responders] = wanted["deadband"]
+            base = base._replace(
+                renewable_slope=slopes[:, :sources],
+                renewable_deadband=deadbands[:, :sources],
+                dump_slope=slopes[:, sources:],
+                dump_deadband=deadbands[:, sources:],
+            )
+        return super()._lay_droop_lines(wanted, self._capped(base, wanted["cut"]), detail)
+
+    def _in_band(self, cuts: Floats, own: Points, points: Points, corners: tuple[Corner, ...]) -> Flows:
+        uncut = points._replace(renewable_p=own.renewable_p, renewable_q=own.renewable_q)
+        return self._solve(
+            self._capped(at_corners(uncut, len(cuts), corners), np.tile(cuts, (len(corners), 1)))
+        )
+
+    def _breaches(
+        self, wanted: Wanted, own: Points, points: Points, corners: tuple[Corner, ...], flows: Flows
+    ) -> list[Floats]:
+        rows, count = [breaches(self.grid, flows)], len(wanted["p"])
+        if corners:
+            flows = self._in_band(wanted["cut"], own, points, corners)
+            rows.append(breaches(self.grid, flows).reshape(-1, count))
+        if self._credit is not None:
+            footroom = (flows.unit_p - flows.points.p_min).sum(axis=1)
+            burnt = np.where(flows.converged, self._losses(flows) - self._credit - footroom, NO_EQUILIBRIUM)
+            rows.append(burnt.reshape(-1, count))
+        return rows
+
+    def _losses(self, flows: Flows) -> Floats:
+        """In the network and the output impedances."""
+        resistance = self.grid.network.output_impedance[:, 0] / self.grid.points.rating[0]
+        squared_current = (flows.unit_p**2 + flows.unit_q**2) / np.maximum(flows.unit_v, 0.1) ** 2
+        return np.asarray(flows.total(tables.LOSS_P) + squared_current @ resistance)
+
+    def _surplus(self) -> float:
+        """At the long corner, with the units at their least, and without losses or dump loads."""
+        own = self.grid.points
+        load = self._long.load * own.load_scale[0, 0] * own.load_p.sum()
+        return float(own.p_min.sum() + self.most_output.sum() - load)
+
+    def plain_candidate(self) -> Floats:
+        """Sharing by rating at 1 pu, on middling gains. Dump loads take a surplus evenly, and then caps."""
+        candidate, at, surplus = (self.lower + self.upper) / 2, self.columns, max(self._surplus(), 0.0)
+        candidate[at["p"]], candidate[at["level"]], candidate[at["dump_q"]] = 0.0, 1.0, 0.0
+        candidate[at["q"]] = self.reactive_shares(np.zeros(len(self.grid.case.generators)))
+        most_dumped, most_cut = self.upper[at["dump_p"]], self.upper[at["cut"]]
+        candidate[at["dump_p"]] = most_dumped * min(surplus / max(most_dumped.sum(), 1e-12), 1.0)
+        left = surplus - candidate[at["dump_p"]].sum()
+        candidate[at["cut"]] = most_cut * left / max(float(most_cut @ self.most_output), 1e-12)
+        return np.asarray(candidate.clip(self.lower, self.upper))
+
+    def _plain_losses(self) -> float:
+        candidate = self.plain_candidate()[np.newaxis]
+        cuts = candidate[:, self.columns["cut"]]
+        flows = self._in_band(cuts, self.grid.points, self.operate(candidate).points, (self._long,))
+        return float(self._losses(flows)[0])
+
+    def settings(self, candidates: Floats) -> list[Settings]:
+        """Of the units that may be moved."""
+        points, sources = self.operate(candidates).points, self.grid.case.renewables
+        cuts = candidates[:, self.columns["cut"]]
+        caps_kw, result = ((1 - cuts) * self.most_output * self.grid.base_kva).tolist(), []
+        for row in range(len(candidates)):
+            caps = {each.id: caps_kw[row][k] for k, each in enumerate(sources) if cuts[row, k] > _NO_CUT}
+            settings = with_responses(settings_at(self.grid, points, row), self.grid, points, row)
+            result.append((settings | Settings(renewable_caps_kw=caps)).only(self.movable))
+        return result

@@ -1,0 +1,92 @@
+"""What a screened dispatch pays beside its objectives, so that it is a plan that one would commission.
+
+A price is in kW of fuel for each kW, or for the change named. Their order makes a surplus go to batteries,
+then to dump loads, then to caps, and makes settings stay where they are unless moving pays.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats
+from droopflow.physics.metrics import highest_fuel_rate
+from droopflow.studies.common.operation import Operated
+from droopflow.studies.dispatch.operation import Dispatching
+
+_CURTAILED = 3.0
+_DUMPED = 0.002
+_BETWEEN_BATTERIES = 0.01
+_CIRCULATING_Q_SQUARED = 0.4
+# For moving a unit's power. A study without settings in force has nothing to disturb, and pays a tenth.
+_MOVED_P, _MOVED_Q, _WITHOUT_START = 0.005, 0.0005, 0.1
+# Of all ratings: for changing every gain of a kind by the factor e, or a level by half its band.
+_MOVED_GAIN, _MOVED_LEVEL = 1e-4, 1e-4
+# A price on a change is rounded off within this share of a rating, of the factor e or of half a band.
+_ROUNDING = 0.05
+# What the fuel for all ratings is worth in each other metric, so that the prices keep their weight.
+_WORTH = {"inverse_vsi": 1.0, "loss_kw": 0.05, "loss_kvar": 0.05}
+_WORTH_IN_DEVIATION = 0.05
+
+
+def _size(change: Floats) -> Floats:
+    """The absolute value, without its kink."""
+    return np.asarray(np.sqrt(change * change + _ROUNDING**2) - _ROUNDING)
+
+
+class Prices:
+    """Changes count from where the settings of `in_force` put the units at this forecast."""
+
+    def __init__(
+        self, operation: Dispatching, objectives: Sequence[str], in_force: Case, *, is_running: bool
+    ) -> None:
+        self._operation, grid, at = operation, operation.grid, operation.columns
+        self._worth = np.array([_worth(name, grid.case, grid.base_kva) for name in objectives])
+        self._share = 1.0 if is_running else _WITHOUT_START
+        self._batteries = grid.points.p_min[0] < 0
+        self._anchor = operation.candidate_for(in_force)
+        # A unit that leaves isochronous control has no gain worth keeping near.
+        isochronous = np.flatnonzero(
+            [not in_force.droop_of(unit).p_droop_pct for unit in in_force.generators]
+        )
+        columns = at["log_p_gain"].start + isochronous
+        self._anchor[columns] = (operation.lower[columns] + operation.upper[columns]) / 2
+        before = operation.operate(self._anchor[np.newaxis]).points
+        self._p, self._q = before.p0, before.q0
+        self._scale, self._weight = np.ones_like(self._anchor), np.zeros_like(self._anchor)
+        case = grid.case
+        for name, scale, price in (
+            *((name, 1.0, _MOVED_GAIN) for name in ("log_p_gain", "log_q_gain", "log_response")),
+            ("deadband", np.ptp(case.frequency_range_hz) / case.frequency_hz / 2, _MOVED_GAIN),
+            ("level", (case.limits.v_max_pu - case.limits.v_min_pu) / 2, _MOVED_LEVEL),
+        ):
+            self._scale[at[name]], self._weight[at[name]] = (
+                scale,
+                price / max(at[name].stop - at[name].start, 1),
+            )
+
+    def of(self, candidates: Floats, operated: Operated) -> Floats:
+        """A row for each candidate, and a column for each objective."""
+        operation, at, flows = self._operation, self._operation.columns, operated.flows
+        p, q, rating = flows.unit_p, flows.unit_q, operation.grid.points.rating[0]
+        cuts = candidates[:, at["cut"]]
+        # The square shares a cut evenly among sources that are otherwise alike.
+        paid = _CURTAILED * (cuts + 0.01 * cuts**2) @ operation.most_output
+        paid += _DUMPED * (candidates[:, at["dump_p"]] + candidates[:, at["dump_q"]]).sum(axis=1)
+        paid += _CIRCULATING_Q_SQUARED * _circulating(q) ** 2
+        if self._batteries.sum() > 1:
+            paid += _BETWEEN_BATTERIES * _circulating(p[:, self._batteries])
+        moved = _MOVED_P * _size((p - self._p) / rating) + _MOVED_Q * _size((q - self._q) / rating)
+        paid += self._share * moved @ rating + _size((candidates - self._anchor) / self._scale) @ self._weight
+        return np.outer(paid + 0.2 * operated.surcharge, self._worth)
+
+
+def _circulating(powers: Floats) -> Floats:
+    """What some units take from the others."""
+    return np.asarray(0.5 * (np.abs(powers).sum(axis=1) - np.abs(powers.sum(axis=1))))
+
+
+def _worth(metric: str, case: Case, base_kva: float) -> float:
+    if metric == "fuel":
+        return base_kva * (max(map(highest_fuel_rate, case.generators)) or 1.0)
+    return _WORTH.get(metric, _WORTH_IN_DEVIATION) * (base_kva if metric.startswith("loss") else 1.0)
