@@ -1,5 +1,7 @@
 import random
 
+import pytest
+
 from droopflow.errors import InputError
 from droopflow.io.case_file import load_case, parse_case
 from droopflow.io.validation import validate
@@ -17,6 +19,52 @@ def test_entries_of_a_mapping_are_named_by_their_key(refusal):
         refusal(validate, Settings, {"dump_loads": {"D1": {"pkw": 1}}}, "")
         == "dump_loads 'D1': unknown key 'pkw'; did you mean 'p_kw'?"
     )
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"dynamics": "diesel"}, "dynamics: model is 'diesel'; use 'genset' or 'inverter'"),
+        ({"dynamics": {"inertia_s": 1}}, "dynamics: model is missing; use 'genset' or 'inverter'"),
+        ({"dynamics": [1]}, "dynamics is [1]; use 'genset' or 'inverter', or give keys with values"),
+        (
+            {"dynamics": {"model": "genset", "inertia_s": -1}},
+            "dynamics: inertia_s is -1; give a value above 0",
+        ),
+        (
+            {"dynamics": {"model": "genset", "governor": "gast"}},
+            "dynamics: governor: type is 'gast'; use 'tgov1' or 'degov1'",
+        ),
+        (
+            {"dynamics": {"model": "genset", "governor": {"type": "degov1", "gain_per_s": 0}}},
+            "dynamics: governor: gain_per_s is 0; give a value above 0",
+        ),
+        (
+            {"dynamics": {"model": "genset", "governor": {"gain_per_s": 1}}},
+            "dynamics: governor: unknown key 'gain_per_s'; "
+            "it belongs to the type 'degov1', and the type here is 'tgov1'",
+        ),
+        (
+            {"dynamics": {"model": "genset", "machine": {"xd": 2}}},
+            "dynamics: machine: unknown key 'xd'; did you mean 'xd_pu'?",
+        ),
+        (
+            {"dynamics": {"model": "genset", "inertia_ms": 900}},
+            "dynamics: unknown key 'inertia_ms'; "
+            "the nearest is 'inertia_s', which is in another unit and needs another value",
+        ),
+        ({"inertia_s": 1}, "unknown key 'inertia_s'; put it under 'dynamics'"),
+    ],
+)
+def test_a_fault_in_a_machine_names_its_field(refusal, keys, message):
+    generator = {"id": "G", "bus": "a", "s_max_kva": 100, **keys}
+    document = {"frequency_hz": 50, "buses": [{"id": "a", "kv": 11}], "generators": [generator]}
+    assert refusal(validate, Case, document, "") == f"generators 'G': {message}"
+
+
+def test_a_bare_mode_is_shown_its_key(refusal):
+    document = {"frequency_hz": 50, "buses": [{"id": "a", "kv": 11}], "ride_through": "off"}
+    assert refusal(validate, Case, document, "") == "ride_through is 'off'; write it as {mode: off}"
 
 
 def test_many_problems_are_counted_and_the_first_are_listed(refusal):

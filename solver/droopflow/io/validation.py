@@ -5,7 +5,7 @@ import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from itertools import islice
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -17,6 +17,8 @@ Model = TypeVar("Model", bound=BaseModel)
 MAX_PROBLEMS_SHOWN = 10
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+# Units that keys have, or that people give them, and that no table has.
+_OTHER_UNITS = ("s", "mhz")
 _GIVE_A_NUMBER = "give a plain number such as 12.5, without a unit"
 _GIVE_A_MAPPING = "give keys with values, such as {{key: value}}"
 _GIVE_A_LIST = "give a list: entries in [ ], or each on a line that starts with a dash"
@@ -83,7 +85,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if not nearest:
         return f"use one of {listed(names.values())}"
     written, meant = (entry.rpartition("_")[2] for entry in (typed, nearest[0]))
-    if written != meant and ANY_UNIT.fullmatch(written) and ANY_UNIT.fullmatch(meant):
+    if written != meant and all(
+        ANY_UNIT.fullmatch(unit) or unit in _OTHER_UNITS for unit in (written, meant)
+    ):
         return f"the nearest is {names[nearest[0]]!r}, which is in another unit and needs another value"
     return f"did you mean {names[nearest[0]]!r}?"
 
@@ -111,10 +115,15 @@ def shown(value: object) -> str:
 
 def _describe(model_class: type[BaseModel], document: object, detail: Mapping[str, Any]) -> str:
     kind, value = detail["type"], detail["input"]
-    place, owner = _locate(model_class, document, detail["loc"])
+    place, owner, kinds = _locate(model_class, document, detail["loc"])
     if kind == "extra_forbidden":
         key = str(detail["loc"][-1])
-        return _under(place[:-1], f"unknown key {shown(key)}; {suggest(key, owner.model_fields)}")
+        return _under(place[:-1], f"unknown key {shown(key)}; {_key_remedy(key, owner, kinds)}")
+    if kind in ("union_tag_invalid", "union_tag_not_found", "model_attributes_type") and len(kinds) > 1:
+        tag, names = _tag_of(kinds[0])[0], " or ".join(repr(_tag_of(each)[1]) for each in kinds)
+        if not isinstance(value, Mapping):
+            return _under(place[:-1], f"{place[-1]} is {shown(value)}; use {names}, or give keys with values")
+        return _under(place, f"{tag} is {shown(value[tag]) if tag in value else 'missing'}; use {names}")
     if kind == "value_error" and (isinstance(value, Mapping | BaseModel) or not place):
         return _under(place, str(detail["ctx"]["error"]))
     field = place[-1] if place else "the content"
@@ -122,7 +131,30 @@ def _describe(model_class: type[BaseModel], document: object, detail: Mapping[st
         meaning = owner.model_fields[field].description if field in owner.model_fields else None
         return _under(place[:-1], f"{field} is missing; add it" + (f" ({meaning})" if meaning else ""))
     remedy = _REMEDIES[kind].format(**detail.get("ctx", {})) if kind in _REMEDIES else detail["msg"].lower()
+    if kind == "model_type" and len(kinds) == 1 and isinstance(value, str):
+        for key, each in kinds[0].model_fields.items():
+            if value in get_args(each.annotation):
+                remedy = f"write it as {{{key}: {value}}}"
     return _under(place[:-1], f"{field} is {shown(value)}; {remedy}")
+
+
+def _key_remedy(key: str, owner: type[BaseModel], kinds: list[type[BaseModel]]) -> str:
+    """A key may be spelt well, but be meant for another kind or for one level down."""
+    for other in kinds:
+        if key in other.model_fields:
+            (tag, this), that = _tag_of(owner), _tag_of(other)[1]
+            return f"it belongs to the {tag} {that!r}, and the {tag} here is {this!r}"
+    for name, field in owner.model_fields.items():
+        is_list = get_origin(field.annotation) in (tuple, dict)
+        if not is_list and any(key in part.model_fields for part in _models_in(field.annotation)):
+            return f"put it under {name!r}"
+    return suggest(key, owner.model_fields)
+
+
+def _tag_of(kind: type[BaseModel]) -> tuple[str, str]:
+    """The key and the value that pick this kind from its union: those of its first field."""
+    name, field = next(iter(kind.model_fields.items()))
+    return name, field.default
 
 
 def _under(place: list[str], message: str) -> str:
@@ -131,11 +163,14 @@ def _under(place: list[str], message: str) -> str:
 
 def _locate(
     model_class: type[BaseModel], document: Any, location: tuple[int | str, ...]
-) -> tuple[list[str], type[BaseModel]]:
-    """The steps to a value, with elements named by id, and the model that owns the last field."""
+) -> tuple[list[str], type[BaseModel], list[type[BaseModel]]]:
+    """The steps to a value, with elements named by id, and the model that owns the last field.
+
+    The list has the models that this field may hold or, if it is unknown, that its owner could have been.
+    """
     place: list[str] = []
     owner = model_class
-    inner: type[BaseModel] | None = model_class
+    inner, kinds = [model_class], [model_class]
     in_dict = False
     for step in location:
         if isinstance(step, int) and not isinstance(document, Mapping):
@@ -148,16 +183,21 @@ def _locate(
         if in_dict:
             in_dict = False
             place[-1] += f" {str(step)!r}"
-        elif inner is not None:
-            owner, field = inner, inner.model_fields.get(str(step))
+        elif len(inner) > 1:
+            # The tag of a union's branch is not a step in the document.
+            inner = [each for each in inner if _tag_of(each)[1] == step]
+            continue
+        elif inner:
+            owner, field = inner[0], inner[0].model_fields.get(str(step))
             place.append(str(step))
             annotation = field.annotation if field else None
-            inner = next(_models_in(annotation), None)
+            inner = list(_models_in(annotation))
+            kinds = inner if field else kinds
             in_dict = getattr(annotation, "__origin__", None) is dict
         else:
             continue  # the tag of a union's branch, which is not in the document
         document = document.get(step) if isinstance(document, Mapping) else None
-    return place, owner
+    return place, owner, kinds
 
 
 def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
