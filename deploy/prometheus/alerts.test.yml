@@ -87,6 +87,20 @@ tests:
     eval_time: 10m
     exp_samples: [{value: 1}]
 
+- name: MgccRideThroughLost
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="ride_through_lost"}', values: 0x9 1x9 0x20}
+  # A loss that was never survived is no news.
+  - {series: 'mgcc_plan_ride_through{microgrid="g",unit="G1"}', values: 0x40}
+  alert_rule_test:
+  - {alertname: MgccRideThroughLost, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccRideThroughLost, eval_time: 20m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccRideThroughLost", alertstate="firing"})
+    eval_time: 10m
+    exp_samples: [{value: 1}]
+
 - name: MgccControllerDown
   interval: 1m
   input_series:

@@ -68,6 +68,16 @@ groups:
         check that this plan was acknowledged. Find the cause at the unit before you reset it. It is planned
         for again as soon as it reports that it is back.
 
+  - alert: MgccRideThroughLost
+    expr: mgcc_alert{kind="ride_through_lost"} == 1
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: the grid would no longer survive the loss of a unit'
+      description: >-
+        An earlier plan survived that unit's sudden loss, and the latest does not. `mgcc status` names the
+        unit and what would happen. For too little generation, bring a generator back or lower the load; for
+        a surplus, bring a dump load back or curtail. Put off any work that could trip the unit.
+
 - name: mgcc-controller
   rules:
   - alert: MgccControllerDown

@@ -80,6 +80,8 @@ class ScriptedPlanner:
         self.situations = []
         self.moves = moves
         self.error = None
+        self.losses = self.notes = ()
+        self.ride_through_cost = {}
         self.may_finish = asyncio.Event()
         self.may_finish.set()
 
@@ -115,8 +117,10 @@ class ScriptedPlanner:
                 generators=(),
                 devices=(),
             ),
-            screening=Screening(faults=(), margins={}, binding=(), worst_mode_per_s=None),
+            screening=Screening(faults=(), margins={}, binding=(), worst_mode_per_s=None, losses=self.losses),
             savings={},
+            ride_through_cost=self.ride_through_cost,
+            notes=self.notes,
         )
         return Proposal.of(decision, 0.0)
 

@@ -1,6 +1,7 @@
 """The report of the demo's day, in Chromium."""
 
 from droopflow.io.case_file import load_case
+from droopflow.safety.losses import Loss
 from mgcc.demo.results import Outcome, PlayedInterval, summarise
 from mgcc.demo.scenario import INTERVAL_HOURS, make_scenario
 from mgcc.report.day import write_day_report
@@ -10,6 +11,7 @@ READ = """page => ({
     verdict: page.getElementById("verdict").textContent,
     points: ["controller", "fixed droop"].map(id => page.querySelectorAll(`[data-series="${id}"]`).length),
     marked: page.querySelector("tr.marked").lastChild.textContent,
+    losses: [...page.querySelectorAll("#losses td")].map(cell => cell.textContent),
     fits: page.documentElement.scrollWidth <= 1200,
 })"""
 
@@ -19,7 +21,8 @@ def test_it_shows_the_saving_a_violation_and_a_gap_where_fixed_droop_fails(tmp_p
     case = load_case("island33")
 
     def held(fuel, *violations):
-        return Outcome(violations, True, fuel, 5.0, 50.0, 0.97, 1.02)
+        losses = (Loss(unit="G1", survives=fuel < 75), Loss(unit="D1", survives=True))
+        return Outcome(violations, True, fuel, 5.0, 50.0, 0.97, 1.02, losses)
 
     outcomes = [
         (held(80.0), held(100.0)),
@@ -36,4 +39,7 @@ def test_it_shows_the_saving_a_violation_and_a_gap_where_fixed_droop_fails(tmp_p
     verdict = found.pop("verdict")
     assert "broken in 1 of 3" in verdict
     assert "25.0 % less" in verdict
+    assert (day["checked_losses"], day["survived_losses"], day["fixed_droop_survived_losses"]) == (4, 3, 2)
+    assert "3 of 4" in verdict
+    assert found.pop("losses") == ["G1", "1", "2", "D1", "0", "0"]
     assert found == {"points": [6, 4], "marked": "<i>low", "fits": True}

@@ -62,6 +62,10 @@ def command(
     min_saving: Annotated[
         float, typer.Option(metavar="PERCENT", help="Safe settings stay unless a change saves more fuel.")
     ] = DEFAULT_MIN_SAVING_PCT,
+    ride_through: Annotated[
+        Literal["prefer", "require", "off"] | None,
+        typer.Option(help="Whether plans must survive the loss of a unit. Default: as each case says."),
+    ] = None,
     keep: Annotated[
         int, typer.Option(min=1, max=10**9, help="Intervals of history to keep for each microgrid.")
     ] = _DEFAULTS.kept_intervals,
@@ -98,6 +102,7 @@ def command(
 
     with Lifetime(stop_with_stdin=stop_with_stdin) as process, ExitStack() as stack:
         from droopflow.io.case_file import load_case
+        from droopflow.model.case import with_ride_through
         from droopflow.search.options import SearchOptions
         from mgcc.cli.logs import configure_logging
         from mgcc.cluster import ClusterError, open_executor
@@ -126,7 +131,7 @@ def command(
             requests_per_s=max_rate,
         )
         search = SearchOptions(seed=seed, budget=budget)
-        grids = [load_case(source) for source in cases]
+        grids = [with_ride_through(load_case(source), ride_through) for source in cases]
         for source, case in zip(cases, grids, strict=True):
             if not case.generators:
                 raise InputError(f"{source}: the case has no generators to control; add one")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mgcc.cli.actions import open_client
 from mgcc.cli.output import JsonOption, console, print_json, say, table
+from mgcc.cli.ride_through_output import show_remarks, show_ride_through
 from mgcc.cli.service_options import CONTROLLER_ADDRESS, ControllerOption, CredentialsOption, MicrogridOption
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ def _show_all(statuses: list[GetStatusResponse], *, as_json: bool) -> None:
 
 def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
     from mgcc.client.controller import interval_to_dict
-    from mgcc.rpc.messages import as_dict
+    from mgcc.rpc.messages import as_dict, loss_to_dict
     from mgcc.v1.controller_pb2 import UnitKind
 
     return {
@@ -69,6 +70,10 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
         "savings": dict(sorted(plan.savings.items())) if plan else None,
         "curtailed_kw": plan.curtailed_kw if plan else None,
         "expected_metrics": dict(sorted(plan.expected.metrics.items())) if plan else None,
+        "losses": [loss_to_dict(loss) for loss in plan.losses] if plan else None,
+        "ride_through_cost": dict(sorted(plan.ride_through_cost.items())) if plan else None,
+        "assumptions": list(plan.assumptions) if plan else None,
+        "notes": list(plan.notes) if plan else None,
         "units": [
             {
                 "id": unit.unit_id,
@@ -90,6 +95,7 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
 def _show(status: GetStatusResponse, plan: Plan | None) -> None:
     from mgcc.client.controller import describe_interval
     from mgcc.report.words import setting_in_words
+    from mgcc.rpc.messages import loss_to_dict
 
     interval = (
         describe_interval(status.interval) if status.HasField("interval") else "no interval has started"
@@ -117,6 +123,10 @@ def _show(status: GetStatusResponse, plan: Plan | None) -> None:
             say(f"{unit.unit_id} answers the frequency: {setting_in_words(setting)}")
         if unit.refusal:
             say(f"{unit.unit_id} refused version {unit.desired_version}: {unit.refusal}")
+    if plan:
+        say("")
+        show_ride_through([loss_to_dict(loss) for loss in plan.losses], plan.ride_through_cost)
+        show_remarks(plan.assumptions, plan.notes)
 
 
 def _unit_row(unit: UnitStatus) -> list[str]:

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, cast
 from rich.table import Table
 
 from mgcc.cli.output import console, say, table
+from mgcc.cli.ride_through_output import show_remarks, show_ride_through
 
 if TYPE_CHECKING:
-    from droopflow import SeasonResult, StudyResult
+    from droopflow import Plan, SeasonResult, StudyResult
 
 MOST_FRONT_ROWS = 12
 _UNITS = {"generator": "kVA", "renewable": "kW", "capacitor": "kvar"}
@@ -59,23 +60,42 @@ def show_study(kind: str, result: "StudyResult") -> None:
         ),
         "",
     )
-    if plan.case.dump_loads:
-        loads = [
-            (load.id, load.bus, f"{load.p_kw:,.1f}", f"{load.q_kvar:,.1f}") for load in plan.case.dump_loads
-        ]
-        screen.print(table("Dump loads", ("load", "bus", "P kW", "Q kvar"), loads), "")
+    _show_devices(plan)
     saved = {name: f"{value:.6g}" for name, value in (plan.savings or {}).items()}
     metrics = [(name, f"{value:.6g}", saved.get(name, "")) for name, value in plan.metrics.items()]
     screen.print(table("Metrics", ("metric", "value", "saved"), metrics), "")
     screening = plan.screening
     margins = [(name, f"{value:.4g}") for name, value in screening.margins.items()]
     screen.print(table("Least margins", ("limit", "margin"), margins), "")
+    show_ride_through(screening.to_dict()["losses"], plan.ride_through_cost)
+    show_remarks(screening.assumptions, plan.notes)
     for limit in screening.binding:
         say(f"binding: {limit}")
     for fault in screening.faults:
         say(f"not safe to send: {fault}")
     effort = f"{result.evaluations:,} evaluations in {result.search_seconds:.2f} s"
     say(f"plans on the front: {len(result.front)}; {effort}{', interrupted' if result.interrupted else ''}")
+
+
+def _show_devices(plan: "Plan") -> None:
+    case, p_kw = plan.case, {each.id: f"{each.p_kw:z,.1f}" for each in plan.flow.devices}
+    answers = {
+        each.id: (f"{each.frequency_droop_pct:.3f}", f"{each.deadband_hz:.3f}") for each in case.responders
+    }
+    loads = [(load.id, load.bus, f"{load.p_kw:,.1f}", f"{load.q_kvar:,.1f}") for load in case.dump_loads]
+    sources = [
+        (each.id, each.bus, f"{each.p_kw:,.1f}", "none" if each.cap_kw is None else f"{each.cap_kw:,.1f}")
+        for each in case.renewables
+    ]
+    for title, headers, rows, outcome in (
+        ("Dump loads", ("load", "bus", "P kW", "Q kvar"), loads, "takes kW"),
+        ("Renewables", ("source", "bus", "available kW", "cap kW"), sources, "gives kW"),
+    ):
+        if any(row[0] in answers for row in rows):
+            answered = [(*row, *answers.get(row[0], ("-", "-")), p_kw[row[0]]) for row in rows]
+            console().print(table(title, (*headers, "f droop %", "dead band Hz", outcome), answered), "")
+        elif rows:
+            console().print(table(title, headers, rows), "")
 
 
 def _show_sites(result: "StudyResult") -> None:

@@ -68,7 +68,10 @@ def _summary(entry: api.HistoryEntry) -> str:
         saving = f", saves {plan.savings['fuel']:,.1f}" if "fuel" in plan.savings else ""
         binding = f"; binding: {', '.join(plan.binding_limits)}" if plan.binding_limits else ""
         fuel = plan.expected.metrics.get("fuel", 0.0)
-        return f"plan {plan.version}{' (advice)' * plan.advisory}: fuel {fuel:,.1f} per hour{saving}{binding}"
+        fatal = " or ".join(loss.unit_id for loss in plan.losses if not loss.survives)
+        losses = f"; would not survive the loss of {fatal}" if fatal else ""
+        name = f"plan {plan.version}{' (advice)' * plan.advisory}"
+        return f"{name}: fuel {fuel:,.1f} per hour{saving}{losses}{binding}"
     if entry.HasField("step"):
         step = entry.step
         return f"step {step.version} of plan {step.plan_version} to {', '.join(sorted(step.settings))}"

@@ -57,6 +57,7 @@ def summary_rows(played: Sequence[PlayedInterval]) -> list[tuple[str, str, str]]
     totals = summarise(played)
     labels = {
         "fuel": f"fuel in the {totals['compared_intervals']} intervals that both hold",
+        "survived_losses": f"of {totals['checked_losses']:,} losses of a unit in those, it would survive",
         "dumped_kwh": "dumped energy, kWh",
         "violating_intervals": "intervals with a violation",
         "failed_intervals": "intervals with no equilibrium",

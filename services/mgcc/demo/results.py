@@ -1,10 +1,12 @@
 """What the demo measured, interval by interval and over its day."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from droopflow.model.case import Case
+from droopflow.safety.losses import Loss
+from droopflow.safety.screen import screen_case
 from mgcc.demo.scenario import INTERVAL_HOURS, Quarter
 from mgcc.v1 import grid_pb2
 
@@ -20,10 +22,11 @@ class Outcome:
     frequency_hz: float | None = None
     v_min_pu: float | None = None
     v_max_pu: float | None = None
+    losses: tuple[Loss, ...] = ()
 
     @classmethod
     def of(cls, case: Case, point: grid_pb2.OperatingPoint) -> Self:
-        """The outcome of holding an operating point for one interval."""
+        """The outcome of holding `point` for one interval. `case` has its settings and conditions."""
         if not point.converged:
             return cls(violations=(f"no equilibrium: {point.cause}",))
         return cls(
@@ -34,11 +37,15 @@ class Outcome:
             frequency_hz=point.frequency_hz,
             v_min_pu=min(point.bus_v_pu.values()),
             v_max_pu=max(point.bus_v_pu.values()),
+            losses=screen_case(case).losses,
         )
 
     def to_dict(self) -> dict[str, Any]:
         """Its JSON form."""
-        return vars(self) | {"violations": list(self.violations)}
+        return vars(self) | {
+            "violations": list(self.violations),
+            "losses": [asdict(each) for each in self.losses],
+        }
 
 
 @dataclass(frozen=True)
@@ -81,15 +88,17 @@ class PlayedInterval:
 
 
 def summarise(played: Sequence[PlayedInterval]) -> dict[str, Any]:
-    """The day's totals. Fuel is summed over the intervals in which both sides have an equilibrium."""
+    """The day's totals. Fuel and unit losses count only where both sides have an equilibrium."""
     compared = [each for each in played if each.controlled.converged and each.fixed_droop.converged]
     totals: dict[str, Any] = {}
-    for prefix, outcomes, fuels in (
-        ("", [each.controlled for each in played], [each.controlled.fuel for each in compared]),
-        ("fixed_droop_", [each.fixed_droop for each in played], [each.fixed_droop.fuel for each in compared]),
+    for prefix, outcomes, held in (
+        ("", [each.controlled for each in played], [each.controlled for each in compared]),
+        ("fixed_droop_", [each.fixed_droop for each in played], [each.fixed_droop for each in compared]),
     ):
         totals |= {
-            f"{prefix}fuel": sum(fuel or 0.0 for fuel in fuels),
+            f"{prefix}fuel": sum(outcome.fuel or 0.0 for outcome in held),
+            f"{prefix}checked_losses": sum(len(outcome.losses) for outcome in held),
+            f"{prefix}survived_losses": sum(loss.survives for outcome in held for loss in outcome.losses),
             f"{prefix}dumped_kwh": sum(outcome.dumped_kwh for outcome in outcomes),
             f"{prefix}failed_intervals": sum(not outcome.converged for outcome in outcomes),
             f"{prefix}violating_intervals": sum(

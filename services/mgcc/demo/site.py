@@ -12,12 +12,13 @@ from uuid import uuid4
 from droopflow.errors import DroopflowError
 from droopflow.model.case import Case
 from droopflow.model.forecast import apply_forecast
+from droopflow.model.settings import apply_settings, as_settings
 from droopflow.physics.flow import solve_flow
 from mgcc.client.controller import CALL_TIMEOUT_S, ControllerClient, state_name
 from mgcc.demo.processes import Children
 from mgcc.demo.results import Outcome, PlayedInterval
 from mgcc.demo.scenario import Quarter
-from mgcc.rpc.messages import forecast_message, operating_point_message
+from mgcc.rpc.messages import forecast_message, operating_point_message, read_setting
 from mgcc.rpc.refusals import RefusalError, explained
 from mgcc.rpc.transport import open_channel
 from mgcc.v1 import plant_pb2, plant_pb2_grpc
@@ -50,7 +51,9 @@ class Site:
         )
         with explained("plant", self.plant_address):
             point = self._plant.SetConditions(request, timeout=CALL_TIMEOUT_S).operating_point
+            state = self._plant.GetState(plant_pb2.GetStateRequest(), timeout=CALL_TIMEOUT_S)
         untouched = apply_forecast(self.case, quarter.actual)
+        settings = as_settings({unit_id: read_setting(each) for unit_id, each in state.settings.items()})
         return PlayedInterval(
             quarter,
             state=state_name(interval),
@@ -58,8 +61,8 @@ class Site:
             version=interval.plan_version,
             acknowledged_by=tuple(interval.acknowledged_unit_ids),
             loop_seconds=loop_seconds,
-            controlled=Outcome.of(self.case, point),
-            fixed_droop=Outcome.of(self.case, operating_point_message(untouched, solve_flow(untouched))),
+            controlled=Outcome.of(apply_settings(untouched, settings), point),
+            fixed_droop=Outcome.of(untouched, operating_point_message(untouched, solve_flow(untouched))),
         )
 
 

@@ -24,12 +24,34 @@ def write_day_report(case: Case, day: Mapping[str, Any], path: Path, *, interval
         {"time": each["time"][:16].replace("T", " ")}
         | {key: each[key] for key in (*_LISTED, "fuel")}
         | {"fixed_droop_fuel": each["fixed_droop"]["fuel"]}
+        | {"loss_not_survived": _fatal(each), "fixed_droop_loss_not_survived": _fatal(each["fixed_droop"])}
         | {key: each[key] for key in ("inside_band", "violations")}
         for each in day["intervals"]
     ]
     table = Table("Intervals", rows, [k for k, row in enumerate(rows) if row["violations"]])
     charts = _charts(case, day["intervals"], interval_hours)
-    write_text(path, render("day.html", case=case, day=day, charts=charts, intervals=table))
+    losses = _losses_table(day["intervals"])
+    write_text(path, render("day.html", case=case, day=day, charts=charts, intervals=table, losses=losses))
+
+
+def _fatal(outcome: Mapping[str, Any]) -> list[str] | None:
+    """The units whose loss would not be survived; None where none was checked."""
+    losses = outcome["losses"]
+    return [loss["unit"] for loss in losses if not loss["survives"]] if losses else None
+
+
+def _losses_table(intervals: Sequence[Mapping[str, Any]]) -> Table:
+    """For each unit, the intervals in which its loss would not be survived, of those that both sides hold."""
+    compared = [each for each in intervals if each["converged"] and each["fixed_droop"]["converged"]]
+    rows = [
+        {
+            "loss_of": unit,
+            "controller": sum(unit in (_fatal(each) or ()) for each in compared),
+            "fixed_droop": sum(unit in (_fatal(each["fixed_droop"]) or ()) for each in compared),
+        }
+        for unit in dict.fromkeys(loss["unit"] for each in compared for loss in each["losses"])
+    ]
+    return Table("Intervals in which it would not be survived", rows)
 
 
 def _charts(case: Case, intervals: Sequence[Mapping[str, Any]], hours: float) -> dict[str, Markup]:

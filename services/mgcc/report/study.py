@@ -16,6 +16,7 @@ from mgcc.report import study_tables as tables
 from mgcc.report.chart import Sample, Series, chart
 from mgcc.report.network import MOST_BUSES, Diagram, draw_network, sheet_for
 from mgcc.report.page import render
+from mgcc.report.ride_through import RideThroughView
 from mgcc.report.svg import BLUE, GREY, SKY, VERMILION
 from mgcc.report.symbols import voltages_of
 from mgcc.report.tables import label_of, shown
@@ -49,6 +50,7 @@ def write_report(result: StudyResult, path: Path | str) -> None:
         details=tables.detail_tables(result),
         metrics=tables.metrics_table(result),
         margins=tables.margins_table(plan),
+        ride_through=RideThroughView(plan.screening.to_dict()["losses"], plan.ride_through_cost),
         settings_csv=tables.all_settings(plan).csv_link(),
         front_csv=tables.front_table(result, in_full=True).csv_link(),
     )

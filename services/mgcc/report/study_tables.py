@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from droopflow.physics.responses import device_powers_kw
 from droopflow.studies.common.result import Plan, StudyResult
 from mgcc.report.tables import Table, label_of
 
@@ -57,13 +58,21 @@ def settings_tables(plan: Plan) -> list[Table]:
         | {key: getattr(outputs.get(unit.id), key, None) for key in ("p_kw", "q_kvar")}
         for unit in case.generators
     ]
+    p_kw = device_powers_kw(case, plan.flow)
     renewables = [
-        {"id": source.id, "bus": source.bus, "p_kw": source.output_kw, "cap_kw": source.cap_kw}
+        {"id": source.id, "bus": source.bus, "available_kw": source.p_kw}
+        | {"p_kw": p_kw[source.id], "cap_kw": source.cap_kw}
+        | dict(source.response or {})
         for source in case.renewables
+    ]
+    dump_loads = [
+        load.model_dump(exclude={"response_s"})
+        | ({**dict(load.response), "takes_kw": p_kw[load.id]} if load.response else {})
+        for load in case.dump_loads
     ]
     tables = [
         Table("Generators", generators),
-        Table("Dump loads", [load.model_dump() for load in case.dump_loads]),
+        Table("Dump loads", dump_loads),
         Table("Capacitors", [capacitor.model_dump() for capacitor in case.capacitors]),
         Table("Renewables", renewables),
     ]
@@ -93,6 +102,7 @@ def front_table(result: StudyResult, *, in_full: bool = False) -> Table:
         rows.append(
             {"plan": number, "chosen": plan is result.chosen, "safe": plan.screening.safe}
             | {name: plan.metrics.get(name) for name in names}
+            | ({"loss_not_survived": sorted(plan.screening.fatal_losses)} if plan.screening.losses else {})
             | _distinctions(plan)
         )
     return Table("Plans on the front", rows, [k for k, row in enumerate(rows) if row["chosen"]])

@@ -34,6 +34,7 @@ _NAMES = {
     "decay_per_s": "decay of the slowest mode (1/s)",
     "doubled_decay_per_s": "decay with gains doubled (1/s)",
     "s_max_kva": "rating (kVA)",
+    "deadband_hz": "dead band (Hz)",
 }
 
 

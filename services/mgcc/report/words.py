@@ -1,4 +1,4 @@
-"""Settings and ride-through in an operator's words, for terminals and pages alike."""
+"""A unit's setting in an operator's words, for terminals and pages alike."""
 
 from mgcc.v1 import grid_pb2
 

@@ -22,8 +22,11 @@ from mgcc.v1 import controller_pb2, grid_pb2, studies_pb2
 
 if TYPE_CHECKING:
     from droopflow.physics.flow_result import FlowResult
+    from droopflow.safety.losses import Loss
 
 Model = TypeVar("Model", bound=Frozen)
+
+_LOSS_FIGURES = ("frequency_hz", "v_min_pu", "v_max_pu", "nadir_hz", "zenith_hz")
 
 
 def as_dict(message: Message) -> dict[str, Any]:
@@ -116,6 +119,19 @@ def operating_point_message(case: Case, flow: FlowResult) -> grid_pb2.OperatingP
             for violation in flow.violations
         ],
     )
+
+
+def loss_message(loss: Loss) -> controller_pb2.Loss:
+    """The verdict on one loss on the wire."""
+    figures = {name: getattr(loss, name) for name in _LOSS_FIGURES}
+    return controller_pb2.Loss(unit_id=loss.unit, survives=loss.survives, reason=loss.reason, **figures)
+
+
+def loss_to_dict(loss: controller_pb2.Loss) -> dict[str, Any]:
+    """A loss with the keys that it has in a study's `screening.losses`."""
+    known = as_dict(loss)
+    figures = {name: known.get(name) for name in _LOSS_FIGURES}
+    return {"unit": loss.unit_id, "survives": loss.survives, **figures, "reason": loss.reason}
 
 
 def state_name(interval: controller_pb2.Interval) -> str:

@@ -562,6 +562,26 @@ class Plan(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class RideThroughCostEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     VERSION_FIELD_NUMBER: _builtins.int
     INTERVAL_ID_FIELD_NUMBER: _builtins.int
     CREATE_TIME_FIELD_NUMBER: _builtins.int
@@ -578,6 +598,10 @@ class Plan(_message.Message):
     STEPS_FIELD_NUMBER: _builtins.int
     ADVISORY_FIELD_NUMBER: _builtins.int
     RENEWAL_FIELD_NUMBER: _builtins.int
+    LOSSES_FIELD_NUMBER: _builtins.int
+    RIDE_THROUGH_COST_FIELD_NUMBER: _builtins.int
+    ASSUMPTIONS_FIELD_NUMBER: _builtins.int
+    NOTES_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """Rises from plan to plan, with gaps. It is the version of the plan's last step."""
     interval_id: _builtins.int
@@ -630,6 +654,22 @@ class Plan(_message.Message):
     def steps(self) -> _containers.RepeatedCompositeFieldContainer[Global___Step]:
         """The steps that were released for sending, in order. Empty in the history, which lists them apart."""
 
+    @_builtins.property
+    def losses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Loss]:
+        """What follows the sudden loss of each unit that is checked. Empty if ride-through is off."""
+
+    @_builtins.property
+    def ride_through_cost(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """By metric: this plan minus the best one that ignores the loss of a unit. Empty if nothing was paid."""
+
+    @_builtins.property
+    def assumptions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the safety screen had to assume."""
+
+    @_builtins.property
+    def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What the site's engineer must be told of this plan."""
+
     def __init__(
         self,
         *,
@@ -649,14 +689,91 @@ class Plan(_message.Message):
         steps: _abc.Iterable[Global___Step] | None = ...,
         advisory: _builtins.bool = ...,
         renewal: _builtins.bool = ...,
+        losses: _abc.Iterable[Global___Loss] | None = ...,
+        ride_through_cost: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        assumptions: _abc.Iterable[_builtins.str] | None = ...,
+        notes: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expected", b"expected", "forecast", b"forecast"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "margins", b"margins", "renewal", b"renewal", "savings", b"savings", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "assumptions", b"assumptions", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "losses", b"losses", "margins", b"margins", "notes", b"notes", "renewal", b"renewal", "ride_through_cost", b"ride_through_cost", "savings", b"savings", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Plan: _TypeAlias = Plan  # noqa: Y015
+
+@_typing.final
+class Loss(_message.Message):
+    """The grid after the sudden loss of one unit, on a plan's unchanged settings."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UNIT_ID_FIELD_NUMBER: _builtins.int
+    SURVIVES_FIELD_NUMBER: _builtins.int
+    FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
+    V_MIN_PU_FIELD_NUMBER: _builtins.int
+    V_MAX_PU_FIELD_NUMBER: _builtins.int
+    NADIR_HZ_FIELD_NUMBER: _builtins.int
+    ZENITH_HZ_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    SURVIVED_BEFORE_FIELD_NUMBER: _builtins.int
+    unit_id: _builtins.str
+    """The unit that is lost."""
+    survives: _builtins.bool
+    """The grid stays within the case's ride_through limits."""
+    frequency_hz: _builtins.float
+    """Where the frequency settles; unset without an equilibrium."""
+    v_min_pu: _builtins.float
+    """The lowest settled voltage; unset without an equilibrium."""
+    v_max_pu: _builtins.float
+    """The highest settled voltage; unset without an equilibrium."""
+    nadir_hz: _builtins.float
+    """The lowest frequency on the way; unset unless the machines are known."""
+    zenith_hz: _builtins.float
+    """The highest frequency on the way; unset unless the machines are known."""
+    reason: _builtins.str
+    """Why it is not survived; empty if it is."""
+    survived_before: _builtins.bool
+    """It is not survived, but was by an earlier plan, and every plan since has checked it. This raises an alert."""
+    def __init__(
+        self,
+        *,
+        unit_id: _builtins.str = ...,
+        survives: _builtins.bool = ...,
+        frequency_hz: _builtins.float | None = ...,
+        v_min_pu: _builtins.float | None = ...,
+        v_max_pu: _builtins.float | None = ...,
+        nadir_hz: _builtins.float | None = ...,
+        zenith_hz: _builtins.float | None = ...,
+        reason: _builtins.str = ...,
+        survived_before: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_frequency_hz", b"_frequency_hz", "_nadir_hz", b"_nadir_hz", "_v_max_pu", b"_v_max_pu", "_v_min_pu", b"_v_min_pu", "_zenith_hz", b"_zenith_hz", "frequency_hz", b"frequency_hz", "nadir_hz", b"nadir_hz", "v_max_pu", b"v_max_pu", "v_min_pu", b"v_min_pu", "zenith_hz", b"zenith_hz"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_frequency_hz", b"_frequency_hz", "_nadir_hz", b"_nadir_hz", "_v_max_pu", b"_v_max_pu", "_v_min_pu", b"_v_min_pu", "_zenith_hz", b"_zenith_hz", "frequency_hz", b"frequency_hz", "nadir_hz", b"nadir_hz", "reason", b"reason", "survived_before", b"survived_before", "survives", b"survives", "unit_id", b"unit_id", "v_max_pu", b"v_max_pu", "v_min_pu", b"v_min_pu", "zenith_hz", b"zenith_hz"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__frequency_hz: _TypeAlias = _typing.Literal["frequency_hz"]  # noqa: Y015
+    _WhichOneofArgType__frequency_hz: _TypeAlias = _typing.Literal["_frequency_hz", b"_frequency_hz"]  # noqa: Y015
+    _WhichOneofReturnType__nadir_hz: _TypeAlias = _typing.Literal["nadir_hz"]  # noqa: Y015
+    _WhichOneofArgType__nadir_hz: _TypeAlias = _typing.Literal["_nadir_hz", b"_nadir_hz"]  # noqa: Y015
+    _WhichOneofReturnType__v_max_pu: _TypeAlias = _typing.Literal["v_max_pu"]  # noqa: Y015
+    _WhichOneofArgType__v_max_pu: _TypeAlias = _typing.Literal["_v_max_pu", b"_v_max_pu"]  # noqa: Y015
+    _WhichOneofReturnType__v_min_pu: _TypeAlias = _typing.Literal["v_min_pu"]  # noqa: Y015
+    _WhichOneofArgType__v_min_pu: _TypeAlias = _typing.Literal["_v_min_pu", b"_v_min_pu"]  # noqa: Y015
+    _WhichOneofReturnType__zenith_hz: _TypeAlias = _typing.Literal["zenith_hz"]  # noqa: Y015
+    _WhichOneofArgType__zenith_hz: _TypeAlias = _typing.Literal["_zenith_hz", b"_zenith_hz"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__frequency_hz) -> _WhichOneofReturnType__frequency_hz | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__nadir_hz) -> _WhichOneofReturnType__nadir_hz | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__v_max_pu) -> _WhichOneofReturnType__v_max_pu | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__v_min_pu) -> _WhichOneofReturnType__v_min_pu | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__zenith_hz) -> _WhichOneofReturnType__zenith_hz | None: ...
+
+Global___Loss: _TypeAlias = Loss  # noqa: Y015
 
 @_typing.final
 class UnitStatus(_message.Message):
@@ -932,7 +1049,9 @@ class Alert(_message.Message):
     MESSAGE_FIELD_NUMBER: _builtins.int
     START_TIME_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
-    """"no_safe_plan", "load_shed", "planning_failed", "unit_held", "unit_tripped", "cluster_lost" or "store_failing"."""
+    """"no_safe_plan", "load_shed", "planning_failed", "unit_held", "unit_tripped", "ride_through_lost",
+    "cluster_lost" or "store_failing".
+    """
     message: _builtins.str
     """The same in words."""
     @_builtins.property

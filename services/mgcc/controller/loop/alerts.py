@@ -12,6 +12,7 @@ KINDS = (
     "planning_failed",
     "unit_held",
     "unit_tripped",
+    "ride_through_lost",
     "cluster_lost",
     "store_failing",
 )

@@ -14,6 +14,7 @@ from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.intervals import Interval
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.planner import Proposal
+from mgcc.controller.loop.ride_through import mark_lost_ride_through
 from mgcc.controller.loop.sending import Rollout
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import RETRY_S
@@ -215,10 +216,12 @@ class ControlLoop:
             api.Plan(version=versions[-1], interval_id=interval.message.id, held=held, advisory=advisory)
         )
         plan.create_time.GetCurrentTime()
+        mark_lost_ride_through(plan, grid.latest_plan)
         records = grid.records
         await grid.journal.commit(records.put_fact(plan), records.put_state("plan", plan.SerializeToString()))
         reach("plan committed")
-        grid.latest_plan, interval.message.plan_version = plan, plan.version
+        grid.take_plan(plan)
+        interval.message.plan_version = plan.version
         if interval.message.trigger != "forecast":
             interval.message.forecast.CopyFrom(plan.forecast)
         return versions

@@ -3,6 +3,7 @@
 import json
 import logging
 import time
+from collections import deque
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -21,6 +22,7 @@ from mgcc.controller.loop.fleet import Fleet
 from mgcc.controller.loop.interval_counts import LoopMetrics
 from mgcc.controller.loop.intervals import Interval, IntervalQueue, Position
 from mgcc.controller.loop.planner import Planner
+from mgcc.controller.loop.ride_through import ride_through_alert
 from mgcc.controller.loop.unit import Holding
 from mgcc.controller.options import LoopOptions
 from mgcc.controller.store.database import Store, StoreError
@@ -33,6 +35,7 @@ from mgcc.v1 import controller_pb2 as api
 # Agents tend to come back together, and one plan does for all of them.
 AGENT_DELAY_S = 0.25
 FRESH_TELEMETRY_S = 30.0
+_NOTES_REMEMBERED = 1_000
 _TROUBLED = ("incomplete", "infeasible", "failed")
 
 log = logging.getLogger(__name__)
@@ -69,6 +72,7 @@ class Microgrid:
         self.shed_kw = 0.0
         self.current: Interval | None = None
         self.latest_plan: api.Plan | None = None
+        self._logged_notes: deque[str] = deque(maxlen=_NOTES_REMEMBERED)
         metrics.add_microgrid(self.id)
 
     async def restore(self) -> None:
@@ -111,6 +115,15 @@ class Microgrid:
         self.fleet.surprises += 1
         self.replan("topology")
 
+    def take_plan(self, plan: api.Plan) -> None:
+        """Make a stored plan the latest, and tell what is new in it."""
+        self.latest_plan = plan
+        self._check_ride_through()
+        for note in plan.notes:
+            if note not in self._logged_notes:
+                self._logged_notes.append(note)
+                log.warning("%s: note: %s", self.id, note, extra=self.log_fields())
+
     def replan(self, trigger: str, delay_s: float = 0.0) -> None:
         """Ask for an interval that no forecast starts."""
         delay_s = AGENT_DELAY_S if trigger == "agent" else delay_s
@@ -118,6 +131,7 @@ class Microgrid:
         self.queue.changed.set()
         tripped = self.fleet.tripped
         self.alerts.set("unit_tripped", f"out of service: {', '.join(tripped)}" if tripped else "")
+        self._check_ride_through()
 
     def situation(self, *, rollback_to: api.Plan | None = None) -> Situation | None:
         """What a plan must reckon with now; None with neither a forecast nor telemetry."""
@@ -162,6 +176,14 @@ class Microgrid:
         kept = self.options.kept_intervals
         message = f"interval_id: {interval_id} is unknown, or not among the last {kept}"
         raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
+
+    def _check_ride_through(self) -> None:
+        # A unit may go without a plan to follow, and the latest one then still lists it.
+        forecast = self.queue.position.forecast
+        out = {*self.fleet.tripped, *(forecast.unavailable if forecast else ())}
+        self.alerts.set(
+            "ride_through_lost", ride_through_alert(self.latest_plan, self.fleet.units.keys() - out)
+        )
 
     def _readings(self, out: tuple[str, ...]) -> dict[str, Measurement] | None:
         now = datetime.now(UTC)

@@ -23,7 +23,7 @@ from droopflow.search.options import SearchOptions
 from mgcc.cluster import ClusterError
 from mgcc.cluster.executor import RayExecutor
 from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT
-from mgcc.rpc.messages import forecast_message, operating_point_message, settings_messages
+from mgcc.rpc.messages import forecast_message, loss_message, operating_point_message, settings_messages
 from mgcc.v1 import controller_pb2 as api
 
 # The search stops between rounds, and its answer is then polished, screened and staged.
@@ -54,6 +54,10 @@ class Proposal(NamedTuple):
             curtailed_kw=sum(
                 max(0.0, source.p_kw - powers_kw[source.id]) for source in decision.case.renewables
             ),
+            losses=map(loss_message, decision.screening.losses),
+            ride_through_cost=_finite(decision.ride_through_cost),
+            assumptions=decision.screening.assumptions,
+            notes=decision.notes,
             search_seconds=search_seconds,
         )
         return cls(decision, plan)

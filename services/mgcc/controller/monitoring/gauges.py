@@ -33,6 +33,9 @@ _GAUGES = {
     "mgcc_plan_margin_ratio": ("Least room to a limit over the error band, per unit.", "limit"),
     "mgcc_plan_frequency_margin_hertz": ("Least room to a frequency limit over the error band.",),
     "mgcc_plan_damping_ratio": ("Least damping of a mode under the latest plan.",),
+    "mgcc_plan_ride_through": ("1 if the latest plan survives the sudden loss of the unit.", "unit"),
+    "mgcc_plan_ride_through_frequency_hertz": ("Where the frequency would settle after that loss.", "unit"),
+    "mgcc_plan_ride_through_fuel_rate": ("Fuel per hour that the latest plan pays for surviving losses.",),
     "mgcc_shed_watts": ("Load that must be shed for a safe plan to exist.",),
     "mgcc_loop_state": ("1 for what the loop is doing.", "state"),
     "mgcc_paused": ("1 if an operator has paused the loop.",),
@@ -138,6 +141,12 @@ def _plan_samples(plan: api.Plan) -> Iterator[Sample]:
     if "fuel" in plan.savings:
         yield "mgcc_plan_fuel_saving_rate", plan.savings["fuel"]
     yield from _bounds("mgcc_plan_voltage_ratio", [v_pu for v_pu in plan.expected.bus_v_pu.values() if v_pu])
+    if plan.losses:
+        yield "mgcc_plan_ride_through_fuel_rate", plan.ride_through_cost.get("fuel", 0.0)
+    for loss in plan.losses:
+        yield "mgcc_plan_ride_through", loss.survives, loss.unit_id
+        if loss.HasField("frequency_hz"):
+            yield "mgcc_plan_ride_through_frequency_hertz", loss.frequency_hz, loss.unit_id
     for margin, factor, name, limit in _MARGINS:
         if margin in plan.margins:
             value = factor * plan.margins[margin]

@@ -18,9 +18,10 @@ from mgcc.report.live import units
 from mgcc.report.live.trend import Trend
 from mgcc.report.network import MOST_BUSES, Diagram, draw_network, sheet_for
 from mgcc.report.page import render
+from mgcc.report.ride_through import RideThroughView
 from mgcc.report.symbols import voltages_of
 from mgcc.report.tables import Table, label_of
-from mgcc.rpc.messages import read_message, read_setting, state_name
+from mgcc.rpc.messages import loss_to_dict, read_message, read_setting, state_name
 from mgcc.rpc.snapshot import Snapshot
 
 _TRIGGERS = {
@@ -57,6 +58,7 @@ class MicrogridView:
         frequency_hz = fmean(each.frequency_hz for each in readings.values()) if readings else None
         diagram, finding = self._network(snapshot)
         margins = sorted(plan.margins.items()) if plan else []
+        losses = [loss_to_dict(loss) for loss in plan.losses] if plan else []
         script, script_hash = _script()
         return render(
             "operator.html",
@@ -75,6 +77,7 @@ class MicrogridView:
             margins=Table(
                 "Margins", [{"limit": label_of(name), "room_left": room} for name, room in margins]
             ),
+            ride_through=RideThroughView(losses, plan.ride_through_cost if plan else {}),
             droops=list(units.droop_charts(snapshot, readings)),
             trends=self._trend.charts(case, snapshot.time, frequency_hz),
             agents=units.agents_table(snapshot, readings),
