@@ -23,7 +23,7 @@ from droopflow.studies.common.terms import Terms
 _CREDITED_LOSSES = 0.9
 # With this share of all ratings between the net load and the units' least power, there is no surplus.
 _NO_SURPLUS = 0.02
-_NO_CUT = 1e-7
+_CRUMB = 1e-3
 
 
 class Dispatching(Operation):
@@ -151,13 +151,21 @@ class Dispatching(Operation):
         flows = self._in_band(cuts, self.grid.points, self.operate(candidate).points, (self._long,))
         return float(self._losses(flows)[0])
 
+    def without_crumbs(self, candidates: Floats) -> Floats:
+        """The candidates without the tiny cuts and dump-load powers that a search leaves behind."""
+        tidy = candidates.copy()
+        for columns in (self.columns[name] for name in ("cut", "dump_p", "dump_q")):
+            values, low = tidy[:, columns], self.lower[columns]
+            tidy[:, columns] = np.where(values < _CRUMB * self.upper[columns], low, values)
+        return tidy
+
     def settings(self, candidates: Floats) -> list[Settings]:
         """Of the units that may be moved."""
         points, sources = self.operate(candidates).points, self.grid.case.renewables
         cuts = candidates[:, self.columns["cut"]]
         caps_kw, result = ((1 - cuts) * self.most_output * self.grid.base_kva).tolist(), []
         for row in range(len(candidates)):
-            caps = {each.id: caps_kw[row][k] for k, each in enumerate(sources) if cuts[row, k] > _NO_CUT}
+            caps = {each.id: caps_kw[row][k] for k, each in enumerate(sources) if cuts[row, k] > 0}
             settings = with_responses(settings_at(self.grid, points, row), self.grid, points, row)
             result.append((settings | Settings(renewable_caps_kw=caps)).only(self.movable))
         return result

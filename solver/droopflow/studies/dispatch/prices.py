@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from droopflow.model.case import Case
-from droopflow.model.grid import Floats
+from droopflow.model.grid import Floats, to_grid
 from droopflow.physics.metrics import highest_fuel_rate
 from droopflow.studies.common.operation import Operated
 from droopflow.studies.dispatch.operation import Dispatching
@@ -18,8 +18,11 @@ _CURTAILED = 3.0
 _DUMPED = 0.002
 _BETWEEN_BATTERIES = 0.01
 _CIRCULATING_Q_SQUARED = 0.4
-# For moving a unit's power. A study without settings in force has nothing to disturb, and pays a tenth.
-_MOVED_P, _MOVED_Q, _WITHOUT_START = 0.005, 0.0005, 0.1
+# For a unit's distance from its last setpoint. Following the load costs the same however it is shared, so
+# this only prices moving one unit up and another down. A study without settings in force does not pay it.
+_REDISPATCHED_P = 0.015
+# For a unit's distance from where its droop line puts it now.
+_MOVED_POWER = 0.0005
 # Of all ratings: for changing every gain of a kind by the factor e, or a level by half its band.
 _MOVED_GAIN, _MOVED_LEVEL = 1e-4, 1e-4
 # A price on a change is rounded off within this share of a rating, of the factor e or of half a band.
@@ -42,7 +45,7 @@ class Prices:
     ) -> None:
         self._operation, grid, at = operation, operation.grid, operation.columns
         self._worth = np.array([_worth(name, grid.case, grid.base_kva) for name in objectives])
-        self._share = 1.0 if is_running else _WITHOUT_START
+        self._last_p = to_grid(in_force).points.p0 if is_running else None
         self._batteries = grid.points.p_min[0] < 0
         self._anchor = operation.candidate_for(in_force)
         # A unit that leaves isochronous control has no gain worth keeping near.
@@ -76,8 +79,10 @@ class Prices:
         paid += _CIRCULATING_Q_SQUARED * _circulating(q) ** 2
         if self._batteries.sum() > 1:
             paid += _BETWEEN_BATTERIES * _circulating(p[:, self._batteries])
-        moved = _MOVED_P * _size((p - self._p) / rating) + _MOVED_Q * _size((q - self._q) / rating)
-        paid += self._share * moved @ rating + _size((candidates - self._anchor) / self._scale) @ self._weight
+        paid += _MOVED_POWER * (_size((p - self._p) / rating) + _size((q - self._q) / rating)) @ rating
+        if self._last_p is not None:
+            paid += _REDISPATCHED_P * _size((p - self._last_p) / rating) @ rating
+        paid += _size((candidates - self._anchor) / self._scale) @ self._weight
         return np.outer(paid + 0.2 * operated.surcharge, self._worth)
 
 

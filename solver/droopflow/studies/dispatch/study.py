@@ -71,6 +71,9 @@ class ScreenedDispatch(DispatchProblem):
         return Evaluation(objectives + self.prices.of(candidates, operated), constraints)
 
     def cases(self, candidates: Floats) -> list[Case]:
+        tidy = self.operation.without_crumbs(candidates)
+        as_good = self.evaluate(tidy).violation <= self.evaluate(candidates).violation
+        candidates = np.where(as_good[:, np.newaxis], tidy, candidates)
         return [
             apply_settings(self.operation.grid.case, each) for each in self.operation.settings(candidates)
         ]
