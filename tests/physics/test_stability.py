@@ -4,20 +4,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from droopflow import InfeasibleError, assess_stability, load_case, parse_case
+from droopflow import InfeasibleError, assess_stability, builtin_case_names, load_case, parse_case
 from droopflow.model.grid import to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.stability.assessment import find_margin
 from droopflow.physics.stability.model import linearise
 from droopflow.physics.topology import radial_topologies, topology_of
 from tests.support.commands import mgcc
+from tests.support.machines import ideal_case
 
 REFERENCE = Path(__file__).parents[1] / "reference"
-EXPECTED = {path.parent.name: json.loads(path.read_text()) for path in sorted(REFERENCE.glob("*/*.json"))}
+EXPECTED = {
+    name: json.loads((REFERENCE / name / "expected.json").read_text()) for name in builtin_case_names()
+}
 
 
 def data_of(name):
-    return load_case(name).model_dump(mode="json")
+    return ideal_case(name).model_dump(mode="json")
 
 
 def worst_mode(data, **options):
@@ -28,7 +31,7 @@ def worst_mode(data, **options):
 @pytest.mark.parametrize("name", [name for name in EXPECTED if EXPECTED[name]["computed"].get("worst_mode")])
 def test_reference_modes(name):
     real, imag = EXPECTED[name]["computed"]["worst_mode"]
-    result = assess_stability(load_case(name), enforce_limits=EXPECTED[name]["enforce_limits"])
+    result = assess_stability(ideal_case(name), enforce_limits=EXPECTED[name]["enforce_limits"])
     assert (result.worst_mode.real, result.worst_mode.imag) == pytest.approx((real, imag), rel=0.01)
     assert result.stable == (real < 0) == (result.gain_margin > 1)
     assert sum(result.participation.values()) == pytest.approx(1)
@@ -42,7 +45,7 @@ def test_line_dynamics_show_the_instability_that_static_lines_hide():
 
 
 def test_the_p_margin_of_three_inverters():
-    assert assess_stability(load_case("three-inverters")).p_gain_margin == pytest.approx(3.64, rel=0.01)
+    assert assess_stability(ideal_case("three-inverters")).p_gain_margin == pytest.approx(3.64, rel=0.01)
 
 
 def test_participation_does_not_depend_on_the_frame():
@@ -67,7 +70,7 @@ def test_ideal_units_in_parallel_act_as_one(bus):
 
 
 def test_without_gains_only_the_filters_remain():
-    grid = to_grid(load_case("three-inverters"))
+    grid = to_grid(ideal_case("three-inverters"))
     topology = topology_of(grid)
     model = linearise(grid, topology, solve_batch(grid, topology, grid.points, detail="phasors"))
     assert model.worst_mode(np.zeros(3), np.zeros(3)) == pytest.approx(-31.41)

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from droopflow import assess_stability, builtin_case_names, load_case, parse_case, solve_flow
+from droopflow import assess_stability, builtin_case_names, parse_case, solve_flow
 from droopflow.model.grid import to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.stability.model import linearise
 from droopflow.physics.topology import topology_of
+from tests.support.machines import ideal_case
 from tests.support.random_cases import random_case
 
 
@@ -135,7 +136,7 @@ def varied_case(seed, loops=0):
 
 @pytest.mark.parametrize("name", builtin_case_names())
 def test_built_in_cases(name):
-    assert_models_agree(load_case(name), [(1, 1)])
+    assert_models_agree(ideal_case(name), [(1, 1)])
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -145,7 +146,7 @@ def test_random_cases(seed):
 
 @pytest.mark.parametrize("name", ["three-inverters", "season33"])
 def test_the_full_model_loses_stability_at_each_margin(name):
-    case = load_case(name)
+    case = ideal_case(name)
     result, full = assess_stability(case, enforce_limits=False), full_order(case)
     for margin, powers in (
         (result.gain_margin, np.array([1, 1])),

@@ -56,6 +56,25 @@ def _show(name: str, result: "StabilityResult") -> None:
     screen, mode = console(), result.worst_mode
     screen.print(table("Worst mode", ("unit", "participation %"), share_rows), "")
     screen.print(table("Gain margins", ("gains", "stable up to a factor of"), margin_rows), "")
+    if result.windows:
+        window_rows = [
+            (
+                unit,
+                *(
+                    (f"{window.p_droop_min_pct:.3g}", f"{window.p_droop_max_pct:.3g}")
+                    if window
+                    else ("none",) * 2
+                ),
+            )
+            for unit, window in result.windows.items()
+        ]
+        screen.print(
+            table("Stable P droop, unit by unit", ("unit", "least droop %", "most droop %"), window_rows), ""
+        )
+    for assumption in result.assumptions:
+        say(f"assumed: {assumption}")
+    if result.sharing_time_s is not None:
+        say(f"The units share load with time constants of up to {result.sharing_time_s:,.1f} s.")
     swing = f" ± {mode.imag:.4g}j /s ({mode.frequency_hz:.3g} Hz, damping {100 * mode.damping:.1f} %)"
     verdict = "stable" if result.stable else "unstable"
     say(f"{name}: {verdict}, worst mode {mode.real:+.4g}{swing if mode.imag else ' /s'}")

@@ -12,18 +12,21 @@ generators:
   s_max_kva: 10
   output_r_pct: 0.206667
   output_x_pct: 0.757474
+  dynamics: {model: inverter}
   droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.0, v0_pu: 1.0, p_droop_pct: 0.299211293, q_droop_pct: 3.4120734908}
 - id: G2
   bus: '2'
   s_max_kva: 10
   output_r_pct: 0.206667
   output_x_pct: 0.757474
+  dynamics: {model: inverter}
   droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.0, v0_pu: 1.0, p_droop_pct: 0.299211293, q_droop_pct: 3.4120734908}
 - id: G3
   bus: '3'
   s_max_kva: 10
   output_r_pct: 0.206667
   output_x_pct: 0.757474
+  dynamics: {model: inverter}
   droop: {p0_kw: 0.0, q0_kvar: 0.0, f0_hz: 50.0, v0_pu: 1.0, p_droop_pct: 0.299211293, q_droop_pct: 3.4120734908}
 buses:
 - {id: '1', kv: 0.381, p_kw: 5.80644, q_kvar: 0}

@@ -7,7 +7,8 @@ voltages V obey
     (r + jx·f + x·σ)·J + V_bus = E                      for a unit
     y·V + currents that leave − currents that arrive = renewables' current
 
-which is (matrix + σ·diag(inductance))·[J, V] = drive·[E of each source, turn of the renewables].
+which is (matrix + σ·diag(inductance))·[J, V] = drive·[E of each source, turn of the renewables, power that
+each responder draws]. A genset's E lies behind its stator too.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,8 @@ from scipy.sparse.csgraph import connected_components
 
 from droopflow.model import grid as columns
 from droopflow.model.grid import Bools, Floats, Grid, Ints, Points
+from droopflow.physics.machines.assumptions import ASSUMED_X_OVER_R
+from droopflow.physics.machines.tables import machine_data
 
 Complexes = NDArray[np.complex128]
 
@@ -45,10 +48,26 @@ class Circuit(NamedTuple):
     emf: Complexes  # of each source
     power: Complexes
     source_of_unit: Ints
+    terminal: Complexes  # the voltage that each source's controls hold
 
 
-def build_circuit(grid: Grid, point: OperatingPoint, buses: Ints, units: Ints, frequency: float) -> Circuit:
-    """The circuit of the island with these buses and these units in service."""
+def responder_buses(grid: Grid, points: Points) -> Ints:
+    """Where each of the network's responders stands in the first flow."""
+    return np.append(points.renewable_bus[0], points.dump_bus[0])[grid.network.responders]
+
+
+def build_circuit(
+    grid: Grid,
+    point: OperatingPoint,
+    buses: Ints,
+    units: Ints,
+    frequency: float,
+    responders: Ints | None = None,
+) -> Circuit:
+    """The circuit of the island with these buses and these units in service.
+
+    `responders` are places in the network's list of them.
+    """
     network, points = grid.network, point.points
     node = np.full(len(grid.bus_index), -1)
     node[buses] = np.arange(len(buses))
@@ -57,7 +76,13 @@ def build_circuit(grid: Grid, point: OperatingPoint, buses: Ints, units: Ints, f
     to_node, from_node = node[network.far_bus[2 * branches]], node[network.far_bus[2 * branches + 1]]
     ratio = table[:, columns.RATIO_REAL] + 1j * table[:, columns.RATIO_IMAG]
     unit_bus = points.unit_bus[0, units]
-    unit_r, unit_x = network.output_impedance[units].T / points.rating[0, units]
+    data, rating = machine_data(grid), points.rating[0, units]
+    output_r, output_x = network.output_impedance[units].T / rating
+    stator_r, stator_x = data["ra_pu"][units] / rating, data["x2_pu"][units] / rating
+    unit_r, unit_x = output_r + stator_r, output_x + stator_x / frequency
+    # No real winding is lossless, and a current that circled in one would never decay.
+    assumed_r = (unit_r == 0) * (output_x + stator_x) / ASSUMED_X_OVER_R
+    unit_r += assumed_r
 
     no_impedance = (table[:, columns.R] == 0) & (table[:, columns.X] == 0)
     switch = no_impedance & (ratio == 1)
@@ -67,14 +92,17 @@ def build_circuit(grid: Grid, point: OperatingPoint, buses: Ints, units: Ints, f
     _, first, source_of_unit = np.unique(key, return_index=True, return_inverse=True)
 
     unit_power, unit_v = point.unit_power[units], point.unit_v[units]
-    drop = unit_v**2 - (unit_r + 1j * unit_x * frequency) * unit_power.conj()
-    emf = unit_v * np.exp(1j * np.angle(point.voltage[unit_bus] / drop))
+    drop = unit_v**2 - (output_r + 1j * output_x * frequency) * unit_power.conj()
+    terminal = unit_v * np.exp(1j * np.angle(point.voltage[unit_bus] / drop))
+    current = (unit_power / terminal).conj()
+    terminal += assumed_r * current
+    emf = terminal + (stator_r + 1j * stator_x) * current
     power = np.zeros(len(first), dtype=np.complex128)
-    np.add.at(power, source_of_unit, unit_power)
+    np.add.at(power, source_of_unit, emf * current.conj())
 
     r = np.concatenate([unit_r[first], table[:, columns.R] + SWITCH_RESISTANCE_PU * no_impedance])
     x = np.concatenate([unit_x[first], table[:, columns.X]])
-    admittance, injection = _bus_terms(grid, point, buses, frequency)
+    admittance, injection = bus_terms(grid, point, buses, frequency)
     sources, size = len(first), len(r) + len(buses)
     every = np.arange(size)
     currents, lines = every[: len(r)], every[sources : len(r)]
@@ -86,9 +114,14 @@ def build_circuit(grid: Grid, point: OperatingPoint, buses: Ints, units: Ints, f
     drive = np.zeros((size, sources + 1), dtype=np.complex128)
     drive[:sources, :sources] = np.eye(sources)
     drive[len(r) :, sources] = injection
+    if responders is not None:
+        sites = responder_buses(grid, points)[responders]
+        drawn = np.zeros((size, len(sites)), dtype=np.complex128)
+        drawn[len(r) + node[sites], np.arange(len(sites))] = -1 / point.voltage[sites].conj()
+        drive = np.hstack([drive, drawn])
     # A negative reactance is no inductor: it stays a fixed impedance.
     matrix = csc_array((values, (rows, cols)), shape=(size, size))
-    return Circuit(matrix, np.maximum(x, 0.0), drive, emf[first], power, source_of_unit)
+    return Circuit(matrix, np.maximum(x, 0.0), drive, emf[first], power, source_of_unit, terminal[first])
 
 
 def _junctions(count: int, one_end: Ints, other_end: Ints) -> Ints:
@@ -99,7 +132,7 @@ def _junctions(count: int, one_end: Ints, other_end: Ints) -> Ints:
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
 
 
-def _bus_terms(grid: Grid, point: OperatingPoint, buses: Ints, f: float) -> tuple[Complexes, Complexes]:
+def bus_terms(grid: Grid, point: OperatingPoint, buses: Ints, f: float) -> tuple[Complexes, Complexes]:
     """Each bus's admittance to earth, and the current that is fed into it."""
     network, points = grid.network, point.points
     count = len(grid.bus_index)
