@@ -66,3 +66,18 @@ def test_telemetry_gives_back_the_load_without_the_losses():
     forecast = estimate_forecast(ISLAND, Forecast(), OWN, readings)
     assert forecast.load_kw == pytest.approx(2700, abs=0.1)
     assert forecast.renewable_kw == {"W1": 100, "W2": 650}
+
+
+def test_telemetry_gives_back_the_load_and_the_wind_where_devices_answer_the_frequency():
+    answer = {"frequency_droop_pct": 1}
+    case = ISLAND.replace(
+        renewables=[each.replace(**answer) for each in ISLAND.renewables],
+        dump_loads=[each.replace(**answer) for each in ISLAND.dump_loads],
+    )
+    actual = apply_forecast(case, Forecast(load_kw=1500, renewable_kw={"W1": 700, "W2": 650}))
+    meters = operating_point_message(actual, solve_flow(actual)).units
+    readings = {unit: read_message(Measurement, each, "") for unit, each in meters.items()}
+    assert readings["W1"].p_kw < 650
+    forecast = estimate_forecast(case, Forecast(), settings_of(case), readings)
+    assert forecast.load_kw == pytest.approx(1500, abs=2)
+    assert forecast.renewable_kw == pytest.approx({"W1": 700, "W2": 650})

@@ -49,8 +49,8 @@ def test_the_unstable_reference_cases_are_refused_with_the_mode_named(name):
 
 
 def test_each_item_of_the_screen_can_fail_alone():
-    (doubled,) = screen_case(with_gains(load_case("three-inverters"), 0.7, 3.4)).faults
-    assert doubled.startswith("unstable with its gains doubled")
+    (narrow,) = screen_case(with_gains(load_case("three-inverters"), 0.5, 3.4)).faults
+    assert narrow.startswith("unstable with the margin on its gains")
     stiff = screen_case(with_gains(load_case("three-inverters"), 0.05, 3.4)).faults
     assert stiff == tuple(f"G{k}: p_droop_pct is 0.05, outside its bounds of 0.1 to 5" for k in (1, 2, 3))
     tight = ISLAND.replace(limits={"v_min_pu": 0.972})
@@ -62,7 +62,7 @@ def test_each_item_of_the_screen_can_fail_alone():
 def test_a_plan_is_stable_with_its_margin_and_records_what_it_saves(name):
     case = load_case(name)
     plan = dispatch(case, options=QUICK).chosen
-    assert assess_stability(plan.case).gain_margin > 2
+    assert assess_stability(plan.case).gain_margin > 3
     assert plan.screening.safe
     assert plan.screening.binding
     assert plan.savings["fuel"] == pytest.approx(solve_flow(case).metrics["fuel"] - plan.metrics["fuel"])
@@ -83,7 +83,8 @@ def test_a_surplus_beyond_the_dump_loads_is_curtailed_by_no_more_than_needed():
     decision = plan_least_fuel(case, start=settings_of(ISLAND), options=QUICK)
     assert screen_case(apply_settings(case, decision.plan.settings)).safe
     # Wind and the units' minimum, less the load at its low corner and the dump load, before losses.
-    assert 0 < decision.curtailed_kw < 1800 + 700 - 0.95 * 0.25 * 3715 - 800
+    curtailed_kw = sum(source.p_kw - source.output_kw for source in decision.plan.case.renewables)
+    assert 0 < curtailed_kw < 1800 + 700 - 0.95 * 0.25 * 3715 - 800
     assert decision.plan.case.dump_loads[0].p_kw == pytest.approx(800, abs=1)
 
 

@@ -3,7 +3,10 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
 from droopflow import load_case, parse_case
+from tests.support.random_cases import random_case
 
 THREE_GENSETS = Path(__file__).parents[1] / "reference" / "three-gensets"
 ANDES = json.loads((THREE_GENSETS / "expected.json").read_text())
@@ -22,3 +25,29 @@ def three_gensets(*, p_droop_pct=5, governor=None, machine=None, exciter=None, *
         parts = {"governor": governor, "machine": machine, "exciter": exciter}
         unit["dynamics"] |= {name: part for name, part in parts.items() if part}
     return parse_case(data | changes)
+
+
+def random_site(seed, *, exact=False, harsh=False):
+    """A random network with a mix of machines, and devices that answer the frequency.
+
+    `exact` machines have no stator loss and next to no error in their exciters, like the load flow's.
+    """
+    rng = np.random.default_rng([seed, 1])
+    data = random_case(seed, harsh=harsh, loops=seed % 3).model_dump(mode="json")
+    data["voltage_signal_bus"] = None
+    for unit in data["generators"]:
+        kind = rng.choice(["tgov1", "degov1", "inverter", "ideal"], p=[0.4, 0.25, 0.25, 0.1])
+        unit["droop"] |= {"p_droop_pct": rng.uniform(3, 8), "q_droop_pct": rng.uniform(3, 8)}
+        if kind in ("inverter", "ideal"):
+            unit |= {"output_r_pct": rng.uniform(2, 5), "output_x_pct": rng.uniform(10, 20)}
+            unit["droop"]["p_droop_pct"] = rng.uniform(0.5, 2)
+            unit["dynamics"] = "inverter" if kind == "inverter" else None
+        else:
+            unit["dynamics"] = {"model": "genset", "inertia_s": rng.uniform(1, 3), "governor": str(kind)}
+            if exact:
+                unit["dynamics"] |= {"machine": {"ra_pu": 1e-5}, "exciter": {"gain_pu": 1e4, "tb_s": 500}}
+    for device in (*data["renewables"], *data["dump_loads"]):
+        if rng.random() < 0.5:
+            device |= {"frequency_droop_pct": rng.uniform(5, 20), "response_s": rng.uniform(0.05, 0.2)}
+    data["dump_loads"][0]["p_kw"] = 0.1 * data["dump_loads"][0]["p_max_kw"]
+    return parse_case(data)

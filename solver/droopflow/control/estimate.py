@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, apply_forecast
+from droopflow.model.grid import response_slope_kw
 from droopflow.model.measurement import Measurement
 from droopflow.model.settings import Settings, apply_settings
 from droopflow.physics.flow import solve_flow
@@ -31,10 +32,16 @@ def estimate_forecast(
             p_kw = max(reading.p_kw, source.p_kw)
         else:
             p_kw = reading.p_kw
+        if reading and reading.available_kw is None and source.response:
+            beyond_hz = max(reading.frequency_hz - case.frequency_hz - source.deadband_hz, 0.0)
+            p_kw = max(p_kw, reading.p_kw + response_slope_kw(source) * beyond_hz / case.frequency_hz)
         available_kw[source.id] = min(max(p_kw, 0.0), source.rated_kw)
     generated_kw = sum(readings[unit.id].p_kw for unit in present.generators)
-    load_kw = generated_kw - sum(load.p_kw for load in present.dump_loads)
-    load_kw += sum(min(available_kw[source.id], source.ceiling_kw) for source in present.renewables)
+    # Only the meter of a device that answers the frequency knows what it takes or gives.
+    answers_kw = {each.id: readings[each.id].p_kw for each in present.responders if each.id in readings}
+    load_kw = generated_kw - sum(answers_kw.get(load.id, load.p_kw) for load in present.dump_loads)
+    for source in present.renewables:
+        load_kw += answers_kw.get(source.id, min(available_kw[source.id], source.ceiling_kw))
     forecast = Forecast(
         load_kw=max(load_kw, 0.0),
         renewable_kw=available_kw,

@@ -126,7 +126,7 @@ class Case(Frozen):
         )
 
     @model_validator(mode="after")
-    def _ride_through_leaves_room(self) -> Self:
+    def _ride_through_is_sound(self) -> Self:
         for names, (low, high), middle in (
             (("f_min_hz", "f_max_hz"), self.loss_frequency_range_hz, self.frequency_hz),
             (("v_min_pu", "v_max_pu"), self.loss_voltage_range_pu, 1.0),
@@ -136,6 +136,10 @@ class Case(Frozen):
                     f"ride_through: {names[0]} ({low:g}) and {names[1]} ({high:g}) must lie on either side "
                     f"of {middle:g}; correct them or leave them out"
                 )
+        distances = [(f"{each.id!r}: deadband_hz", each.deadband_hz) for each in self.responders]
+        for name, hz in (("ride_through: dip_hz", self.loss_dip_hz), *distances):
+            if hz >= self.frequency_hz / 2:
+                raise ValueError(f"{name} is {hz:g}; give the distance from {self.frequency_hz:g} Hz")
         for unit_id in sorted(set(self.ride_through.units or ()).difference(self.unit_ids)):
             raise ValueError(f"ride_through: units: {unknown_id(unit_id, 'unit', self.unit_ids)}")
         return self

@@ -51,10 +51,10 @@ def _margins(unit: Generator, reserve: float) -> tuple[float, float]:
 
 
 class Stability:
-    """The first flow of a batch that was solved with phasors, judged for any gains."""
+    """One flow of a batch that was solved with phasors, judged for any gains."""
 
-    def __init__(self, grid: Grid, topology: Topology, flows: Flows) -> None:
-        self._case, self._model = grid.case, linearise(grid, topology, flows)
+    def __init__(self, grid: Grid, topology: Topology, flows: Flows, row: int = 0) -> None:
+        self._case, self._model = grid.case, linearise(grid, topology, flows, row)
         self._response_rating = np.array([*map(response_rating_kw, grid.case.responders)]) / grid.base_kva
         units = grid.case.generators
         shares_load = len(units) > 1 and any(unit.is_genset for unit in units)

@@ -57,4 +57,4 @@ def fallback_settings(planned: Case, fatal_losses: Set[str] | None = None) -> Se
 
 
 def _fatal_losses(case: Case, topology: Topology) -> set[str]:
-    return {loss.unit for loss in check_losses(to_grid(case), topology) if not loss.survives}
+    return {loss.unit for loss in check_losses(to_grid(case), topology)[0] if not loss.survives}

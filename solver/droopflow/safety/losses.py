@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from droopflow.errors import InputError
 from droopflow.model.case import Case
 from droopflow.model.grid import Bools, Floats, Grid, Points
 from droopflow.physics.batch import Flows, solve_batch
@@ -17,7 +18,10 @@ from droopflow.physics.causes import explain
 from droopflow.physics.kernel import tables
 from droopflow.physics.responses import answered
 from droopflow.physics.topology import Topology
+from droopflow.physics.transient.batch import Swings
 from droopflow.safety.breaches import ROUND_OFF
+from droopflow.safety.damping import Stability, own_gains
+from droopflow.safety.swings import follow, knows_machines, swing_breaches
 
 LOSS_FAULT = "the loss of"
 # What the loss of each kind of unit sets to zero.
@@ -143,10 +147,44 @@ def settled_losses(grid: Grid, flows: Flows, unit_ids: Sequence[str]) -> list[Lo
     return losses
 
 
-def check_losses(grid: Grid, topology: Topology) -> tuple[Loss, ...]:
-    """The verdict on each loss, on the case's own settings."""
+def _with_swing(case: Case, loss: Loss, swings: Swings, row: int) -> Loss:
+    if loss.frequency_hz is None:
+        return loss
+    nadir_hz, zenith_hz = (case.frequency_hz * float(each[row]) for each in (swings.nadir, swings.zenith))
+    loss = replace(loss, nadir_hz=nadir_hz, zenith_hz=zenith_hz)
+    if not swings.in_step[row]:
+        return loss.failing("the other units fall out of step, or the voltage collapses on the way")
+    furthest_hz = max(nadir_hz, zenith_hz, key=lambda hz: abs(hz - case.frequency_hz))
+    if abs(furthest_hz - case.frequency_hz) > case.loss_dip_hz:
+        return loss.failing(
+            f"the frequency swings to {furthest_hz:.2f} Hz, past the dip_hz of {case.loss_dip_hz:g}"
+        )
+    return loss
+
+
+def check_losses(grid: Grid, topology: Topology) -> tuple[tuple[Loss, ...], tuple[str, ...]]:
+    """The verdict on each loss, on the case's own settings, and as binding limits the close calls."""
     unit_ids = checked_units(grid.case)
     if not unit_ids:
-        return ()
-    flows = settle(grid, topology, grid.points, lost_columns(grid.case, unit_ids))
-    return tuple(settled_losses(grid, flows, unit_ids))
+        return (), ()
+    lost, swings_known = lost_columns(grid.case, unit_ids), knows_machines(grid.case)
+    flows = settle(grid, topology, grid.points, lost, phasors=swings_known)
+    losses, breaches = (
+        settled_losses(grid, flows, unit_ids),
+        settled_breaches(grid, topology, flows).max(axis=0),
+    )
+    if swings_known:
+        try:
+            swings = follow(grid, topology, grid.points, lost)
+        except InputError as error:
+            return tuple(loss.failing(f"its swing cannot be simulated: {error}") for loss in losses), ()
+        losses = [_with_swing(grid.case, loss, swings, row) for row, loss in enumerate(losses)]
+        breaches = np.maximum(breaches, swing_breaches(grid.case, swings).max(axis=0))
+        gains = own_gains(grid.case)
+        for row in np.flatnonzero(lost[:, : len(gains.p)].any(axis=1)).tolist():
+            if losses[row].survives and Stability(grid, topology, flows, row).worst_mode(gains).real >= 0:
+                losses[row] = losses[row].failing("the units that are left are unstable")
+    close_calls = (loss for loss, breach in zip(losses, breaches, strict=True) if breach > -_CLEARANCE)
+    return tuple(losses), tuple(
+        f"riding through {LOSS_FAULT} {loss.unit}" for loss in close_calls if loss.survives
+    )

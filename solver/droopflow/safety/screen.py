@@ -18,6 +18,7 @@ from droopflow.model.case import Case
 from droopflow.model.grid import Floats, to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.flow import solve_flow
+from droopflow.physics.machines.assumptions import assumptions
 from droopflow.physics.topology import topology_of
 from droopflow.safety.band import Corner, at_corners, case_at, corners_of, forecast_corner
 from droopflow.safety.breaches import ROUND_OFF, Limit, breaches, limit_names, pinned
@@ -146,9 +147,14 @@ def _screen_one(case: Case) -> Screening:
     if flows.converged.all():
         room, binding = margins_and_binding(limits, excess, lambda state: corners[state].name)
         margins |= room
-    losses = check_losses(grid, topology)
+    losses, close_calls = check_losses(grid, topology)
     return Screening(
-        faults=tuple(faults), margins=margins, binding=binding, worst_mode_per_s=mode, losses=losses
+        faults=tuple(faults),
+        margins=margins,
+        binding=binding + close_calls,
+        worst_mode_per_s=mode,
+        losses=losses,
+        assumptions=assumptions(case),
     )
 
 

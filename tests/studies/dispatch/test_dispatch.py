@@ -38,7 +38,7 @@ def test_unscreened_fuel_reaches_the_known_optimum(seed):
 
 
 def test_screened_fuel_beats_the_optimum_for_the_cases_own_gains():
-    plan = dispatch(OPERATION).chosen
+    plan = dispatch(OPERATION, ride_through="off").chosen
     assert 32_627.8 < plan.metrics["fuel"] < 33_129 * 1.001
     assert_holds_over_the_band(plan.case)
     for droop in plan.settings.droop.values():

@@ -14,7 +14,7 @@ from droopflow.physics.batch import solve_batch
 from droopflow.physics.metrics import measure
 from droopflow.physics.to_settings import settings_at
 from droopflow.physics.topology import radial_topologies
-from droopflow.safety.gains import gain_bounds, gain_ceiling
+from droopflow.safety.gains import stable_window
 from droopflow.search.options import SearchOptions
 from droopflow.studies.dispatch.study import dispatch
 from droopflow.studies.reconfigure.inner_qp import solve_programmes
@@ -88,10 +88,9 @@ def test_decentralized_has_one_setting_for_all_states():
 @pytest.mark.parametrize("name", DROOP_MODES[1:])
 def test_screened_gains_lie_between_the_floor_and_the_ceiling(name):
     points = season_mode(name, True).settings(trees_of(CASE, AS_BUILT, LEAST_LOSS), 2)
-    for gains, low, high in zip(
-        (points.p_gain, points.q_gain), gain_bounds(CASE)[0], gain_ceiling(CASE), strict=True
-    ):
-        assert low * (1 - 1e-9) <= gains.min() <= gains.max() <= high * (1 + 1e-9)
+    stiffest, softest = stable_window(CASE).edges(CASE)
+    for gains, low, high in ((points.p_gain, stiffest.p, softest.p), (points.q_gain, stiffest.q, softest.q)):
+        assert ((low * (1 - 1e-9) <= gains) & (gains <= high * (1 + 1e-9))).all()
 
 
 @pytest.mark.parametrize("screened", [False, True])

@@ -6,6 +6,7 @@ from typing import Any
 from droopflow.model.case import Case
 from droopflow.model.settings import Settings, settings_of
 from droopflow.physics.flow_result import FlowResult
+from droopflow.physics.responses import device_powers_kw
 from droopflow.safety.screen import Screening
 
 
@@ -34,6 +35,7 @@ class Plan:
     def to_dict(self) -> dict[str, Any]:
         """The plan as a study's `--json` prints it."""
         outputs = {output.id: output for output in self.flow.generators}
+        powers_kw = device_powers_kw(self.case, self.flow)
         return {
             "metrics": self.metrics,
             "savings": self.savings,
@@ -52,7 +54,12 @@ class Plan:
             ],
             "dump_loads": [load.model_dump() for load in self.case.dump_loads],
             "renewables": [
-                {"id": each.id, "p_kw": each.output_kw, "cap_kw": each.cap_kw, **dict(each.response or {})}
+                {
+                    "id": each.id,
+                    "p_kw": powers_kw[each.id],
+                    "cap_kw": each.cap_kw,
+                    **dict(each.response or {}),
+                }
                 for each in self.case.renewables
             ],
             "ride_through_cost": self.ride_through_cost,

@@ -38,6 +38,7 @@ class Searches(Protocol):
     """The searches of one study."""
 
     stopped: bool
+    simulates_swings: bool
 
     def run(self, terms: Terms | None, start: Floats | None = None, *, time_share: float = 1.0) -> Front:
         """Search on these terms, also from `start`."""
@@ -81,7 +82,7 @@ def _search(free: Front, searches: Searches, given_up: set[str], may_give_up: se
             break
         failing = last.fatal_losses - given_up
         settles_badly = {unit for unit, breach in _breaches(last.chosen.case, failing).items() if breach > 0}
-        swings_badly = failing - settles_badly if all(unit.dynamics for unit in case.generators) else set()
+        swings_badly = failing - settles_badly if searches.simulates_swings else set()
         if failing <= watched and swings_badly <= swung:
             worst = _worst_half(last.chosen.case, (failing or watched) & may_give_up)
             if required or not worst:

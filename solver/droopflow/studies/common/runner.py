@@ -20,6 +20,7 @@ from droopflow.safety.gains import CALM, Window, stable_window
 from droopflow.safety.held import Held
 from droopflow.safety.losses import LOSS_FAULT
 from droopflow.safety.screen import faults_at, screen_case, summarise
+from droopflow.safety.swings import knows_machines
 from droopflow.search.choice import chooser
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
@@ -35,6 +36,7 @@ from droopflow.studies.common.terms import Terms
 _NARROWER_WINDOWS = (0.7, 0.0)
 # A candidate whose swings are simulated costs as much as a hundred others.
 _SWING_BUDGET = 2000
+_BLENDS = 12
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result", bound=StudyResult)
@@ -86,6 +88,8 @@ class Study(Statement[StudyResult]):
     held: Held | None = None
     # The first window of the gains, where that of `in_force` says little, as when units will move.
     window: Callable[[Case], Window] = stable_window
+    # Swings are simulated on one network for all candidates, so only then can a search be held to them.
+    keeps_sites: bool = False
     # Cases that are plans as they stand. One that is safe shows which losses can be survived.
     ready_plans: tuple[Case, ...] = ()
     # Some constraints only estimate the screen, so the nearest plan will do if it passes the real one.
@@ -131,6 +135,7 @@ class _Searches:
         self._began, self._before = time.monotonic(), solve_flow(study.in_force).metrics
         self.evaluations, self.seconds, self.interrupted = 0, 0.0, False
         self.stopped = False  # by Ctrl-C
+        self.simulates_swings = study.keeps_sites and knows_machines(study.in_force)
 
     def plan_of(self, case: Case) -> Plan:
         flow, before = solve_flow(case), self._before
@@ -148,7 +153,7 @@ class _Searches:
         study, progress = self.study, self.study.common.get("progress")
         for share in (*_NARROWER_WINDOWS, None):
             problem = study.problem_under(self.goals, terms)
-            rows = problem.seeds() if start is None else np.vstack([start, problem.seeds()])
+            rows = problem.seeds() if start is None else _with_blends(start, problem.seeds())
             asked, executor = time.monotonic(), study.executor
             self._began += time.monotonic() - asked  # starting Ray does not count against the time limit
             options = time_left(self._options, self._began, time_share)
@@ -177,6 +182,13 @@ class _Searches:
                 break
             start, terms = found.candidates, replace(terms, window=terms.window.narrowed(share))
         return Front(terms, found.candidates, (), plans[0])
+
+
+def _with_blends(start: Floats, seeds: Floats) -> Floats:
+    """A start was too bold and the seeds are cautious, so the best plan is often on the way between them."""
+    cautious = np.unique([*seeds[:2], seeds[-1]], axis=0)
+    blends = start[0] + np.multiply.outer(np.linspace(0, 1, _BLENDS + 2)[1:-1], cautious - start[0])
+    return np.vstack([start, seeds, *blends])
 
 
 def _solve(study: Study) -> StudyResult:

@@ -7,6 +7,7 @@ from droopflow.model.grid import Floats, Grid, Points
 from droopflow.physics.topology import Topology
 from droopflow.safety.gains import Window
 from droopflow.safety.losses import lost_columns, settle, settled_breaches
+from droopflow.safety.swings import follow, swing_breaches
 
 # Where not everything can hold, the nearest candidate should give up a loss and not a limit.
 _LOSS_WEIGHT = 0.02
@@ -23,8 +24,14 @@ class Terms:
 
     def loss_constraints(self, grid: Grid, topology: Topology, points: Points, count: int) -> list[Floats]:
         """Blocks of rows, with a column for each of the `count` points."""
-        losses = [unit_id for unit_id in self.losses if unit_id in grid.case.unit_ids]
-        if not losses:
-            return []
-        flows = settle(grid, topology, points.tiled(len(losses)), lost_columns(grid.case, losses, count))
-        return [_LOSS_WEIGHT * settled_breaches(grid, topology, flows).reshape(-1, count)]
+        case, rows = grid.case, []
+        losses, swings = (
+            [each for each in ids if each in case.unit_ids] for ids in (self.losses, self.swings)
+        )
+        if losses:
+            flows = settle(grid, topology, points.tiled(len(losses)), lost_columns(case, losses, count))
+            rows.append(settled_breaches(grid, topology, flows))
+        if swings:
+            swung = follow(grid, topology, points.tiled(len(swings)), lost_columns(case, swings, count))
+            rows.append(swing_breaches(case, swung))
+        return [_LOSS_WEIGHT * block.reshape(-1, count) for block in rows]

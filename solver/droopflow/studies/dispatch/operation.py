@@ -19,10 +19,6 @@ from droopflow.safety.held import Held
 from droopflow.studies.common.operation import Operation, Wanted
 from droopflow.studies.common.terms import Terms
 
-# A little less than the plain losses is credited, so that near them nothing is gained by adding to them.
-_CREDITED_LOSSES = 0.9
-# With this share of all ratings between the net load and the units' least power, there is no surplus.
-_NO_SURPLUS = 0.02
 _CRUMB = 1e-3
 
 
@@ -36,8 +32,13 @@ class Dispatching(Operation):
         self._credit: float | None = None
         super().__init__(case, terms, held)
         self._response_rating = np.array([*map(response_rating_kw, case.responders)]) / self.grid.base_kva
-        if self._surplus() > -_NO_SURPLUS:
-            self._credit = _CREDITED_LOSSES * self._plain_losses()
+        if self._surplus() > 0:
+            self._credit = self._plain_losses()
+
+    @property
+    def has_surplus(self) -> bool:
+        """Whether the units' least power and the renewables exceed the load somewhere in the band."""
+        return self._credit is not None
 
     @property
     def most_output(self) -> Floats:
@@ -118,11 +119,11 @@ class Dispatching(Operation):
             rows.append(breaches(self.grid, flows).reshape(-1, count))
         if self._credit is not None:
             footroom = (flows.unit_p - flows.points.p_min).sum(axis=1)
-            burnt = np.where(flows.converged, self._losses(flows) - self._credit - footroom, NO_EQUILIBRIUM)
+            burnt = np.where(flows.converged, self.losses(flows) - self._credit - footroom, NO_EQUILIBRIUM)
             rows.append(burnt.reshape(-1, count))
         return rows
 
-    def _losses(self, flows: Flows) -> Floats:
+    def losses(self, flows: Flows) -> Floats:
         """In the network and the output impedances."""
         resistance = self.grid.network.output_impedance[:, 0] / self.grid.points.rating[0]
         squared_current = (flows.unit_p**2 + flows.unit_q**2) / np.maximum(flows.unit_v, 0.1) ** 2
@@ -149,7 +150,7 @@ class Dispatching(Operation):
         candidate = self.plain_candidate()[np.newaxis]
         cuts = candidate[:, self.columns["cut"]]
         flows = self._in_band(cuts, self.grid.points, self.operate(candidate).points, (self._long,))
-        return float(self._losses(flows)[0])
+        return float(self.losses(flows)[0])
 
     def without_crumbs(self, candidates: Floats) -> Floats:
         """The candidates without the tiny cuts and dump-load powers that a search leaves behind."""

@@ -15,6 +15,8 @@ from droopflow.studies.common.operation import Operated
 from droopflow.studies.dispatch.operation import Dispatching
 
 _CURTAILED = 3.0
+# In a surplus a loss burns no fuel, and would pass for a dump load that never trips.
+_LOST_IN_SURPLUS = 4.0
 _DUMPED = 0.002
 _BETWEEN_BATTERIES = 0.01
 _CIRCULATING_Q_SQUARED = 0.4
@@ -24,7 +26,8 @@ _REDISPATCHED_P = 0.015
 # For a unit's distance from where its droop line puts it now.
 _MOVED_POWER = 0.0005
 # Of all ratings: for changing every gain of a kind by the factor e, or a level by half its band.
-_MOVED_GAIN, _MOVED_LEVEL = 1e-4, 1e-4
+_MOVED_SETTING = 1e-4
+_MOVED_GAIN_IN_FORCE, _MOVED_LEVEL_IN_FORCE = 1e-3, 2.5e-4
 # A price on a change is rounded off within this share of a rating, of the factor e or of half a band.
 _ROUNDING = 0.05
 # What the fuel for all ratings is worth in each other metric, so that the prices keep their weight.
@@ -58,14 +61,14 @@ class Prices:
         self._p, self._q = before.p0, before.q0
         self._scale, self._weight = np.ones_like(self._anchor), np.zeros_like(self._anchor)
         case = grid.case
-        for name, scale, price in (
-            *((name, 1.0, _MOVED_GAIN) for name in ("log_p_gain", "log_q_gain", "log_response")),
-            ("deadband", np.ptp(case.frequency_range_hz) / case.frequency_hz / 2, _MOVED_GAIN),
-            ("level", (case.limits.v_max_pu - case.limits.v_min_pu) / 2, _MOVED_LEVEL),
-        ):
-            self._scale[at[name]], self._weight[at[name]] = (
-                scale,
-                price / max(at[name].stop - at[name].start, 1),
+        scales = dict.fromkeys(("log_p_gain", "log_q_gain", "log_response"), 1.0)
+        scales["deadband"] = np.ptp(case.frequency_range_hz) / case.frequency_hz / 2
+        scales["level"] = (case.limits.v_max_pu - case.limits.v_min_pu) / 2
+        for name, scale in scales.items():
+            self._scale[at[name]] = scale
+            price = _MOVED_LEVEL_IN_FORCE if name == "level" else _MOVED_GAIN_IN_FORCE
+            self._weight[at[name]] = (price if is_running else _MOVED_SETTING) / max(
+                at[name].stop - at[name].start, 1
             )
 
     def of(self, candidates: Floats, operated: Operated) -> Floats:
@@ -76,6 +79,8 @@ class Prices:
         # The square shares a cut evenly among sources that are otherwise alike.
         paid = _CURTAILED * (cuts + 0.01 * cuts**2) @ operation.most_output
         paid += _DUMPED * (candidates[:, at["dump_p"]] + candidates[:, at["dump_q"]]).sum(axis=1)
+        if operation.has_surplus:
+            paid += _LOST_IN_SURPLUS * operation.losses(flows)
         paid += _CIRCULATING_Q_SQUARED * _circulating(q) ** 2
         if self._batteries.sum() > 1:
             paid += _BETWEEN_BATTERIES * _circulating(p[:, self._batteries])

@@ -107,6 +107,7 @@ def dispatch_study(
         objectives=objectives,
         in_force=starts[0],
         held=held,
+        keeps_sites=True,
         ready_plans=() if setpoints_only else tuple(held_cases(each, held)[0] for each in starts),
     )
 
