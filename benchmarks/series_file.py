@@ -3,30 +3,16 @@
 import argparse
 import filecmp
 import os
-import subprocess
 import sys
-import tarfile
-from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.common import print_machine, print_table
+from benchmarks.common import RELEASE, ROOT, check_out, environment_of, print_machine, print_table
 
-ROOT = Path(__file__).parents[1]
-RELEASE = "2362296"
 TEN_YEARS = 350_400  # of quarter-hours
 SIZES = (TEN_YEARS // 4, TEN_YEARS // 2, TEN_YEARS)
-
-
-def check_out(commit: str, folder: Path) -> Path:
-    archive = subprocess.run(
-        ["git", "-C", ROOT, "archive", commit, "solver", "services"], stdout=subprocess.PIPE, check=True
-    )
-    with tarfile.open(fileobj=BytesIO(archive.stdout)) as tar:
-        tar.extractall(folder, filter="data")
-    return folder
 
 
 def write_table(path: Path, rows: int) -> None:
@@ -41,12 +27,11 @@ def write_table(path: Path, rows: int) -> None:
 
 def measure(tree: Path, table: Path, out: Path) -> tuple[float, float]:
     """The CPU seconds and the peak resident megabytes of the whole command."""
-    paths = os.pathsep.join(str(tree / part) for part in ("solver", "services"))
     command = ["flow", "island33", "--forecast", str(table), "--out", str(out), "--timezone", "UTC"]
     process = os.posix_spawn(
         sys.executable,
         [sys.executable, "-m", "mgcc", *command],
-        os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
+        environment_of(tree),
         file_actions=[(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)],
     )
     _, status, usage = os.wait4(process, 0)
