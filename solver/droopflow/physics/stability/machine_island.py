@@ -5,6 +5,9 @@ current i in that frame, the circuit sees
 
     ΔE = frame·(Δe + j·e·δ)        and the source sees        Δi = conj(frame)·ΔI/rating − j·i·δ.
 
+The circuit has the stator's inductance, so it must also see the voltage −j·(de/dt)/ω_nom that a genset's
+changing rotor flux induces. Without it the dampers would feed a direct current in the stator.
+
 A responder draws Δp = slope·Δω/(1 + s·response), where ω is the island's centre frequency. Where there is
 a genset, ΔI gains what `slow_loads` adds, through a short lag.
 """
@@ -70,8 +73,12 @@ class MachineIsland:
         count, terminals = len(owner), self._terminals
 
         emf = 1j * self._emf[:, np.newaxis] * self._delta
-        by_state = jacobian[owner, PORT, field] + 1j * jacobian[owner, PORT + 1, field]
-        emf[owner, np.arange(count)] += frame[owner] * by_state
+        by_state = np.zeros((len(emf), count), dtype=np.complex128)
+        by_state[owner, np.arange(count)] = (
+            jacobian[owner, PORT, field] + 1j * jacobian[owner, PORT + 1, field]
+        )
+        by_state *= frame[:, np.newaxis]
+        emf[:, :count] += by_state
         inputs = np.vstack([emf, self._turn, self._drawn])
         current = terminals.direct @ inputs + terminals.outputs @ self._z
         if self._slow is not None:
@@ -82,11 +89,14 @@ class MachineIsland:
         sources = by_current[:, :1] * seen.real + by_current[:, 1:] * seen.imag
         sources[:, :count] += jacobian[owner, field][:, field] * (owner[:, np.newaxis] == owner)
 
+        is_genset = self._data["kind"] >= t.TGOV1
+        driving = inputs.copy()
+        driving[: len(emf)] -= (1j / self._omega * is_genset)[:, np.newaxis] * (by_state @ sources)
         centre = self._weights @ sources[self._angles] / self._omega
         slope = np.zeros(len(self._responders)) if slopes is None else slopes[self._responders]
         answers = (np.outer(slope, centre) - self._drawn) / self._response_s[:, np.newaxis]
         circuit = (self._omega / terminals.time_constant)[:, np.newaxis] * (
-            terminals.inputs @ inputs - self._z
+            terminals.inputs @ driving - self._z
         )
         rows = [sources, answers, circuit.real, circuit.imag]
         if self._slow is not None:
