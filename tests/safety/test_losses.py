@@ -114,6 +114,7 @@ def test_a_running_dump_load_can_be_lost_and_nothing_is_curtailed_for_that():
     plan, careless = (dispatch(WINDY, options=QUICK, ride_through=mode).chosen for mode in (None, "off"))
     assert survived(plan.case) == set(WINDY.unit_ids) != survived(careless.case)
     assert set(plan.settings.renewable_caps_kw.values()) == {None}
+    assert any(limit.startswith("riding through the loss of D") for limit in plan.screening.binding)
 
 
 def test_only_a_requirement_curtails_in_order_to_ride_through():

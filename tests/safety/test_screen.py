@@ -61,7 +61,7 @@ def test_each_item_of_the_screen_can_fail_alone():
 @pytest.mark.parametrize("name", ["island33", "operation33", "season33"])
 def test_a_plan_is_stable_with_its_margin_and_records_what_it_saves(name):
     case = load_case(name)
-    plan = dispatch(case, options=QUICK).chosen
+    plan = dispatch(case, options=QUICK, ride_through="off").chosen
     assert assess_stability(plan.case).gain_margin > 3
     assert plan.screening.safe
     assert plan.screening.binding

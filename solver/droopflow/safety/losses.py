@@ -94,13 +94,14 @@ def settled_breaches(grid: Grid, topology: Topology, flows: Flows) -> Floats:
     case = grid.case
     f_min, f_max = (hz / case.frequency_hz for hz in case.loss_frequency_range_hz)
     v_min, v_max = case.loss_voltage_range_pu
-    rows = [
-        (f_min - flows.least(tables.FREQUENCY)) * (2 / (f_max - f_min)),
-        (flows.most(tables.FREQUENCY) - f_max) * (2 / (f_max - f_min)),
-        (v_min - flows.least(tables.V_MIN)) * (2 / (v_max - v_min)),
-        (flows.most(tables.V_MAX) - v_max) * (2 / (v_max - v_min)),
-        *(-reserve / _GROSS_LACK for reserve in _reserves(grid, topology, flows)),
+    outside = [
+        np.maximum(low - flows.least(least), flows.most(most) - high) * (2 / (high - low))
+        for least, most, low, high in (
+            (tables.FREQUENCY, tables.FREQUENCY, f_min, f_max),
+            (tables.V_MIN, tables.V_MAX, v_min, v_max),
+        )
     ]
+    rows = [np.maximum(*outside), -np.min(_reserves(grid, topology, flows), axis=0) / _GROSS_LACK]
     lack = np.minimum(flows.most(tables.IMBALANCE), 1.0)
     return np.asarray(
         np.where(flows.converged, rows, np.where(lack > 0, lack, 1.0) / _GROSS_LACK) + _CLEARANCE

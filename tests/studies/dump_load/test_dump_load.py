@@ -168,6 +168,7 @@ def test_the_command_reads_scenarios_from_a_table(tmp_path):
         "--candidates",
         30,
     )
-    assert (ran.status, ran.out.count("yes")) == (0, 2)
+    scenarios = ran.out[ran.out.index("Scenarios") :].split("\n\n")[0]
+    assert (ran.status, scenarios.count("yes")) == (0, 2)
     assert "D1 at bus 30" in ran.out
     assert "its own grids" in mgcc("dump-load", "island33", "--paper-scenarios", 1).err

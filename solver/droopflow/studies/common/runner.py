@@ -90,6 +90,8 @@ class Study(Statement[StudyResult]):
     window: Callable[[Case], Window] = stable_window
     # Swings are simulated on one network for all candidates, so only then can a search be held to them.
     keeps_sites: bool = False
+    # A case whose caps a first search keeps. Only if that finds no plan may a second one lower them.
+    uncurtailed: Case | None = None
     # Cases that are plans as they stand. One that is safe shows which losses can be survived.
     ready_plans: tuple[Case, ...] = ()
     # Some constraints only estimate the screen, so the nearest plan will do if it passes the real one.
@@ -193,9 +195,12 @@ def _with_blends(start: Floats, seeds: Floats) -> Floats:
 
 def _solve(study: Study) -> StudyResult:
     searches, mode = _Searches(study), study.in_force.ride_through.mode
-    terms = Terms(study.window(study.in_force)) if searches.screened else None
+    terms = Terms(study.window(study.in_force), caps_of=study.uncurtailed) if searches.screened else None
     rides_through = searches.screened and mode != "off"
-    front = searches.run(terms, time_share=0.5 if rides_through else 1.0)
+    time_share = 0.5 if rides_through or (terms and terms.caps_of) else 1.0
+    front = searches.run(terms, time_share=time_share)
+    if not front.plans and terms and terms.caps_of and not searches.stopped:
+        front = searches.run(replace(terms, caps_of=None), front.candidates, time_share=time_share)
     if front.plans and rides_through:
         ready = (
             plan

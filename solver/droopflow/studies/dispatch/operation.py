@@ -22,17 +22,30 @@ from droopflow.studies.common.terms import Terms
 _CRUMB = 1e-3
 
 
+def _long_corner(case: Case) -> Corner:
+    corners = corners_of(case) or (forecast_corner(case),)
+    return max(corners, key=lambda corner: (-corner.load, sum(corner.renewables)))
+
+
+def surplus_kw(case: Case) -> float:
+    """At the long corner, with the generators at their least, and without losses or dump loads."""
+    long = _long_corner(case)
+    given_kw = sum(
+        factor * each.output_kw for factor, each in zip(long.renewables, case.renewables, strict=True)
+    )
+    return given_kw + sum(unit.p_min_kw for unit in case.generators) - long.load * case.load_kw
+
+
 class Dispatching(Operation):
     """The variable "cut" is the share of a renewable's output at the long corner that its cap takes away."""
 
     def __init__(self, case: Case, terms: Terms, held: Held | None = None) -> None:
-        corners = corners_of(case) or (forecast_corner(case),)
-        self._long = max(corners, key=lambda corner: (-corner.load, sum(corner.renewables)))
-        self._terms = terms
+        self._long, self._terms = _long_corner(case), terms
         self._credit: float | None = None
         super().__init__(case, terms, held)
         self._response_rating = np.array([*map(response_rating_kw, case.responders)]) / self.grid.base_kva
-        if self._surplus() > 0:
+        self._surplus = max(surplus_kw(self.grid.case), 0.0) / self.grid.base_kva
+        if self._surplus:
             self._credit = self._plain_losses()
 
     @property
@@ -75,7 +88,8 @@ class Dispatching(Operation):
 
     def _cuts_of(self, case: Case) -> Floats:
         ceilings = np.array([source.ceiling_kw for source in case.renewables]) / self.grid.base_kva
-        return np.asarray((1 - ceilings / np.maximum(self.most_output, 1e-12)).clip(0.0, 1.0))
+        cuts = 1 - ceilings / np.maximum(self.most_output, 1e-12)
+        return np.where(cuts > 1e-9, cuts, 0.0)
 
     @staticmethod
     def _deadbands_of(case: Case) -> Floats:
@@ -129,15 +143,9 @@ class Dispatching(Operation):
         squared_current = (flows.unit_p**2 + flows.unit_q**2) / np.maximum(flows.unit_v, 0.1) ** 2
         return np.asarray(flows.total(tables.LOSS_P) + squared_current @ resistance)
 
-    def _surplus(self) -> float:
-        """At the long corner, with the units at their least, and without losses or dump loads."""
-        own = self.grid.points
-        load = self._long.load * own.load_scale[0, 0] * own.load_p.sum()
-        return float(own.p_min.sum() + self.most_output.sum() - load)
-
     def plain_candidate(self) -> Floats:
         """Sharing by rating at 1 pu, on middling gains. Dump loads take a surplus evenly, and then caps."""
-        candidate, at, surplus = (self.lower + self.upper) / 2, self.columns, max(self._surplus(), 0.0)
+        candidate, at, surplus = (self.lower + self.upper) / 2, self.columns, self._surplus
         candidate[at["p"]], candidate[at["level"]], candidate[at["dump_q"]] = 0.0, 1.0, 0.0
         candidate[at["q"]] = self.reactive_shares(np.zeros(len(self.grid.case.generators)))
         most_dumped, most_cut = self.upper[at["dump_p"]], self.upper[at["cut"]]

@@ -4,7 +4,8 @@ A price is in kW of fuel for each kW, or for the change named. Their order makes
 then to dump loads, then to caps, and makes settings stay where they are unless moving pays.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _BETWEEN_BATTERIES = 0.01
 _CIRCULATING_Q_SQUARED = 0.4
 # For a unit's distance from its last setpoint. Following the load costs the same however it is shared, so
 # this only prices moving one unit up and another down. A study without settings in force does not pay it.
-_REDISPATCHED_P = 0.015
+_REDISPATCHED_P = 0.03
 # For a unit's distance from where its droop line puts it now.
 _MOVED_POWER = 0.0005
 # Of all ratings: for changing every gain of a kind by the factor e, or a level by half its band.
@@ -70,6 +71,16 @@ class Prices:
             self._weight[at[name]] = (price if is_running else _MOVED_SETTING) / max(
                 at[name].stop - at[name].start, 1
             )
+
+    def undoings(self) -> list[Callable[[Floats], Floats]]:
+        """For each kind of priced setting, a function that puts it back as it is in force."""
+        priced = (at for at in self._operation.columns.values() if self._weight[at].any())
+        return [partial(self._undone, at) for at in priced]
+
+    def _undone(self, columns: slice, candidates: Floats) -> Floats:
+        undone = candidates.copy()
+        undone[:, columns] = self._anchor[columns]
+        return undone
 
     def of(self, candidates: Floats, operated: Operated) -> Floats:
         """A row for each candidate, and a column for each objective."""

@@ -24,7 +24,7 @@ from droopflow.studies.common.operation import Operation
 from droopflow.studies.common.options import Objectives, StudyOptions
 from droopflow.studies.common.runner import Study, study_function
 from droopflow.studies.common.terms import Terms
-from droopflow.studies.dispatch.operation import Dispatching
+from droopflow.studies.dispatch.operation import Dispatching, surplus_kw
 from droopflow.studies.dispatch.prices import Prices
 
 
@@ -71,9 +71,14 @@ class ScreenedDispatch(DispatchProblem):
         return Evaluation(objectives + self.prices.of(candidates, operated), constraints)
 
     def cases(self, candidates: Floats) -> list[Case]:
-        tidy = self.operation.without_crumbs(candidates)
-        as_good = self.evaluate(tidy).violation <= self.evaluate(candidates).violation
-        candidates = np.where(as_good[:, np.newaxis], tidy, candidates)
+        # A search leaves small changes behind that buy nothing, so each kind is tried without them.
+        for tidied in (self.operation.without_crumbs, *self.prices.undoings()):
+            tidy = tidied(candidates)
+            (before, after) = self.evaluate(candidates), self.evaluate(tidy)
+            as_good = (after.violation <= before.violation) & (after.objectives <= before.objectives).all(
+                axis=1
+            )
+            candidates = np.where(as_good[:, np.newaxis], tidy, candidates)
         return [
             apply_settings(self.operation.grid.case, each) for each in self.operation.settings(candidates)
         ]
@@ -102,12 +107,15 @@ def dispatch_study(
         prices = Prices(operation, goals.objectives, starts[0], is_running=len(starts) > 1)
         return ScreenedDispatch(operation, goals, starts, prices)
 
+    may_curtail = not setpoints_only and any(each.curtailable and each.output_kw for each in case.renewables)
+    must_curtail = surplus_kw(case) > sum(load.p_max_kw for load in case.dump_loads)
     return Study(
         problem_under=problem_under,
         objectives=objectives,
         in_force=starts[0],
         held=held,
         keeps_sites=True,
+        uncurtailed=case if may_curtail and not must_curtail else None,
         ready_plans=() if setpoints_only else tuple(held_cases(each, held)[0] for each in starts),
     )
 
