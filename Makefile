@@ -7,9 +7,10 @@ BIN := .venv/bin
 demo: .venv/.installed-run
 	$(BIN)/mgcc demo $(ARGS)
 
-# The first flow compiles the kernel, once for all the test processes. ARGS=-n0 runs the tests in one.
+# The first runs compile the kernels, once for all the test processes. ARGS=-n0 runs the tests in one.
 test: install-test
 	$(BIN)/mgcc flow three-inverters >/dev/null
+	$(BIN)/mgcc transient three-inverters --trip G2 >/dev/null
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 faults: install-test

@@ -39,6 +39,8 @@ from .physics.series import SeriesResult as SeriesResult
 from .physics.series import solve_series as solve_series
 from .physics.stability.assessment import StabilityResult as StabilityResult
 from .physics.stability.assessment import assess_stability as assess_stability
+from .physics.transient.simulate import TransientResult as TransientResult
+from .physics.transient.simulate import simulate_transient as simulate_transient
 from .safety.screen import Screening as Screening
 from .safety.screen import screen_case as screen_case
 from .search.options import SearchOptions as SearchOptions

@@ -9,7 +9,7 @@ from droopflow import load_case, parse_case
 from tests.support.random_cases import random_case
 
 THREE_GENSETS = Path(__file__).parents[1] / "reference" / "three-gensets"
-ANDES = json.loads((THREE_GENSETS / "expected.json").read_text())
+ANDES = json.loads((THREE_GENSETS / "andes.json").read_text())
 
 
 def ideal_case(name):
@@ -45,7 +45,7 @@ def random_site(seed, *, exact=False, harsh=False):
         else:
             unit["dynamics"] = {"model": "genset", "inertia_s": rng.uniform(1, 3), "governor": str(kind)}
             if exact:
-                unit["dynamics"] |= {"machine": {"ra_pu": 1e-5}, "exciter": {"gain_pu": 1e4, "tb_s": 500}}
+                unit["dynamics"] |= {"machine": {"ra_pu": 0}, "exciter": {"gain_pu": 1e4, "tb_s": 500}}
     for device in (*data["renewables"], *data["dump_loads"]):
         if rng.random() < 0.5:
             device |= {"frequency_droop_pct": rng.uniform(5, 20), "response_s": rng.uniform(0.05, 0.2)}

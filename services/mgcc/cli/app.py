@@ -16,7 +16,7 @@ from mgcc.cli.help import SummarisedGroup
 from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, print_json, say
 
 _GROUPS = {
-    "Analyse a network": ("flow", "import", "stability"),
+    "Analyse a network": ("flow", "import", "stability", "transient"),
     "Plan a microgrid": (*STUDIES, "reproduce"),
     "Run a site": ("demo", "serve", "agent", "plant", "credentials"),
     "Use a controller": ("forecast", "status", "history", "pause", "resume", "rollback", "adopt", "study"),

@@ -22,7 +22,7 @@ def after_event(points: Points, lost: Bools, load_step: Floats | None = None) ->
     first = points.rating.shape[1]
     kept = np.split(np.logical_not(lost), [first, first + points.renewable_p.shape[1]], axis=1)
     fields = (
-        ("rating", "p0", "q0"),
+        ("rating", "p0", "q0", "p_min", "p_max", "q_min", "q_max"),
         ("renewable_p", "renewable_q", "renewable_slope"),
         ("dump_p", "dump_q", "dump_slope"),
     )

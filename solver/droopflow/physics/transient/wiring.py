@@ -100,7 +100,8 @@ def _places(starts: list[int], neighbour: list[int], ends: list[list[int]]) -> t
     """The matrix's rows for each branch, and for each product of the elimination."""
     size, later = len(starts) - 1, [neighbour[first:stop] for first, stop in pairwise(starts)]
     place = {(node, node): node for node in range(size)}
-    for entry, (node, other) in enumerate((node, other) for node in range(size) for other in later[node]):
+    pairs = [(node, other) for node in range(size) for other in later[node]]
+    for entry, (node, other) in enumerate(pairs):
         place[node, other], place[other, node] = size + 2 * entry, size + 2 * entry + 1
     places = [(near, far, place[near, far], place[far, near]) for near, far in ends]
     targets = [place[row, column] for others in later for row in others for column in others]
