@@ -6,7 +6,6 @@ limits. Where every generator has `dynamics`, the swing on the way counts too, a
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from droopflow.model.grid import Bools, Floats, Grid, Points
 from droopflow.physics.batch import Flows, solve_batch
 from droopflow.physics.causes import explain
 from droopflow.physics.kernel import tables
+from droopflow.physics.outages import without_units
 from droopflow.physics.responses import answered
 from droopflow.physics.topology import Topology
 from droopflow.physics.transient.batch import Swings
@@ -24,10 +24,6 @@ from droopflow.safety.damping import Stability, own_gains
 from droopflow.safety.swings import follow, knows_machines, swing_breaches
 
 LOSS_FAULT = "the loss of"
-# What the loss of each kind of unit sets to zero.
-_GENERATOR = ("rating", "p_min", "p_max", "q_min", "q_max", "p0", "q0")
-_RENEWABLE = ("renewable_p", "renewable_q")
-_DUMP_LOAD = ("dump_p", "dump_q", "dump_slope")
 # A lack of this share of all ratings counts as much as half a band of voltage or frequency.
 _GROSS_LACK = 0.1
 # An optimiser stays this far inside, since the equilibrium ends at the very edge.
@@ -73,16 +69,9 @@ def lost_columns(case: Case, unit_ids: Sequence[str], count: int = 1) -> Bools:
 
 def settle(grid: Grid, topology: Topology, points: Points, lost: Bools, *, phasors: bool = False) -> Flows:
     """The flows without the `lost` units. `points` has a row for each, or one for all."""
-    units, sources = points.p0.shape[1], points.renewable_p.shape[1]
-    changes = dict[str, Any]()
-    for names, gone in zip(
-        (_GENERATOR, _RENEWABLE, _DUMP_LOAD), np.hsplit(lost, [units, units + sources]), strict=True
-    ):
-        if gone.any():
-            changes |= {name: np.where(gone, 0.0, getattr(points, name)) for name in names}
-    # A unit that is out must not go on holding the frequency or its voltage.
-    changes |= {name: np.where(lost[:, :units], 1.0, getattr(points, name)) for name in ("p_gain", "q_gain")}
-    return solve_batch(grid, topology, points._replace(**changes), detail="phasors" if phasors else "summary")
+    return solve_batch(
+        grid, topology, without_units(points, lost), detail="phasors" if phasors else "summary"
+    )
 
 
 def settled_breaches(grid: Grid, topology: Topology, flows: Flows) -> Floats:

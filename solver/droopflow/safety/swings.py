@@ -29,4 +29,4 @@ def swing_breaches(case: Case, swings: Swings) -> Floats:
     """Constraints for an optimiser, with a column for each swing."""
     dip = case.loss_dip_hz / case.frequency_hz
     rows = np.array([1 - swings.nadir, swings.zenith - 1]) / dip - 1 + _CLEARANCE
-    return np.where(swings.in_step, rows, 1 + np.maximum(rows, 0.0))
+    return np.asarray(np.where(swings.in_step, rows, 1 + np.maximum(rows, 0.0)))

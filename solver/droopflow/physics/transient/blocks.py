@@ -11,6 +11,7 @@ from droopflow.model.grid import Bools, Floats, Grid, Points
 from droopflow.physics.batch import Flows
 from droopflow.physics.kernel.lanes import WIDTH
 from droopflow.physics.machines import tables as machine
+from droopflow.physics.outages import without_units
 from droopflow.physics.topology import Topology
 from droopflow.physics.transient import tables as t
 from droopflow.physics.transient.tables import Block
@@ -19,26 +20,11 @@ from droopflow.physics.transient.wiring import WiredIsland
 
 def after_event(points: Points, lost: Bools, load_step: Floats | None = None) -> Points:
     """The points without the lost units, and with more active load at each bus."""
-    first = points.rating.shape[1]
-    kept = np.split(np.logical_not(lost), [first, first + points.renewable_p.shape[1]], axis=1)
-    fields = (
-        ("rating", "p0", "q0", "p_min", "p_max", "q_min", "q_max"),
-        ("renewable_p", "renewable_q", "renewable_slope"),
-        ("dump_p", "dump_q", "dump_slope"),
-    )
-    changes = {
-        name: getattr(points, name) * stays
-        for names, stays in zip(fields, kept, strict=True)
-        for name in names
-    }
-    if load_step is not None:
-        scale = points.load_scale
-        changes |= {
-            "load_scale": np.ones((1, 1)),
-            "load_p": scale * points.load_p + load_step,
-            "load_q": scale * points.load_q,
-        }
-    return points._replace(**changes)
+    points, scale = without_units(points, lost), points.load_scale
+    if load_step is None:
+        return points
+    load_p, load_q = scale * points.load_p + load_step, scale * points.load_q
+    return points._replace(load_scale=np.ones((1, 1)), load_p=load_p, load_q=load_q)
 
 
 def blocks_of(
