@@ -22,6 +22,7 @@ from droopflow.control.situation import Situation, units_on
 from droopflow.control.step import Policy, decide
 from droopflow.model.case import with_ride_through
 from droopflow.model.settings import settings_of
+from droopflow.safety.band import case_at, long_corner
 from tests.support.commands import mgcc
 from tests.support.tight_feeders import tight_feeder
 
@@ -114,7 +115,20 @@ def test_a_running_dump_load_can_be_lost_and_nothing_is_curtailed_for_that():
     plan, careless = (dispatch(WINDY, options=QUICK, ride_through=mode).chosen for mode in (None, "off"))
     assert survived(plan.case) == set(WINDY.unit_ids) != survived(careless.case)
     assert set(plan.settings.renewable_caps_kw.values()) == {None}
-    assert any(limit.startswith("riding through the loss of D") for limit in plan.screening.binding)
+
+
+def test_the_loss_of_a_dump_load_is_survived_over_the_error_band_where_the_others_can_take_that():
+    def band_of(case):
+        plan = dispatch(case, options=QUICK).chosen
+        long = case_at(plan.case, long_corner(plan.case))
+        said = {loss.unit: loss.survives_band for loss in plan.screening.losses}
+        assert (said["D1"], said["D2"]) == (survives(long, "D1"), survives(long, "D2"))
+        return plan.screening, said["D1"] and said["D2"]
+
+    assert band_of(WINDY)[1]
+    screening, whole_band = band_of(apply_forecast(WINDY, Forecast(renewable_kw={"W1": 700, "W2": 550})))
+    assert (screening.fatal_losses, whole_band) == (set(), False)
+    assert any(limit.startswith("riding through the loss of D") for limit in screening.binding)
 
 
 def test_only_a_requirement_curtails_in_order_to_ride_through():

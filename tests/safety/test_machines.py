@@ -20,7 +20,7 @@ from droopflow import (
 from droopflow.safety.fallback import fallback_settings
 
 REFERENCE = Path(__file__).parents[1] / "reference" / "three-gensets"
-EDGES = json.loads((REFERENCE / "expected.json").read_text())["unstable_below_p_droop_pct"]
+EDGES = json.loads((REFERENCE / "andes.json").read_text())["unstable_below_p_droop_pct"]
 QUICK = SearchOptions(budget=1000)
 
 

@@ -124,14 +124,26 @@ def operating_point_message(case: Case, flow: FlowResult) -> grid_pb2.OperatingP
 def loss_message(loss: Loss) -> controller_pb2.Loss:
     """The verdict on one loss on the wire."""
     figures = {name: getattr(loss, name) for name in _LOSS_FIGURES}
-    return controller_pb2.Loss(unit_id=loss.unit, survives=loss.survives, reason=loss.reason, **figures)
+    return controller_pb2.Loss(
+        unit_id=loss.unit,
+        survives=loss.survives,
+        survives_band=loss.survives_band,
+        reason=loss.reason,
+        **figures,
+    )
 
 
 def loss_to_dict(loss: controller_pb2.Loss) -> dict[str, Any]:
     """A loss with the keys that it has in a study's `screening.losses`."""
     known = as_dict(loss)
     figures = {name: known.get(name) for name in _LOSS_FIGURES}
-    return {"unit": loss.unit_id, "survives": loss.survives, **figures, "reason": loss.reason}
+    return {
+        "unit": loss.unit_id,
+        "survives": loss.survives,
+        "survives_band": loss.survives_band,
+        **figures,
+        "reason": loss.reason,
+    }
 
 
 def state_name(interval: controller_pb2.Interval) -> str:

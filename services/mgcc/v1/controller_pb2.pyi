@@ -717,6 +717,7 @@ class Loss(_message.Message):
     ZENITH_HZ_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     SURVIVED_BEFORE_FIELD_NUMBER: _builtins.int
+    SURVIVES_BAND_FIELD_NUMBER: _builtins.int
     unit_id: _builtins.str
     """The unit that is lost."""
     survives: _builtins.bool
@@ -735,6 +736,8 @@ class Loss(_message.Message):
     """Why it is not survived; empty if it is."""
     survived_before: _builtins.bool
     """It is not survived, but was by an earlier plan, and every plan since has checked it. This raises an alert."""
+    survives_band: _builtins.bool
+    """It is survived, and the grid also settles within the limits at the short and the long corner of the error band."""
     def __init__(
         self,
         *,
@@ -747,10 +750,11 @@ class Loss(_message.Message):
         zenith_hz: _builtins.float | None = ...,
         reason: _builtins.str = ...,
         survived_before: _builtins.bool = ...,
+        survives_band: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_frequency_hz", b"_frequency_hz", "_nadir_hz", b"_nadir_hz", "_v_max_pu", b"_v_max_pu", "_v_min_pu", b"_v_min_pu", "_zenith_hz", b"_zenith_hz", "frequency_hz", b"frequency_hz", "nadir_hz", b"nadir_hz", "v_max_pu", b"v_max_pu", "v_min_pu", b"v_min_pu", "zenith_hz", b"zenith_hz"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_frequency_hz", b"_frequency_hz", "_nadir_hz", b"_nadir_hz", "_v_max_pu", b"_v_max_pu", "_v_min_pu", b"_v_min_pu", "_zenith_hz", b"_zenith_hz", "frequency_hz", b"frequency_hz", "nadir_hz", b"nadir_hz", "reason", b"reason", "survived_before", b"survived_before", "survives", b"survives", "unit_id", b"unit_id", "v_max_pu", b"v_max_pu", "v_min_pu", b"v_min_pu", "zenith_hz", b"zenith_hz"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_frequency_hz", b"_frequency_hz", "_nadir_hz", b"_nadir_hz", "_v_max_pu", b"_v_max_pu", "_v_min_pu", b"_v_min_pu", "_zenith_hz", b"_zenith_hz", "frequency_hz", b"frequency_hz", "nadir_hz", b"nadir_hz", "reason", b"reason", "survived_before", b"survived_before", "survives", b"survives", "survives_band", b"survives_band", "unit_id", b"unit_id", "v_max_pu", b"v_max_pu", "v_min_pu", b"v_min_pu", "zenith_hz", b"zenith_hz"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__frequency_hz: _TypeAlias = _typing.Literal["frequency_hz"]  # noqa: Y015
     _WhichOneofArgType__frequency_hz: _TypeAlias = _typing.Literal["_frequency_hz", b"_frequency_hz"]  # noqa: Y015

@@ -24,6 +24,7 @@ from droopflow.model.settings import Settings, apply_settings
 from droopflow.physics.flow import solve_flow
 from droopflow.physics.flow_result import FlowResult
 from droopflow.safety.fallback import fallback_settings
+from droopflow.safety.losses import weaknesses
 from droopflow.safety.screen import Screening, screen_case
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
@@ -86,7 +87,7 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
         if saved <= policy.min_saving_pct / 100 * abs(plan.metrics["fuel"] + saved):
             reason = f"a change would save no more than {policy.min_saving_pct:g} % of the fuel"
             kept = _keep(case, situation, reason)
-            if kept and kept.screening.fatal_losses <= plan.screening.fatal_losses:
+            if kept and weaknesses(case, kept.screening.losses) <= weaknesses(case, plan.screening.losses):
                 return replace(kept, ride_through_cost=plan.ride_through_cost)
     try:
         moves = plan_rollout(case, start, plan.settings, held=held)
@@ -122,9 +123,7 @@ def _decision(
     flow, before = solve_flow(planned), solve_flow(apply_settings(case, situation.start))
     # A fallback pivots about one operating point, and there is no single one while a held unit is in doubt.
     in_doubt = any(len(possible) > 1 for possible in held.values())
-    fallbacks = (
-        settings if in_doubt else fallback_settings(planned, screening.fatal_losses) | settings.only(held)
-    )
+    fallbacks = settings if in_doubt else fallback_settings(planned, screening.losses) | settings.only(held)
     return Decision(
         forecast=situation.forecast,
         settings=settings,

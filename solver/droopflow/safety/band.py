@@ -64,6 +64,12 @@ def corners_of(case: Case) -> tuple[Corner, ...]:
     return tuple(distinct.values()) if band.load_pct or running else ()
 
 
+def long_corner(case: Case) -> Corner:
+    """The least load and the most renewable output; without a band, the forecast."""
+    corners = corners_of(case) or (forecast_corner(case),)
+    return max(corners, key=lambda corner: (-corner.load, sum(corner.renewables)))
+
+
 def at_corners(points: Points, count: int, corners: tuple[Corner, ...]) -> Points:
     """Each of `count` points at each corner: row c·count + k is point k at corner c."""
 

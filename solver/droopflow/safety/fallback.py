@@ -1,6 +1,6 @@
 """What the units revert to when a plan expires."""
 
-from collections.abc import Set
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,27 +9,26 @@ from droopflow.model.grid import to_grid
 from droopflow.model.settings import Settings, apply_settings, settings_of
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.to_settings import anchored, settings_at
-from droopflow.physics.topology import Topology, topology_of
+from droopflow.physics.topology import topology_of
 from droopflow.safety.damping import Stability, own_gains
 from droopflow.safety.gains import gain_bounds
-from droopflow.safety.losses import check_losses
+from droopflow.safety.losses import Loss, check_losses, weaknesses
 
 
-def fallback_settings(planned: Case, fatal_losses: Set[str] | None = None) -> Settings:
+def fallback_settings(planned: Case, losses: Sequence[Loss] | None = None) -> Settings:
     """The plan's operating point, on equal gains.
 
     A plan gives cheap units soft gains, which suits an error band but not an unknown load; equal gains
     share any change by rating. Each line only pivots about the operating point, so every mixture of plan
     and fallback has that same point. The fallback must be stable, and survive every loss that the plan
-    does, whose `fatal_losses` spare working them out again. Where no equal gains do, it is the plan itself.
+    does, whose `losses` spare working that out again. Where no equal gains do, it is the plan itself.
     """
     grid, own_settings = to_grid(planned), settings_of(planned)
     topology, own, (floor, top) = topology_of(grid), own_gains(planned), gain_bounds(planned)
     flows = solve_batch(grid, topology, grid.points, limited=False, detail="phasors")
     if not flows.converged[0]:
         return own_settings
-    if fatal_losses is None:
-        fatal_losses = _fatal_losses(planned, topology)
+    allowed = weaknesses(planned, check_losses(grid, topology)[0] if losses is None else losses)
     stability, (f_min_hz, f_max_hz) = Stability(grid, topology, flows), planned.frequency_range_hz
     # At these gains a swing of one rating spans half the frequency band, or half the voltage band.
     p_spanning = (f_max_hz - f_min_hz) / planned.frequency_hz / 2
@@ -51,10 +50,7 @@ def fallback_settings(planned: Case, fatal_losses: Set[str] | None = None) -> Se
                 p_gain=gains.p[np.newaxis], q_gain=gains.q[np.newaxis]
             )
             settings = own_settings | settings_at(grid, pivoted).only(adjustable)
-            if _fatal_losses(apply_settings(planned, settings), topology) <= fatal_losses:
+            reverted = to_grid(apply_settings(planned, settings))
+            if weaknesses(planned, check_losses(reverted, topology)[0]) <= allowed:
                 return settings
     return own_settings
-
-
-def _fatal_losses(case: Case, topology: Topology) -> set[str]:
-    return {loss.unit for loss in check_losses(to_grid(case), topology)[0] if not loss.survives}

@@ -19,6 +19,7 @@ from droopflow.physics.outages import without_units
 from droopflow.physics.responses import answered
 from droopflow.physics.topology import Topology
 from droopflow.physics.transient.batch import Swings
+from droopflow.safety.band import at_corners, corners_of
 from droopflow.safety.breaches import ROUND_OFF
 from droopflow.safety.damping import Stability, own_gains
 from droopflow.safety.swings import follow, knows_machines, swing_breaches
@@ -36,6 +37,7 @@ class Loss:
 
     unit: str
     survives: bool
+    survives_band: bool = False  # it also settles within the limits at the short and the long corner
     frequency_hz: float | None = None
     v_min_pu: float | None = None
     v_max_pu: float | None = None
@@ -50,7 +52,7 @@ class Loss:
 
     def failing(self, reason: str) -> "Loss":
         """The same figures, as a failure. An earlier reason stands."""
-        return replace(self, survives=False, reason=self.reason or reason)
+        return replace(self, survives=False, survives_band=False, reason=self.reason or reason)
 
 
 def checked_units(case: Case) -> list[str]:
@@ -59,6 +61,19 @@ def checked_units(case: Case) -> list[str]:
     if case.ride_through.mode == "off":
         return []
     return [unit_id for unit_id in case.unit_ids if named is None or unit_id in named]
+
+
+def weaknesses(case: Case, losses: Sequence[Loss]) -> set[tuple[str, bool]]:
+    """What a plan should not add to: each unit whose loss is fatal, and whether that is only within the band.
+
+    The band counts for dump loads alone. A plan that has just enough load to lose one at the forecast fails
+    on every error in one direction, and the margin against that is only a matter of fuel.
+    """
+    dump_ids = {load.id for load in case.dump_loads}
+    return {
+        *((loss.unit, False) for loss in losses if not loss.survives),
+        *((loss.unit, True) for loss in losses if not loss.survives_band and loss.unit in dump_ids),
+    }
 
 
 def lost_columns(case: Case, unit_ids: Sequence[str], count: int = 1) -> Bools:
@@ -125,7 +140,9 @@ def settled_losses(grid: Grid, flows: Flows, unit_ids: Sequence[str]) -> list[Lo
         by_island_hz = (flows.frequency[row] * case.frequency_hz).tolist()
         hz = max(by_island_hz, key=lambda each: max(f_min_hz - each, each - f_max_hz))
         low, high = float(flows.least(tables.V_MIN)[row]), float(flows.most(tables.V_MAX)[row])
-        loss = Loss(unit=unit_id, survives=True, frequency_hz=hz, v_min_pu=low, v_max_pu=high)
+        loss = Loss(
+            unit=unit_id, survives=True, survives_band=True, frequency_hz=hz, v_min_pu=low, v_max_pu=high
+        )
         if not f_min_hz - ROUND_OFF <= hz <= f_max_hz + ROUND_OFF:
             loss = loss.failing(f"the frequency settles at {hz:.2f} Hz, outside {f_min_hz:g} to {f_max_hz:g}")
         for v_pu in (low, high):
@@ -163,6 +180,10 @@ def check_losses(grid: Grid, topology: Topology) -> tuple[tuple[Loss, ...], tupl
         settled_losses(grid, flows, unit_ids),
         settled_breaches(grid, topology, flows).max(axis=0),
     )
+    for corner in corners_of(grid.case)[:2]:
+        erring = settle(grid, topology, at_corners(grid.points, 1, (corner,)), lost)
+        verdicts = zip(losses, settled_losses(grid, erring, unit_ids), strict=True)
+        losses = [loss if there.survives else replace(loss, survives_band=False) for loss, there in verdicts]
     if swings_known:
         try:
             swings = follow(grid, topology, grid.points, lost)

@@ -86,7 +86,7 @@ def combined(parts: Sequence[Screening]) -> Screening:
     modes = [part.worst_mode_per_s for part in parts if part.worst_mode_per_s is not None]
     losses = dict[str, Loss]()
     for loss in (loss for part in parts for loss in part.losses):
-        if loss.unit not in losses or (losses[loss.unit].survives and not loss.survives):
+        if loss.unit not in losses or _strength(loss) < _strength(losses[loss.unit]):
             losses[loss.unit] = loss
     return Screening(
         faults=tuple(dict.fromkeys(fault for part in parts for fault in part.faults)),
@@ -96,6 +96,10 @@ def combined(parts: Sequence[Screening]) -> Screening:
         losses=tuple(losses.values()),
         assumptions=tuple(dict.fromkeys(each for part in parts for each in part.assumptions)),
     )
+
+
+def _strength(loss: Loss) -> int:
+    return loss.survives + loss.survives_band
 
 
 def margins_and_binding(

@@ -12,8 +12,11 @@ import numpy as np
 
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, to_grid
+from droopflow.physics.flow import solve_flow
+from droopflow.physics.flow_result import FlowResult
 from droopflow.physics.topology import topology_of
-from droopflow.safety.losses import lost_columns, settle, settled_breaches
+from droopflow.safety.band import case_at, long_corner
+from droopflow.safety.losses import lost_columns, settle, settled_breaches, weaknesses
 from droopflow.studies.common.result import Plan
 from droopflow.studies.common.terms import Terms
 
@@ -33,6 +36,11 @@ class Front(NamedTuple):
         """Those that some plan does not survive."""
         return set().union(*(plan.screening.fatal_losses for plan in self.plans or (self.chosen,)))
 
+    @property
+    def weaknesses(self) -> set[tuple[str, bool]]:
+        """Those of any plan."""
+        return set().union(*(weaknesses(plan.case, plan.screening.losses) for plan in self.plans))
+
 
 class Searches(Protocol):
     """The searches of one study."""
@@ -49,18 +57,20 @@ def ride_through(free: Front, searches: Searches, ready: Iterable[Plan], objecti
 
     If the case requires every loss to be survived and none was found that does, the front has no plans.
     """
-    if not free.fatal_losses:
+    case, weak = free.chosen.case, free.weaknesses
+    if not weak:
         return free
-    case = free.chosen.case
     required = case.ride_through.mode == "require"
     proofs = [plan for plan in ready if plan.screening.safe_until_a_loss]
     proof = min(proofs, key=lambda plan: len(plan.screening.fatal_losses), default=None)
     fatal_to_proof = proof.screening.fatal_losses if proof else set(case.unit_ids)
     # With caps free to fall, only the loss of a generator can be hopeless.
-    hopeless = _hopeless(free.chosen) & (
+    hopeless = _hopeless(case, free.chosen.flow) & (
         {unit.id for unit in case.generators} if required else fatal_to_proof
     )
-    best = free if required and hopeless else _search(free, searches, hopeless, fatal_to_proof)
+    best = free
+    if not (required and hopeless):
+        best = _with_margin(free, searches, hopeless) or _search(free, searches, hopeless, fatal_to_proof)
     if proof and not best.fatal_losses <= fatal_to_proof:
         best = best._replace(plans=(proof,), chosen=proof)
     if required:
@@ -69,6 +79,27 @@ def ride_through(free: Front, searches: Searches, ready: Iterable[Plan], objecti
             plans=plans, chosen=best.chosen if best.chosen.screening.safe or not plans else plans[0]
         )
     return best if best.chosen is free.chosen else _with_cost(best, free, objectives)
+
+
+def _with_margin(free: Front, searches: Searches, hopeless: set[str]) -> Front | None:
+    """The front that also survives the loss of its dump loads over the band, if one search finds it."""
+    case, failing = free.chosen.case, free.fatal_losses - hopeless
+    fragile = {unit for unit, only_in_band in free.weaknesses if only_in_band} - hopeless
+    if not fragile or not free.terms:
+        return None
+    long = case_at(case, long_corner(case))
+    flow = solve_flow(long, enforce_limits=False)
+    beyond_reach = hopeless | (_hopeless(long, flow) if flow.converged else fragile)
+    if fragile <= beyond_reach:
+        return None
+    # A search moves power from one dump load to the others, so they are watched together.
+    checked = {loss.unit for loss in free.chosen.screening.losses}
+    in_band = ({load.id for load in case.dump_loads} & checked) - beyond_reach
+    terms = replace(
+        free.terms, losses=tuple(sorted(failing - in_band)), in_band=tuple(sorted(in_band)), caps_of=case
+    )
+    found = searches.run(terms, free.candidates, time_share=0.4)
+    return found if found.plans and found.fatal_losses <= hopeless else None
 
 
 def _search(free: Front, searches: Searches, given_up: set[str], may_give_up: set[str]) -> Front:
@@ -118,15 +149,15 @@ def _worst_half(case: Case, units: set[str]) -> set[str]:
     return set(sorted(units, key=lambda unit: (-breaches.get(unit, 0.0), unit))[: (len(units) + 1) // 2])
 
 
-def _hopeless(plan: Plan) -> set[str]:
+def _hopeless(case: Case, flow: FlowResult) -> set[str]:
     """The losses that leave too little rating, or too little load, whatever the settings.
 
-    The demand is that of the plan, less half of its losses, which other settings might save.
+    The demand is that of the flow, less half of its losses, which other settings might save.
     """
-    case, units, outputs = plan.case, plan.case.generators, plan.flow.generators
-    if len(plan.flow.islands) > 1:
+    units, outputs = case.generators, flow.generators
+    if len(flow.islands) > 1:
         return set()
-    dumped_kw, loss_kw = sum(load.p_kw for load in case.dump_loads), plan.flow.metrics["loss_kw"]
+    dumped_kw, loss_kw = sum(load.p_kw for load in case.dump_loads), flow.metrics["loss_kw"]
     net_kw = sum(unit.p_kw for unit in outputs) - dumped_kw
     net_kvar = sum(unit.q_kvar for unit in outputs) - sum(load.q_kvar for load in case.dump_loads)
     models = [case.load_model, *(bus.load_model for bus in case.buses if bus.load_model)]

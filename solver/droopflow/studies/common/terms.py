@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Grid, Points
 from droopflow.physics.topology import Topology
+from droopflow.safety.band import at_corners, long_corner
 from droopflow.safety.gains import Window
 from droopflow.safety.losses import lost_columns, settle, settled_breaches
 from droopflow.safety.swings import follow, swing_breaches
@@ -20,17 +21,21 @@ class Terms:
     window: Window
     losses: tuple[str, ...] = ()
     swings: tuple[str, ...] = ()  # those of `losses` whose swing is simulated too
+    in_band: tuple[str, ...] = ()  # dump loads whose loss must be survived at the long corner too
     caps_of: Case | None = None  # a plan whose curtailment may not be exceeded
 
     def loss_constraints(self, grid: Grid, topology: Topology, points: Points, count: int) -> list[Floats]:
         """Blocks of rows, with a column for each of the `count` points."""
         case, rows = grid.case, []
-        losses, swings = (
-            [each for each in ids if each in case.unit_ids] for ids in (self.losses, self.swings)
+        losses, swings, in_band = (
+            [each for each in ids if each in case.unit_ids]
+            for ids in (self.losses, self.swings, self.in_band)
         )
-        if losses:
-            flows = settle(grid, topology, points.tiled(len(losses)), lost_columns(case, losses, count))
-            rows.append(settled_breaches(grid, topology, flows))
+        long = at_corners(points, count, (long_corner(case),)) if in_band else points
+        for at, lost in ((points, losses), (long, in_band)):
+            if lost:
+                flows = settle(grid, topology, at.tiled(len(lost)), lost_columns(case, lost, count))
+                rows.append(settled_breaches(grid, topology, flows))
         if swings:
             swung = follow(grid, topology, points.tiled(len(swings)), lost_columns(case, swings, count))
             rows.append(swing_breaches(case, swung))

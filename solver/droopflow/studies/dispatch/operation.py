@@ -12,7 +12,7 @@ from droopflow.model.settings import Settings
 from droopflow.physics.batch import Detail, Flows
 from droopflow.physics.kernel import tables
 from droopflow.physics.to_settings import settings_at, with_responses
-from droopflow.safety.band import Corner, at_corners, corners_of, forecast_corner
+from droopflow.safety.band import Corner, at_corners, long_corner
 from droopflow.safety.breaches import NO_EQUILIBRIUM, breaches
 from droopflow.safety.damping import own_gains
 from droopflow.safety.held import Held
@@ -22,14 +22,9 @@ from droopflow.studies.common.terms import Terms
 _CRUMB = 1e-3
 
 
-def _long_corner(case: Case) -> Corner:
-    corners = corners_of(case) or (forecast_corner(case),)
-    return max(corners, key=lambda corner: (-corner.load, sum(corner.renewables)))
-
-
 def surplus_kw(case: Case) -> float:
     """At the long corner, with the generators at their least, and without losses or dump loads."""
-    long = _long_corner(case)
+    long = long_corner(case)
     given_kw = sum(
         factor * each.output_kw for factor, each in zip(long.renewables, case.renewables, strict=True)
     )
@@ -40,7 +35,7 @@ class Dispatching(Operation):
     """The variable "cut" is the share of a renewable's output at the long corner that its cap takes away."""
 
     def __init__(self, case: Case, terms: Terms, held: Held | None = None) -> None:
-        self._long, self._terms = _long_corner(case), terms
+        self._long, self._terms = long_corner(case), terms
         self._credit: float | None = None
         super().__init__(case, terms, held)
         self._response_rating = np.array([*map(response_rating_kw, case.responders)]) / self.grid.base_kva
