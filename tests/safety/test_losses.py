@@ -183,3 +183,10 @@ def test_a_controller_that_must_ride_through_says_how_much_load_stands_in_the_wa
     case = with_ride_through(load_case("operation33"), "require")
     with pytest.raises(InfeasibleError, match=r"the loss of G1 is not survived.*; shed [\d,]+ kW"):
         decision_on(case, settings_of(case))
+
+
+def test_caps_in_force_are_lifted_though_they_let_the_grid_survive_a_loss():
+    case = apply_forecast(WINDY, Forecast(unavailable=["D2"]))
+    capped = dispatch(case, options=QUICK, ride_through="require").chosen.settings
+    plan = dispatch(case, options=QUICK, start=capped).chosen
+    assert (set(plan.settings.renewable_caps_kw.values()), plan.screening.fatal_losses) == ({None}, {"D1"})

@@ -149,6 +149,8 @@ def test_one_battery_does_not_feed_another_and_both_charge_before_anything_is_du
     plan = plan_of(case)
     assert max(unit.p_kw for unit in plan.flow.generators) < 0
     assert plan.case.dump_loads[0].p_kw == 0
+    sunnier = apply_forecast(case, Forecast(renewable_kw={"PV": 280}))
+    assert plan_of(sunnier, start=plan.settings).case.dump_loads[0].p_kw == 0
 
 
 def test_a_mines_sets_follow_its_load_and_keep_their_gains():

@@ -61,7 +61,11 @@ def ride_through(free: Front, searches: Searches, ready: Iterable[Plan], objecti
     if not weak:
         return free
     required = case.ride_through.mode == "require"
-    proofs = [plan for plan in ready if plan.screening.safe_until_a_loss]
+    proofs = [
+        plan
+        for plan in ready
+        if plan.screening.safe_until_a_loss and (required or not _curtails_more(plan.case, case))
+    ]
     proof = min(proofs, key=lambda plan: len(plan.screening.fatal_losses), default=None)
     fatal_to_proof = proof.screening.fatal_losses if proof else set(case.unit_ids)
     # With caps free to fall, only the loss of a generator can be hopeless.
@@ -81,11 +85,16 @@ def ride_through(free: Front, searches: Searches, ready: Iterable[Plan], objecti
     return best if best.chosen is free.chosen else _with_cost(best, free, objectives)
 
 
+def _curtails_more(case: Case, other: Case) -> bool:
+    pairs = zip(case.renewables, other.renewables, strict=True)
+    return any(source.output_kw < its_twin.output_kw * (1 - 1e-3) for source, its_twin in pairs)
+
+
 def _with_margin(free: Front, searches: Searches, hopeless: set[str]) -> Front | None:
     """The front that also survives the loss of its dump loads over the band, if one search finds it."""
     case, failing = free.chosen.case, free.fatal_losses - hopeless
     fragile = {unit for unit, only_in_band in free.weaknesses if only_in_band} - hopeless
-    if not fragile or not free.terms:
+    if not fragile or not free.terms or searches.stopped:
         return None
     long = case_at(case, long_corner(case))
     flow = solve_flow(long, enforce_limits=False)

@@ -18,7 +18,8 @@ from droopflow.studies.dispatch.operation import Dispatching
 _CURTAILED = 3.0
 # In a surplus a loss burns no fuel, and would pass for a dump load that never trips.
 _LOST_IN_SURPLUS = 4.0
-_DUMPED = 0.002
+# More than it costs to move a battery.
+_DUMPED_P, _DUMPED_Q = 0.05, 0.002
 _BETWEEN_BATTERIES = 0.01
 _CIRCULATING_Q_SQUARED = 0.4
 # For a unit's distance from its last setpoint. Following the load costs the same however it is shared, so
@@ -89,7 +90,9 @@ class Prices:
         cuts = candidates[:, at["cut"]]
         # The square shares a cut evenly among sources that are otherwise alike.
         paid = _CURTAILED * (cuts + 0.01 * cuts**2) @ operation.most_output
-        paid += _DUMPED * (candidates[:, at["dump_p"]] + candidates[:, at["dump_q"]]).sum(axis=1)
+        paid += (_DUMPED_P * candidates[:, at["dump_p"]] + _DUMPED_Q * candidates[:, at["dump_q"]]).sum(
+            axis=1
+        )
         if operation.has_surplus:
             paid += _LOST_IN_SURPLUS * operation.losses(flows)
         paid += _CIRCULATING_Q_SQUARED * _circulating(q) ** 2
