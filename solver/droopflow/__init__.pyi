@@ -18,6 +18,8 @@ from .model.devices import DumpLoad as DumpLoad
 from .model.devices import FrequencyResponse as FrequencyResponse
 from .model.devices import Generator as Generator
 from .model.devices import Renewable as Renewable
+from .model.devices import Storage as Storage
+from .model.devices import SwitchableLoad as SwitchableLoad
 from .model.forecast import Forecast as Forecast
 from .model.forecast import apply_forecast as apply_forecast
 from .model.limits import ErrorBand as ErrorBand
@@ -52,4 +54,6 @@ from .studies.partition.study import partition as partition
 from .studies.reconfigure.result import SeasonResult as SeasonResult
 from .studies.reconfigure.states import StateModel as StateModel
 from .studies.reconfigure.study import reconfigure as reconfigure
+from .studies.schedule.result import Schedule as Schedule
+from .studies.schedule.study import schedule as schedule
 from .studies.siting.study import site as site

@@ -17,7 +17,7 @@ from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, print_json, say
 
 _GROUPS = {
     "Analyse a network": ("flow", "import", "stability", "transient"),
-    "Plan a microgrid": (*STUDIES, "reproduce"),
+    "Plan a microgrid": (*STUDIES, "schedule", "reproduce"),
     "Run a site": ("demo", "serve", "agent", "plant", "credentials"),
     "Use a controller": ("forecast", "status", "history", "pause", "resume", "rollback", "adopt", "study"),
 }

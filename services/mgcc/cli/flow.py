@@ -50,6 +50,7 @@ def command(
 ) -> None:
     """Solve the load flow: every voltage, the frequency, and each unit's share."""
     from droopflow.io.case_file import load_case
+    from droopflow.model.case import as_running
     from droopflow.physics.flow import adjusted, solve_flow
 
     case = adjusted(
@@ -66,6 +67,7 @@ def command(
         raise InputError("--out belongs to --forecast; add it, or redirect --json to a file")
     refuse_series_flags(reading, without="--forecast")
 
+    case = as_running(case)
     result = solve_flow(case, enforce_limits=not no_limits, method=method)
     most_load = None
     if loadability:

@@ -102,7 +102,7 @@ def command(
 
     with Lifetime(stop_with_stdin=stop_with_stdin) as process, ExitStack() as stack:
         from droopflow.io.case_file import load_case
-        from droopflow.model.case import with_ride_through
+        from droopflow.model.case import require_all_running, with_ride_through
         from droopflow.search.options import SearchOptions
         from mgcc.cli.logs import configure_logging
         from mgcc.cluster import ClusterError, open_executor
@@ -135,6 +135,7 @@ def command(
         for source, case in zip(cases, grids, strict=True):
             if not case.generators:
                 raise InputError(f"{source}: the case has no generators to control; add one")
+            require_all_running(case)
         require_own_names(grids)
         security = server_security(credentials, client_certificates=client_certificates, insecure=insecure)
         check_can_listen(listen, security)

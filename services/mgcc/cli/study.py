@@ -45,6 +45,7 @@ def study_command(kind: str) -> Callable[..., None]:
         as_json: JsonOption = False,
         **values: Any,
     ) -> None:
+        from droopflow.model.case import with_stopped_units
         from mgcc.cluster import open_executor
 
         case = droopflow.load_case(case_source)
@@ -58,7 +59,7 @@ def study_command(kind: str) -> Callable[..., None]:
             result = study(case, progress=progress, **arguments)
         try:
             if out is not None:
-                droopflow.save_case(result.chosen.case, out)
+                droopflow.save_case(with_stopped_units(result.chosen.case, case), out)
             if report is not None:
                 from mgcc.report.study import write_report
 
@@ -82,18 +83,27 @@ def require_writable(path: Path | None, suffixes: tuple[str, ...]) -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[["Progress"], None]]:
-    """A bar on standard error, shown only on a terminal."""
+def work_bar(activity: str) -> Iterator[Callable[..., None]]:
+    """A bar on standard error, shown only on a terminal. Call it with the work done, of all, and a remark."""
     from rich.progress import Progress as Bar
 
     screen = console(stderr=True)
     with Bar(console=screen, transient=True, disable=not screen.is_terminal, redirect_stdout=False) as bar:
-        task = bar.add_task("searching", total=None)
+        task = bar.add_task(activity, total=None)
 
-        def show(progress: "Progress") -> None:
-            checked = f", {progress.checked:,} checked for stability" if progress.checked else ""
-            bar.update(
-                task, completed=progress.evaluations, total=progress.budget, description=f"searching{checked}"
-            )
+        def show(done: int, total: int, remark: str = "") -> None:
+            bar.update(task, completed=done, total=total, description=activity + remark)
 
         yield show
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[["Progress"], None]]:
+    """The bar of a search."""
+    with work_bar("searching") as show:
+
+        def show_search(progress: "Progress") -> None:
+            checked = f", {progress.checked:,} checked for stability" if progress.checked else ""
+            show(progress.evaluations, progress.budget, checked)
+
+        yield show_search

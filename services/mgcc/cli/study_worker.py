@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 from droopflow.errors import DroopflowError, InfeasibleError
 
 if TYPE_CHECKING:
+    from droopflow.model.case import Case
     from droopflow.search.run import Progress
     from droopflow.studies.common.result import StudyResult
 
@@ -61,8 +62,9 @@ def _run(folder: Path, link: _Link) -> None:
     job = json.loads(zlib.decompress((folder / JOB).read_bytes()))
     try:
         options = read_options(job["kind"], job["options_json"])
-        result = options.run(read_case(job["case_json"]), link.on_progress, folder / "checkpoint")
-        _leave_parts(result, folder, has_topologies=job["kind"] == "reconfigure")
+        case = read_case(job["case_json"])
+        result = options.run(case, link.on_progress, folder / "checkpoint")
+        _leave_parts(result, case, folder, has_topologies=job["kind"] == "reconfigure")
     except (DroopflowError, KeyboardInterrupt) as error:
         state = "INFEASIBLE" if isinstance(error, InfeasibleError) else "FAILED"
         message = str(error)[:_MAX_MESSAGE_CHARACTERS] or "it had found no plan yet"
@@ -77,14 +79,14 @@ def _run(folder: Path, link: _Link) -> None:
     )
 
 
-def _leave_parts(result: "StudyResult", folder: Path, *, has_topologies: bool) -> None:
+def _leave_parts(result: "StudyResult", given: "Case", folder: Path, *, has_topologies: bool) -> None:
     from droopflow.control.switching import Topologies, wiring_of
     from droopflow.io.case_file import save_case
-    from droopflow.model.case import open_lines_of
+    from droopflow.model.case import open_lines_of, with_stopped_units
     from mgcc.controller.studies import records
     from mgcc.report.study import write_report
 
-    save_case(result.chosen.case, folder / "chosen.json")
+    save_case(with_stopped_units(result.chosen.case, given), folder / "chosen.json")
     write_report(result, folder / "report.html")
     parts = {
         records.RESULT: json.dumps(result.to_dict(), allow_nan=False).encode(),

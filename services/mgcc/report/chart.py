@@ -1,4 +1,4 @@
-"""Line and scatter charts."""
+"""Line, area and scatter charts."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -29,12 +29,15 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Series:
-    """Samples in one style. Styles differ in shape too; "plain" is a line without markers."""
+    """Samples in one style. Styles differ in shape too; "plain" is a line without markers.
+
+    An "area" is filled to the zero line, over those before it.
+    """
 
     name: str
     samples: Sequence[Sample]
     colour: str
-    style: Literal["line", "plain", "dashed", "dots", "diamond"] = "line"
+    style: Literal["line", "plain", "dashed", "dots", "diamond", "area"] = "line"
 
 
 @dataclass(frozen=True)
@@ -165,6 +168,13 @@ def _stroke(series: Series, points: list[Point]) -> Iterator[Markup]:
 
 
 def _draw(series: Series, x: _Axis, y: _Axis) -> Iterator[Markup]:
+    if series.style == "area":
+        edge = [(x.place(sample.x), y.place(sample.y)) for sample in series.samples]
+        corners = " ".join(
+            f"{at:.1f},{up:.1f}" for at, up in [(edge[0][0], y.place(0)), *edge, (edge[-1][0], y.place(0))]
+        )
+        yield hinted(series.name, tag("polygon", points=corners, fill=series.colour))
+        return
     runs: list[list[tuple[Point, str]]] = []
     for finite, samples in groupby(series.samples, _is_finite):
         for k, sample in enumerate(samples if finite else ()):
@@ -189,6 +199,8 @@ def _key_places(series: Sequence[Series], room: float) -> Iterator[Point]:
 
 def _key(series: Series, x: float, y: float) -> Iterator[Markup]:
     yield from _stroke(series, [(x - 10, y), (x + 10, y)])
-    if series.style != "plain":
+    if series.style == "area":
+        yield tag("rect", x=x - 10.0, y=y - 5.0, width=20, height=10, fill=series.colour)
+    elif series.style != "plain":
         yield _marker(series, (x, y))
     yield text(x + 14, y + 4, series.name, font_size=12)

@@ -201,7 +201,7 @@ def _draw_stack(bus: Point, stack: list[Device]) -> Iterator[Markup]:
 def _draw_buses(sheet: Sheet, case: Case, flow: FlowResult) -> Iterator[tuple[str, Markup]]:
     """Each bus, with the name of the symbol that it took, if any."""
     voltages, dead = voltages_of(flow), {bus.id for bus in flow.buses if bus.island is None}
-    for bus in case.buses:
+    for bus in case.loaded_buses:
         x, y = at = sheet.points[bus.id]
         if bus.id in voltages:
             v_pu, limits = voltages[bus.id], case.limits

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from droopflow.errors import InputError
 from droopflow.model.base import Frozen, Id, NonNegative, Positive, omitted_at
-from droopflow.model.devices import Capacitor, Droop, DumpLoad, Generator, Renewable
+from droopflow.model.devices import Capacitor, Droop, DumpLoad, Generator, Renewable, SwitchableLoad
 from droopflow.model.limits import ErrorBand, Limits, RideThrough, RideThroughMode
 from droopflow.model.network import Bus, Line, LoadModel, Shunt, Transformer
 
@@ -36,6 +36,7 @@ class Case(Frozen):
     renewables: tuple[Renewable, ...] = ()
     capacitors: tuple[Capacitor, ...] = ()
     dump_loads: tuple[DumpLoad, ...] = ()
+    switchable_loads: tuple[SwitchableLoad, ...] = omitted_at((), "loads that a schedule may shed")
     buses: tuple[Bus, ...] = Field(min_length=1)
     lines: tuple[Line, ...] = ()
     transformers: tuple[Transformer, ...] = ()
@@ -79,9 +80,27 @@ class Case(Frozen):
         return [device for device in devices if device.frequency_droop_pct is not None]
 
     @property
+    def loaded_buses(self) -> tuple[Bus, ...]:
+        """The buses, each with its switchable loads added to its own."""
+        if not self.switchable_loads:
+            return self.buses
+        buses = {bus.id: bus for bus in self.buses}
+        for load in self.switchable_loads:
+            bus = buses[load.bus]
+            buses[bus.id] = bus.model_copy(
+                update={"p_kw": bus.p_kw + load.p_kw, "q_kvar": bus.q_kvar + load.q_kvar}
+            )
+        return tuple(buses.values())
+
+    @property
+    def unscaled_load_kw(self) -> float:
+        """Total active load at a `load_scale` of 1."""
+        return sum(bus.p_kw for bus in self.loaded_buses)
+
+    @property
     def load_kw(self) -> float:
         """Total active load at nominal voltage and frequency."""
-        return self.load_scale * sum(bus.p_kw for bus in self.buses)
+        return self.load_scale * self.unscaled_load_kw
 
     @property
     def unit_ids(self) -> list[str]:
@@ -163,12 +182,15 @@ class Case(Frozen):
         _require_unique("capacitors", (capacitor.id for capacitor in self.capacitors))
         # Forecasts and agents address these three kinds by id alone.
         _require_unique("generators, renewables and dump_loads", self.unit_ids)
+        _require_unique(
+            "switchable_loads and units", [*self.unit_ids, *(load.id for load in self.switchable_loads)]
+        )
         return self
 
     @model_validator(mode="after")
     def _buses_exist(self) -> Self:
         kv = {bus.id: bus.kv for bus in self.buses}
-        for table in ("generators", "renewables", "capacitors", "dump_loads", "shunts"):
+        for table in ("generators", "renewables", "capacitors", "dump_loads", "switchable_loads", "shunts"):
             for device in getattr(self, table):
                 if device.bus not in kv:
                     raise ValueError(f"{table} {device.id!r}: bus {unknown_id(device.bus, 'bus', kv)}")
@@ -198,6 +220,48 @@ def with_open_lines(case: Case, open_lines: Iterable[str]) -> Case:
     opened = set(open_lines)
     require_known("open_lines", opened, "line", [line.id for line in case.lines])
     return case.replace(lines=tuple(line.replace(closed=line.id not in opened) for line in case.lines))
+
+
+def leaving_out(case: Case, unit_ids: Iterable[str]) -> Case:
+    """The case without these generators, renewables and dump loads."""
+    if not (out := set(unit_ids)):
+        return case
+    changes: dict[str, object] = {
+        table: tuple(unit for unit in getattr(case, table) if unit.id not in out)
+        for table in ("generators", "renewables", "dump_loads")
+    }
+    if named := case.ride_through.units:
+        changes["ride_through"] = case.ride_through.replace(units=[each for each in named if each not in out])
+    return case.model_copy(update=changes)
+
+
+def as_running(case: Case) -> Case:
+    """The case without the generators that are stopped."""
+    running = leaving_out(case, (unit.id for unit in case.generators if not unit.running))
+    if case.generators and not running.generators:
+        raise InputError(f"no generator of {case.name} is running; give one of them running: true")
+    return running
+
+
+def with_stopped_units(planned: Case, given: Case) -> Case:
+    """The plan for a case, with the units back in their places that `as_running` left out."""
+    generators = list(planned.generators)
+    for place, unit in enumerate(given.generators):
+        if not unit.running:
+            generators.insert(place, unit)
+    if len(generators) == len(planned.generators):
+        return planned
+    ride_through = planned.ride_through.replace(units=given.ride_through.units)
+    return planned.replace(generators=generators, ride_through=ride_through)
+
+
+def require_all_running(case: Case) -> None:
+    """Refuse a case with a stopped generator, for those who would take it for a running one."""
+    if stopped := [unit.id for unit in case.generators if not unit.running]:
+        raise InputError(
+            f"{case.name}: {stopped[0]} has running: false, but the controller and the plant neither start "
+            "nor stop units; leave that key out, or the unit"
+        )
 
 
 def with_ride_through(case: Case, mode: object) -> Case:

@@ -11,12 +11,16 @@ from droopflow.model.base import (
     Id,
     NonNegative,
     Number,
+    Percentage,
     Positive,
     SignedFraction,
     omitted_at,
     require_order,
 )
 from droopflow.model.dynamics import Dynamics, Genset, Inverter
+
+_LEAST_EFFICIENCY = 0.1
+_LONGEST_START_S = 86_400
 
 FuelCurve = tuple[tuple[Number, NonNegative], ...]
 FuelRate = Annotated[
@@ -34,6 +38,44 @@ class Droop(Frozen):
     v0_pu: Positive = Field(1.0, description="voltage setpoint")
     p_droop_pct: NonNegative = Field(description="frequency drop at rated power; 0 is isochronous")
     q_droop_pct: NonNegative = Field(description="voltage drop at rated power; 0 holds the voltage")
+
+
+class Storage(Frozen):
+    """The energy behind a battery. Only a schedule follows its charge."""
+
+    capacity_kwh: Positive = Field(description="the energy that 100 % of charge stands for")
+    soc_pct: Percentage = Field(50.0, description="present charge; it may lie outside its limits")
+    soc_min_pct: Percentage = Field(0.0, description="least charge")
+    soc_max_pct: Percentage = Field(100.0, description="most charge")
+    charge_efficiency: Positive = Field(1.0, description="energy stored over energy taken, up to 1")
+    discharge_efficiency: Positive = Field(1.0, description="energy given over energy drawn, up to 1")
+    wear_per_kwh: NonNegative = Field(0.0, description="cost of a kWh given out, in the unit of fuel")
+
+    def energy_kwh(self, soc_pct: float) -> float:
+        """The energy at a charge."""
+        return self.capacity_kwh * soc_pct / 100
+
+    def stored_kwh(self, p_kw: float, hours: float) -> float:
+        """What it gains by giving this power for so long; a negative power charges it."""
+        return -hours * (p_kw / self.discharge_efficiency if p_kw > 0 else p_kw * self.charge_efficiency)
+
+    def power_kw(self, stored_kwh: float, hours: float) -> float:
+        """The reverse of `stored_kwh`."""
+        given_kw = -stored_kwh / hours
+        return given_kw * self.discharge_efficiency if given_kw > 0 else given_kw / self.charge_efficiency
+
+    @model_validator(mode="after")
+    def _is_sound(self) -> Self:
+        if self.soc_min_pct >= self.soc_max_pct:
+            raise ValueError(
+                f"soc_min_pct ({self.soc_min_pct:g}) must be below soc_max_pct ({self.soc_max_pct:g})"
+            )
+        for name in ("charge_efficiency", "discharge_efficiency"):
+            if not _LEAST_EFFICIENCY <= (share := getattr(self, name)) <= 1:
+                raise ValueError(
+                    f"{name} is {share:g}; give a fraction from {_LEAST_EFFICIENCY:g} to 1, such as 0.95"
+                )
+        return self
 
 
 class Generator(Frozen):
@@ -57,6 +99,14 @@ class Generator(Frozen):
     p_droop_max_pct: Positive | None = omitted_at(None, "overrides that of limits")
     q_droop_min_pct: Positive | None = omitted_at(None, "overrides that of limits")
     q_droop_max_pct: Positive | None = omitted_at(None, "overrides that of limits")
+    running: bool = omitted_at(True, "its present state")
+    stoppable: bool = omitted_at(False, "whether a schedule may start and stop it")
+    no_load_fuel: NonNegative = omitted_at(0.0, "fuel for each running hour, besides P times fuel_per_kwh")
+    start_fuel: NonNegative = omitted_at(0.0, "the cost of a start, in the unit of fuel")
+    min_up_h: NonNegative = omitted_at(0.0, "the least time that it runs after a start")
+    min_down_h: NonNegative = omitted_at(0.0, "the least time that it rests after a stop")
+    start_s: NonNegative = omitted_at(0.0, "from the command to start until it takes load")
+    storage: Storage | None = omitted_at(None, "a battery's energy")
 
     @property
     def is_genset(self) -> bool:
@@ -91,6 +141,21 @@ class Generator(Frozen):
                 f"q_min_kvar ({q_min:g}) to q_max_kvar ({q_max:g}) lies past the rating; "
                 f"let the range reach within ±{self.s_max_kva:g}"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _starts_within_a_day(self) -> Self:
+        if self.start_s > _LONGEST_START_S:
+            raise ValueError(f"start_s is {self.start_s:g}; give at most {_LONGEST_START_S:,} seconds")
+        return self
+
+    @model_validator(mode="after")
+    def _storage_can_rest(self) -> Self:
+        low, high = self.p_range_kw
+        if self.storage and not low <= 0 <= high:
+            raise ValueError(f"p_min_kw to p_max_kw is {low:g} to {high:g}; with storage it must include 0")
+        if self.storage and self.stoppable:
+            raise ValueError("a unit with storage rests at 0 kW and is never stopped; leave stoppable out")
         return self
 
     @model_validator(mode="after")
@@ -181,6 +246,16 @@ class Capacitor(Frozen):
     id: Id
     bus: Id
     q_kvar: NonNegative = Field(description="reactive power at nominal voltage and frequency")
+
+
+class SwitchableLoad(Frozen):
+    """A load that a schedule may shed as a whole. It adds to its bus's load, and scales with it."""
+
+    id: Id
+    bus: Id
+    p_kw: NonNegative = Field(description="active load at nominal voltage and frequency")
+    q_kvar: Number = Field(0.0, description="reactive load")
+    shed_per_kwh: NonNegative = Field(description="the cost of a kWh not served, in the unit of fuel")
 
 
 class DumpLoad(Responder):

@@ -1,12 +1,12 @@
 """The load, renewable output and unit availability of one interval."""
 
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from droopflow.errors import InputError
 from droopflow.model.base import Frozen, Id, NonNegative, Number
-from droopflow.model.case import Case, require_known
+from droopflow.model.case import Case, leaving_out, require_known
 from droopflow.model.limits import ErrorBand
 from droopflow.model.network import Bus
 
@@ -46,44 +46,45 @@ def check_forecast(case: Case, forecast: Forecast) -> None:
                 f"renewable_kw: {source_id!r} is at {p_kw:g} kW, above its rated_kw of "
                 f"{rated_kw[source_id]:g}; check the unit or raise the rating"
             )
-    if forecast.load_kw and sum(bus.p_kw for bus in case.buses) <= 0:
+    if forecast.load_kw and case.unscaled_load_kw <= 0:
         raise InputError("load_kw: the case has no bus loads to spread it over; give the load by bus")
 
 
 def forecast_load_scale(case: Case, forecast: Forecast) -> float:
     """The factor on the load of each bus that the forecast does not name."""
     if forecast.load_kw is not None:
-        return forecast.load_kw / sum(bus.p_kw for bus in case.buses) if forecast.load_kw else 0.0
+        return forecast.load_kw / case.unscaled_load_kw if forecast.load_kw else 0.0
     return case.load_scale if forecast.load_scale is None else forecast.load_scale
 
 
 def apply_forecast(case: Case, forecast: Forecast) -> Case:
     """The case in this interval. Unavailable units are left out of it."""
     check_forecast(case, forecast)
-    out = set(forecast.unavailable)
-    load_scale, buses = forecast_load_scale(case, forecast), case.buses
+    load_scale = forecast_load_scale(case, forecast)
+    changes = {
+        "load_scale": load_scale,
+        "error_band": forecast.error_band or case.error_band,
+        "renewables": tuple(
+            source.model_copy(update={"p_kw": forecast.renewable_kw.get(source.id, source.p_kw)})
+            for source in case.renewables
+        ),
+    }
     if forecast.bus_load_kw or forecast.bus_load_kvar:
-        load_scale, buses = 1.0, tuple(_with_load(bus, load_scale, forecast) for bus in buses)
-    ride_through = case.ride_through
-    if out and ride_through.units:
-        ride_through = ride_through.replace(
-            units=tuple(each for each in ride_through.units if each not in out)
-        )
-    return case.model_copy(
-        update={
-            "ride_through": ride_through,
-            "load_scale": load_scale,
-            "buses": buses,
-            "error_band": forecast.error_band or case.error_band,
-            "generators": tuple(unit for unit in case.generators if unit.id not in out),
-            "dump_loads": tuple(load for load in case.dump_loads if load.id not in out),
-            "renewables": tuple(
-                source.model_copy(update={"p_kw": forecast.renewable_kw.get(source.id, source.p_kw)})
-                for source in case.renewables
-                if source.id not in out
-            ),
-        }
-    )
+        changes |= _loads_by_bus(case, load_scale, forecast)
+    return leaving_out(case.model_copy(update=changes), forecast.unavailable)
+
+
+def _loads_by_bus(case: Case, load_scale: float, forecast: Forecast) -> dict[str, Any]:
+    """A bus's forecast is of its whole load, in which each switchable load keeps its share."""
+    before_kw = {bus.id: bus.p_kw for bus in case.loaded_buses}
+    buses = {bus.id: _with_load(bus, load_scale, forecast) for bus in case.loaded_buses}
+    factors = {bus: max(buses[bus].p_kw / kw, 0.0) if kw else load_scale for bus, kw in before_kw.items()}
+    loads = []
+    for load in case.switchable_loads:
+        bus, p_kw, q_kvar = buses[load.bus], factors[load.bus] * load.p_kw, factors[load.bus] * load.q_kvar
+        loads.append(load.model_copy(update={"p_kw": p_kw, "q_kvar": q_kvar}))
+        buses[bus.id] = bus.model_copy(update={"p_kw": bus.p_kw - p_kw, "q_kvar": bus.q_kvar - q_kvar})
+    return {"load_scale": 1.0, "buses": tuple(buses.values()), "switchable_loads": tuple(loads)}
 
 
 def _with_load(bus: Bus, load_scale: float, forecast: Forecast) -> Bus:

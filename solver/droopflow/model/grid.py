@@ -207,12 +207,12 @@ def _points(case: Case, base_kva: float, bus_index: dict[str, int]) -> Points:
     def buses_of(devices: tuple[Any, ...]) -> Ints:
         return np.array([[bus_index[device.bus] for device in devices]], dtype=np.int64)
 
-    units = case.generators
+    units, buses = case.generators, case.loaded_buses
     droops = [case.droop_of(unit) for unit in units]
     return Points(
         load_scale=row([case.load_scale], 1.0),
-        load_p=row([bus.p_kw for bus in case.buses]),
-        load_q=row([bus.q_kvar for bus in case.buses]),
+        load_p=row([bus.p_kw for bus in buses]),
+        load_q=row([bus.q_kvar for bus in buses]),
         renewable_p=row([source.output_kw for source in case.renewables]),
         renewable_q=row(
             [source.output_kw * reactive_ratio(source.power_factor) for source in case.renewables]

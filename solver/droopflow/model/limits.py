@@ -50,7 +50,9 @@ class RideThrough(Frozen):
     mode: Annotated[RideThroughMode, BeforeValidator(_off_as_text)] = Field(
         "prefer", description="prefer rides through what it can; require gives no plan unless that is all"
     )
-    units: tuple[Id, ...] | None = Field(None, description="whose loss is checked; every unit if left out")
+    units: tuple[Id, ...] | None = Field(
+        None, description="whose loss is checked; all without storage if left out"
+    )
     f_min_hz: Positive | None = Field(None, description="lowest settled frequency; nominal − 2 % if left out")
     f_max_hz: Positive | None = Field(
         None, description="highest settled frequency; nominal + 2 % if left out"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from droopflow.errors import InputError
 from droopflow.model.base import LARGEST
-from droopflow.model.case import Case, require_known
+from droopflow.model.case import Case, as_running, require_known
 from droopflow.model.grid import to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.describe import describe
@@ -27,7 +27,7 @@ def solve_flow(
     Without `enforce_limits`, units follow their droop past their limits, which shows as violations.
     `method` "sbfs" is the special backward/forward sweep, which raises InfeasibleError if it fails.
     """
-    grid = to_grid(adjusted(case, load_scale, open_lines))
+    grid = to_grid(adjusted(as_running(case), load_scale, open_lines))
     topology = topology_of(grid)
     if method == "newton":
         flows = solve_batch(grid, topology, grid.points, limited=enforce_limits, detail="phasors")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from droopflow.errors import InfeasibleError, InputError
-from droopflow.model.case import Case
+from droopflow.model.case import Case, as_running
 from droopflow.model.grid import Grid, Ints, Points, to_grid
 from droopflow.physics.continuation import KINDS, LIMITS, NO_EQUILIBRIUM, UNBOUNDED, Continuation, Ends
 from droopflow.physics.topology import Topology, topology_of
@@ -54,6 +54,7 @@ def find_loadability(
     With `within_voltage_limits`, every bus must also hold the case's voltage limits. Without
     `enforce_limits`, units follow their droop past their limits.
     """
+    case = as_running(case)
     grid = to_grid(case)
     topology, own = topology_of(grid), grid.points
     if not ((own.load_p != 0) | (own.load_q != 0))[0, topology.island_of_bus >= 0].any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +16,27 @@ from droopflow.physics.kernel import tables
 _LEAST_VSI = 1e-9
 
 
+def _fuel_for_power(unit: Generator, p: Any, rating: Any) -> Any:
+    rate = unit.fuel_per_kwh
+    if unit.p_min_kw < 0:
+        p = np.maximum(p, 0.0)  # charging gives no fuel back
+    if isinstance(rate, tuple):
+        loadings, rates = zip(*rate, strict=True)
+        return p * np.interp(p / np.where(rating > 0, rating, 1.0), loadings, rates)
+    return p * rate
+
+
+def fuel_per_hour(unit: Generator, p_kw: Any) -> Any:
+    """What a running unit burns at a power, or at each of an array."""
+    return _fuel_for_power(unit, p_kw, unit.s_max_kva) + unit.no_load_fuel
+
+
 def _fuel(grid: Grid, flows: Flows) -> Floats:
     total = np.zeros(len(flows.unit_p))
     for unit, p, rating in zip(grid.case.generators, flows.unit_p.T, flows.points.rating.T, strict=True):
-        rate = unit.fuel_per_kwh
-        if unit.p_min_kw < 0:
-            p = np.maximum(p, 0.0)  # charging gives no fuel back
-        if isinstance(rate, tuple):
-            loadings, rates = zip(*rate, strict=True)
-            total += p * np.interp(p / np.where(rating > 0, rating, 1.0), loadings, rates)
-        else:
-            total += p * rate
+        total += _fuel_for_power(unit, p, rating)
+        if unit.no_load_fuel:
+            total += unit.no_load_fuel / grid.base_kva * (rating > 0)
     return total * grid.base_kva
 
 

@@ -39,8 +39,9 @@ class SeriesInputs:
         if self.bus_kw or self.bus_kvar:
             p, q = changes["load_scale"] * own.load_p, changes["load_scale"] * own.load_q
             _fill(p, self.bus_kw, rows, grid.base_kva)
+            buses = case.loaded_buses
             for index in self.bus_kw.keys() - self.bus_kvar.keys():
-                if (bus := case.buses[index]).p_kw:
+                if (bus := buses[index]).p_kw:
                     q[:, index] = p[:, index] * (bus.q_kvar / bus.p_kw)
             _fill(q, self.bus_kvar, rows, grid.base_kva)
             changes = {"load_scale": np.ones((count, 1)), "load_p": p, "load_q": q}
@@ -91,7 +92,7 @@ def check_inputs(
         load = checker.series("load_scale", case.load_scale if load_scale is None else load_scale, 0, LARGEST)
     else:
         load = checker.series("load_kw", load_kw, 0, LARGEST)
-        load_per_scale = sum(bus.p_kw for bus in case.buses)
+        load_per_scale = case.unscaled_load_kw
         if load_per_scale <= 0 and load.any():
             raise InputError("load_kw: the case has no bus loads to spread it over; give the load by bus")
     any_load = dict.fromkeys(bus_ids, LARGEST)
@@ -105,6 +106,7 @@ def check_inputs(
     for unit_id, series in by_id.items():
         if series.dtype.kind == "f" and (series % 1).any():
             raise InputError(f"available[{unit_id!r}] holds a fraction; give True or False for each row")
+    by_id |= {unit.id: np.zeros(1) for unit in case.generators if not unit.running}
     count = 1 if checker.count is None else checker.count
     return SeriesInputs(count, load, load_per_scale or 1.0, bus_kw, bus_kvar, output_kw, by_id)
 

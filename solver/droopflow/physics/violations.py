@@ -26,7 +26,7 @@ def find_violations(case: Case, flow: FlowResult) -> Iterator[Violation]:
             yield from _outside(
                 "frequency_hz", name, island.frequency_hz, case.frequency_range_hz, case.frequency_hz
             )
-    for bus, state in zip(case.buses, flow.buses, strict=True):
+    for bus, state in zip(case.loaded_buses, flow.buses, strict=True):
         if state.island is None:
             yield from _outside("unserved_kw", bus.id, max(case.load_scale * bus.p_kw, 0.0), (0.0, 0.0), 0.0)
         else:

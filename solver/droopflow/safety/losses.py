@@ -60,7 +60,10 @@ def checked_units(case: Case) -> list[str]:
     named = case.ride_through.units
     if case.ride_through.mode == "off":
         return []
-    return [unit_id for unit_id in case.unit_ids if named is None or unit_id in named]
+    if named is None:
+        stores = {unit.id for unit in case.generators if unit.storage}
+        return [unit_id for unit_id in case.unit_ids if unit_id not in stores]
+    return [unit_id for unit_id in case.unit_ids if unit_id in named]
 
 
 def weaknesses(case: Case, losses: Sequence[Loss]) -> set[tuple[str, bool]]:

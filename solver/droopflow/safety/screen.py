@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from droopflow.model.case import Case
+from droopflow.model.case import Case, as_running
 from droopflow.model.grid import Floats, to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.flow import solve_flow
@@ -70,6 +70,7 @@ def screen_case(case: Case, *, held: Held | None = None) -> Screening:
     `held` lists, for each unit that cannot be moved, the settings that it may be on. Every combination
     must pass, but the bounds on gains are not asked of such a unit.
     """
+    case = as_running(case)
     whole = combined([_screen_one(variant) for variant in held_cases(case, held)])
     faults = [*whole.faults, *gain_faults(case, held or {}), *loss_faults(case, whole.losses)]
     return replace(whole, faults=tuple(dict.fromkeys(faults)))

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from datetime import UTC, datetime
 
-import numpy as np
-
 from droopflow.model.case import Case
 from droopflow.model.measurement import Measurement
+from droopflow.physics import metrics
 from mgcc.controller.loop.microgrid import FRESH_TELEMETRY_S, Microgrid
 from mgcc.v1 import controller_pb2 as api
 
@@ -25,15 +24,11 @@ def fresh_readings(microgrid: Microgrid) -> Readings:
 
 def fuel_per_hour(case: Case, readings: Readings) -> float:
     """What the case's fuel curves give at the measured outputs. A battery that charges burns none."""
-    total = 0.0
-    for unit in case.generators:
-        if reading := readings.get(unit.id):
-            p_kw, rate = max(0.0, reading.p_kw), unit.fuel_per_kwh
-            if isinstance(rate, tuple):
-                loadings, rates = zip(*rate, strict=True)
-                rate = float(np.interp(p_kw / unit.s_max_kva, loadings, rates))
-            total += p_kw * rate
-    return total
+    return sum(
+        float(metrics.fuel_per_hour(unit, max(0.0, readings[unit.id].p_kw)))
+        for unit in case.generators
+        if unit.id in readings
+    )
 
 
 def dumped_kw(case: Case, readings: Readings) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from droopflow.errors import InfeasibleError
-from droopflow.model.case import Case
+from droopflow.model.case import Case, as_running
 from droopflow.model.grid import Floats, Grid, to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.flow import adjusted, solve_flow
@@ -68,6 +68,7 @@ def assess_stability(
     Responders count as resting or as acting, whichever is worse.
     Raises `InfeasibleError` if there is none.
     """
+    case = as_running(case)
     grid = to_grid(adjusted(case, load_scale, open_lines))
     topology = topology_of(grid)
     flows = solve_batch(grid, topology, grid.points, limited=enforce_limits, detail="phasors")

@@ -9,7 +9,7 @@ import numpy as np
 
 from droopflow.errors import InfeasibleError, InputError
 from droopflow.model.base import LARGEST
-from droopflow.model.case import Case, require_known
+from droopflow.model.case import Case, as_running, require_known
 from droopflow.model.grid import Floats, Grid, Points, to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.describe import describe
@@ -65,6 +65,7 @@ def simulate_transient(
     """
     tripped = [] if trip is None else list(map(str, [trip] if isinstance(trip, str | int) else trip))
     steps_kw = {str(bus): kw for bus, kw in (step_kw or {}).items()}
+    case = as_running(case)
     _require_event(case, tripped, steps_kw, duration_s)
     grid = to_grid(case)
     topology = topology_of(grid)

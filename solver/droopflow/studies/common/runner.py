@@ -10,16 +10,13 @@ from typing import Any, Generic, ParamSpec, Protocol, TypeVar, Unpack
 import numpy as np
 
 from droopflow.errors import InfeasibleError
-from droopflow.model.case import Case, with_ride_through
+from droopflow.model.case import Case, as_running, with_ride_through
 from droopflow.model.grid import Floats
 from droopflow.physics.flow import solve_flow
 from droopflow.physics.metrics import METRICS
-from droopflow.safety.band import forecast_corner
-from droopflow.safety.damping import stability_remedy
 from droopflow.safety.gains import CALM, Window, stable_window
 from droopflow.safety.held import Held
-from droopflow.safety.losses import LOSS_FAULT
-from droopflow.safety.screen import faults_at, screen_case, summarise
+from droopflow.safety.screen import screen_case
 from droopflow.safety.swings import knows_machines
 from droopflow.search.choice import chooser
 from droopflow.search.executor import Executor
@@ -28,6 +25,7 @@ from droopflow.search.problem import Problem
 from droopflow.search.run import search
 from droopflow.studies.common.goals import Goals, goals_of
 from droopflow.studies.common.options import StudyOptions
+from droopflow.studies.common.remarks import notes_on, why_not
 from droopflow.studies.common.result import Plan, StudyResult
 from droopflow.studies.common.ride_through import Front, ride_through
 from droopflow.studies.common.terms import Terms
@@ -120,7 +118,8 @@ def study_function(name: str, state: Callable[Arguments, Statement[Result]]) -> 
     @wraps(state)
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         given = inspect.signature(state).bind(*arguments, **keywords)
-        given.arguments["case"] = with_ride_through(given.arguments["case"], keywords.get("ride_through"))
+        case = as_running(given.arguments["case"])
+        given.arguments["case"] = with_ride_through(case, keywords.get("ride_through"))
         return run_study(state(*given.args, **given.kwargs))
 
     run.__name__ = run.__qualname__ = name
@@ -147,7 +146,7 @@ class _Searches:
             metrics=flow.metrics,
             screening=screen_case(case, held=self.study.held),
             savings={name: before[name] - value for name, value in flow.metrics.items()} if before else None,
-            notes=_notes(self.study.in_force, case),
+            notes=notes_on(self.study.in_force, case, flow),
         )
 
     def run(self, terms: Terms | None, start: Floats | None = None, *, time_share: float = 1.0) -> Front:
@@ -209,8 +208,8 @@ def _solve(study: Study) -> StudyResult:
         )
         front = ride_through(front, searches, ready, searches.goals.objectives)
     if not front.plans:
-        why_not = _why_not(front.chosen, searches.goals, searches.screened)
-        raise InfeasibleError(f"no feasible plan; in the nearest one, {why_not}")
+        reason = why_not(front.chosen, searches.goals, searches.screened)
+        raise InfeasibleError(f"no feasible plan; in the nearest one, {reason}")
     return StudyResult(
         objectives=searches.goals.objectives,
         chosen=front.chosen,
@@ -221,30 +220,3 @@ def _solve(study: Study) -> StudyResult:
         search_seconds=searches.seconds,
         interrupted=searches.interrupted,
     )
-
-
-def _notes(before: Case, planned: Case) -> tuple[str, ...]:
-    isochronous = {unit.id for unit in before.generators if not before.droop_of(unit).p_droop_pct}
-    return tuple(
-        f"{unit.id} is isochronous, and this plan gives it a droop of {droop_pct:.2g} %; "
-        "`adjustable: setpoints` or `none` on it forbids that"
-        for unit in planned.generators
-        if unit.id in isochronous and (droop_pct := planned.droop_of(unit).p_droop_pct)
-    )
-
-
-def _why_not(plan: Plan, goals: Goals, screened: bool) -> str:
-    faults = [*plan.screening.faults] if screened else faults_at(plan.case, forecast_corner(plan.case))
-    if screened and not plan.screening.safe_until_a_loss:
-        faults = [fault for fault in faults if not fault.startswith(LOSS_FAULT)]
-    faults = goals.broken_caps(plan.metrics) + faults
-    if screened and any(fault.startswith(("unstable", "too slow")) for fault in faults):
-        return f"{summarise(faults)}; {stability_remedy(plan.case)}"
-    if faults and all(fault.startswith(LOSS_FAULT) for fault in faults):
-        return f"{summarise(faults)}; add reserve, or give --ride-through prefer"
-    if screened and not faults:
-        return (
-            "a limit is missed by round-off, or holds only by burning a surplus in the lines; "
-            "raise the budget, or add a dump load"
-        )
-    return summarise(faults) or "a limit is missed by round-off; raise the budget"

@@ -4,7 +4,7 @@ A price is in kW of fuel for each kW, or for the change named. Their order makes
 then to dump loads, then to caps, and makes settings stay where they are unless moving pays.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -21,6 +21,9 @@ _LOST_IN_SURPLUS = 4.0
 # More than it costs to move a battery.
 _DUMPED_P, _DUMPED_Q = 0.05, 0.002
 _BETWEEN_BATTERIES = 0.01
+# For what a battery with `storage` gives beyond its allowance. It is dearer than any fuel, since fuel must
+# put the energy back. The kink is rounded off within the given share of the rating.
+_DRAWN, _DRAWN_ROUNDING = 2.5, 0.004
 _CIRCULATING_Q_SQUARED = 0.4
 # For a unit's distance from its last setpoint. Following the load costs the same however it is shared, so
 # this only prices moving one unit up and another down. A study without settings in force does not pay it.
@@ -43,15 +46,27 @@ def _size(change: Floats) -> Floats:
 
 
 class Prices:
-    """Changes count from where the settings of `in_force` put the units at this forecast."""
+    """Changes count from where the settings of `in_force` put the units at this forecast.
+
+    `allowances_kw` has the power that each battery with `storage` may give for nothing, if not 0.
+    """
 
     def __init__(
-        self, operation: Dispatching, objectives: Sequence[str], in_force: Case, *, is_running: bool
+        self,
+        operation: Dispatching,
+        objectives: Sequence[str],
+        in_force: Case,
+        allowances_kw: Mapping[str, float],
+        *,
+        is_running: bool,
     ) -> None:
         self._operation, grid, at = operation, operation.grid, operation.columns
         self._worth = np.array([_worth(name, grid.case, grid.base_kva) for name in objectives])
         self._last_p = to_grid(in_force).points.p0 if is_running else None
         self._batteries = grid.points.p_min[0] < 0
+        units = grid.case.generators
+        self._stores = np.flatnonzero([unit.storage is not None for unit in units])
+        self._allowed = np.array([allowances_kw.get(units[k].id, 0.0) for k in self._stores]) / grid.base_kva
         self._anchor = operation.candidate_for(in_force)
         # A unit that leaves isochronous control has no gain worth keeping near.
         isochronous = np.flatnonzero(
@@ -98,6 +113,9 @@ class Prices:
         paid += _CIRCULATING_Q_SQUARED * _circulating(q) ** 2
         if self._batteries.sum() > 1:
             paid += _BETWEEN_BATTERIES * _circulating(p[:, self._batteries])
+        if len(self._stores):
+            beyond = (p[:, self._stores] - self._allowed) / rating[self._stores]
+            paid += _DRAWN / 2 * (beyond + np.hypot(beyond, _DRAWN_ROUNDING)) @ rating[self._stores]
         paid += _MOVED_POWER * (_size((p - self._p) / rating) + _size((q - self._q) / rating)) @ rating
         if self._last_p is not None:
             paid += _REDISPATCHED_P * _size((p - self._last_p) / rating) @ rating

@@ -6,7 +6,7 @@ over        each unit's droop settings and each dump load's P and Q; screened, a
 such that   the plan passes the safety screen or, unscreened, holds its limits at the forecast
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Unpack
 
@@ -94,17 +94,21 @@ def dispatch_study(
     held: Held | None = None,
     *,
     setpoints_only: bool = False,
+    allowances_kw: Mapping[str, float] | None = None,
 ) -> Study:
     """The statement of a dispatch. The first of several `starts` has the settings in force.
 
     With `setpoints_only`, a screened search too varies only what an unscreened one does, and the gains.
+    `allowances_kw` is what a schedule wants of each battery.
     """
 
     def problem_under(goals: Goals, terms: Terms | None) -> DispatchProblem:
         if terms is None or setpoints_only:
             return DispatchProblem(Operation(case, terms, held), goals, starts)
         operation = Dispatching(case, terms, held)
-        prices = Prices(operation, goals.objectives, starts[0], is_running=len(starts) > 1)
+        prices = Prices(
+            operation, goals.objectives, starts[0], allowances_kw or {}, is_running=len(starts) > 1
+        )
         return ScreenedDispatch(operation, goals, starts, prices)
 
     may_curtail = not setpoints_only and any(each.curtailable and each.output_kw for each in case.renewables)

@@ -28,7 +28,7 @@ def paper_scenario(case: Case, number: int) -> Case:
     """The case at one of the paper's load levels, with that scenario's generation split equally."""
     if number not in _LOAD_SCALES:
         raise InputError(f"the scenario is {number!r}; the paper's are 1, 2, 3 and 4")
-    feeder = len(case.buses), round(sum(bus.p_kw for bus in case.buses) / PAPER_BASE_KVA, 1)
+    feeder = len(case.buses), round(case.unscaled_load_kw / PAPER_BASE_KVA, 1)
     if feeder not in _GENERATION_PU or not case.generators:
         raise InputError(
             f"the paper's scenarios are for its own grids, such as dump69-none and dump118-bus73; "

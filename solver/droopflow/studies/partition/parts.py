@@ -30,9 +30,9 @@ def parts_alone(case: Case, cut_lines: Sequence[int]) -> list[dict[str, Any]]:
     topology = topology_of(grid)
     summary = solve_batch(grid, topology, grid.points).summary
     holds = _holds(case, summary)[:, 0]
-    parts = []
+    parts, loaded = [], case.loaded_buses
     for index, (island, figures) in enumerate(zip(topology.islands, summary[:, :, 0].tolist(), strict=True)):
-        buses = [case.buses[k] for k in np.flatnonzero(topology.island_of_bus == index)]
+        buses = [loaded[k] for k in np.flatnonzero(topology.island_of_bus == index)]
         load_kw = case.load_scale * sum(bus.p_kw for bus in buses)
         sheddable_kw = case.load_scale * sum(max(bus.p_kw, 0.0) for bus in buses)
         share = 0.0 if holds[index] else _least_shed_share(grid, topology, index)

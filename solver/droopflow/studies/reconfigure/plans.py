@@ -34,7 +34,7 @@ def _at_own_point(configured: Configured, droop: str) -> Case:
     if droop == "mgcc":
         mode = droop_mode(droop, grid, own, screened=configured.problem.screened)
         return configured.case_on(mode.settings(configured.topology, 1), 0)
-    distance_kw = np.abs(states.load_scale - own.load_scale) * sum(bus.p_kw for bus in grid.case.buses)
+    distance_kw = np.abs(states.load_scale - own.load_scale) * grid.case.unscaled_load_kw
     distance_kw += np.abs(states.renewable_kw - own.renewable_kw).sum(axis=1)
     return configured.case_on(configured.points, int(distance_kw.argmin()))
 

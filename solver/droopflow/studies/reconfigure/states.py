@@ -121,7 +121,7 @@ def default_states(case: Case, model: StateModel | None = None) -> States:
 
 def binned_states(case: Case, forecasts: Sequence[Forecast], model: StateModel | None = None) -> States:
     """Equally likely intervals, binned by total load and by the total output of each kind of renewable."""
-    model, peak_kw = model or StateModel(), sum(bus.p_kw for bus in case.buses)
+    model, peak_kw = model or StateModel(), case.unscaled_load_kw
     if not forecasts or peak_kw <= 0:
         raise InputError("states cannot be binned: give at least one forecast, and a case with bus loads")
     load, outputs = np.empty(len(forecasts)), np.empty((len(forecasts), len(case.renewables)))
@@ -182,7 +182,7 @@ def _require_few(count: int) -> None:
 
 def _admissible(case: Case, model: StateModel, states: States) -> States:
     """The states in which the ratings and the renewables cover the apparent demand, with some to spare."""
-    peak_kva = abs(sum(complex(bus.p_kw, bus.q_kvar) for bus in case.buses))
+    peak_kva = abs(sum(complex(bus.p_kw, bus.q_kvar) for bus in case.loaded_buses))
     needed_kva = (1 + model.spare_pct / 100) * peak_kva * states.load_scale
     supply_kva = sum(unit.s_max_kva for unit in case.generators) + states.renewable_kw.sum(axis=1)
     covered, probability = supply_kva >= needed_kva, states.probability / states.probability.sum()

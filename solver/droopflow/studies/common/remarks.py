@@ -1,0 +1,76 @@
+"""What a study says in words: its notes on a plan, and why it found none."""
+
+from collections.abc import Iterator
+
+from droopflow.model.case import Case
+from droopflow.model.devices import Generator
+from droopflow.physics.flow_result import FlowResult
+from droopflow.safety.band import forecast_corner, long_corner
+from droopflow.safety.damping import stability_remedy
+from droopflow.safety.losses import LOSS_FAULT
+from droopflow.safety.screen import faults_at, summarise
+from droopflow.studies.common.goals import Goals
+from droopflow.studies.common.result import Plan
+
+# A battery within this share of its rating counts as resting.
+_RESTING = 0.01
+
+
+def notes_on(before: Case, planned: Case, flow: FlowResult) -> tuple[str, ...]:
+    """What the engineer who commissions the plan should know."""
+    isochronous = {unit.id for unit in before.generators if not before.droop_of(unit).p_droop_pct}
+    notes = [
+        f"{unit.id} is isochronous, and this plan gives it a droop of {droop_pct:.2g} %; "
+        "`adjustable: setpoints` or `none` on it forbids that"
+        for unit in planned.generators
+        if unit.id in isochronous and (droop_pct := planned.droop_of(unit).p_droop_pct)
+    ]
+    p_kw = {output.id: output.p_kw for output in flow.generators}
+    for unit in planned.generators:
+        notes += _on_battery(unit, p_kw.get(unit.id, 0.0))
+    return tuple(notes)
+
+
+def endless_battery_note(unit: Generator) -> str:
+    """For a unit that can take power, but has no `storage`."""
+    return f"{unit.id} has no `storage`, so its energy counts as endless; give it that key"
+
+
+def _on_battery(unit: Generator, p_kw: float) -> Iterator[str]:
+    store = unit.storage
+    if abs(p_kw) <= _RESTING * unit.s_max_kva:
+        return
+    if store is None:
+        if unit.p_min_kw < 0 < p_kw:
+            yield endless_battery_note(unit)
+    elif store.soc_pct <= store.soc_min_pct if p_kw > 0 else store.soc_pct >= store.soc_max_pct:
+        state, use = ("empty", "draws on") if p_kw > 0 else ("full", "charges")
+        yield f"{unit.id} is {state}, and this plan {use} it; only mgcc schedule keeps to a battery's charge"
+
+
+def _runs_too_many(case: Case) -> bool:
+    taken_kw = long_corner(case).load * case.load_kw + sum(load.p_max_kw for load in case.dump_loads)
+    return len(case.generators) > 1 and sum(unit.p_min_kw for unit in case.generators) > taken_kw
+
+
+def why_not(plan: Plan, goals: Goals, screened: bool) -> str:
+    """What keeps this from being a plan, and the remedy where one is known."""
+    faults = [*plan.screening.faults] if screened else faults_at(plan.case, forecast_corner(plan.case))
+    if screened and not plan.screening.safe_until_a_loss:
+        faults = [fault for fault in faults if not fault.startswith(LOSS_FAULT)]
+    faults = goals.broken_caps(plan.metrics) + faults
+    if faults and _runs_too_many(plan.case):
+        return (
+            f"{summarise(faults)}; the units' least power is more than the load, so stop a set with "
+            "`running: false`, or mark the sets `stoppable` and use mgcc schedule"
+        )
+    if screened and any(fault.startswith(("unstable", "too slow")) for fault in faults):
+        return f"{summarise(faults)}; {stability_remedy(plan.case)}"
+    if faults and all(fault.startswith(LOSS_FAULT) for fault in faults):
+        return f"{summarise(faults)}; add reserve, or give --ride-through prefer"
+    if screened and not faults:
+        return (
+            "a limit is missed by round-off, or holds only by burning a surplus in the lines; "
+            "raise the budget, or add a dump load"
+        )
+    return summarise(faults) or "a limit is missed by round-off; raise the budget"

@@ -1,0 +1,107 @@
+"""The steps of a schedule: how long each lasts, and the case in it."""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.io.forecast_file import TimedForecast
+from droopflow.model.case import Case, leaving_out
+from droopflow.model.forecast import Forecast, apply_forecast
+from droopflow.model.grid import Bools, Floats
+
+MOST_STEPS = 2000
+_SHORTEST_STEP_S, _LONGEST_STEP_S = 1.0, 7 * 86400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """Arrays have a row for each step, and columns in the case's order."""
+
+    case: Case
+    times: tuple[datetime | None, ...]
+    hours: Floats
+    intervals: tuple[Case, ...]  # each with the units that are unavailable in it left out
+
+    def __len__(self) -> int:
+        return len(self.hours)
+
+    @cached_property
+    def elapsed_h(self) -> Floats:
+        """When each step begins."""
+        return np.cumsum(self.hours) - self.hours
+
+    @cached_property
+    def load_kw(self) -> Floats:
+        """With every switchable load on."""
+        return np.array([interval.load_kw for interval in self.intervals])
+
+    @cached_property
+    def switchable_kw(self) -> Floats:
+        """What each switchable load takes when it is on."""
+        return np.array(
+            [[at.load_scale * load.p_kw for load in at.switchable_loads] for at in self.intervals]
+        )
+
+    @cached_property
+    def available(self) -> dict[str, Bools]:
+        """By unit id."""
+        present = [set(interval.unit_ids) for interval in self.intervals]
+        return {unit: np.array([unit in ids for ids in present]) for unit in self.case.unit_ids}
+
+    @cached_property
+    def dump_max_kw(self) -> Floats:
+        """The most that each dump load can take."""
+        columns = [load.p_max_kw * self.available[load.id] for load in self.case.dump_loads]
+        return np.array(columns).reshape(-1, len(self)).T
+
+    def renewable_kw(self, error_sign: int = 0) -> Floats:
+        """What each renewable can give at the forecast, or at the low (−1) or high (1) end of its band."""
+        column = {source.id: k for k, source in enumerate(self.case.renewables)}
+        table = np.zeros((len(self), len(column)))
+        for row, interval in zip(table, self.intervals, strict=True):
+            factor = 1 + error_sign * interval.error_band.renewable_pct / 100
+            for source in interval.renewables:
+                row[column[source.id]] = min(factor * source.p_kw, source.ceiling_kw)
+        return table
+
+    def case_at(self, step: int, running: Collection[str], shed: Collection[str]) -> Case:
+        """The case in a step, with only these generators, and without these switchable loads."""
+        interval = self.intervals[step]
+        case = leaving_out(interval, (unit.id for unit in interval.generators if unit.id not in running))
+        return case.model_copy(
+            update={
+                "generators": tuple(unit.model_copy(update={"running": True}) for unit in case.generators),
+                "switchable_loads": tuple(load for load in case.switchable_loads if load.id not in shed),
+            }
+        )
+
+
+def horizon_of(case: Case, forecasts: Iterable[Forecast | TimedForecast], step_s: float) -> Horizon:
+    """A step lasts until the next one starts, and the last as long as the one before it.
+
+    Forecasts without times, and a single one, last `step_s`.
+    """
+    rows = [
+        TimedForecast(None, each) if isinstance(each, Forecast) else each
+        for each in islice(forecasts, MOST_STEPS + 1)
+    ]
+    if not rows:
+        raise InputError("there is nothing to schedule; give at least one forecast")
+    if len(rows) > MOST_STEPS:
+        raise InputError(f"a schedule has at most {MOST_STEPS:,} steps; give fewer rows, or longer ones")
+    starts_s = [row.start.timestamp() for row in rows if row.start is not None]
+    if 0 < len(starts_s) < len(rows):
+        raise InputError("only some forecasts have a time; give one to all of them, or to none")
+    seconds = np.diff(starts_s).tolist() if len(starts_s) > 1 else [step_s] * len(rows)
+    for row, length_s in enumerate(seconds, start=1):
+        if not (math.isfinite(length_s) and _SHORTEST_STEP_S <= length_s <= _LONGEST_STEP_S):
+            raise InputError(f"step {row} lasts {length_s:g} s; a step must last from a second to a week")
+    hours = np.array([*seconds, seconds[-1]][: len(rows)]) / 3600
+    intervals = tuple(apply_forecast(case, row.forecast) for row in rows)
+    return Horizon(case, tuple(row.start for row in rows), hours, intervals)

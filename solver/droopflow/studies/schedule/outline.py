@@ -1,0 +1,57 @@
+"""What the programme is told, and what it answers."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from droopflow.model.grid import Bools, Floats
+from droopflow.studies.schedule.horizon import Horizon
+
+
+@dataclass(kw_only=True)
+class Feedback:
+    """What the load flow and the screen have shown of each step, which one busbar cannot know."""
+
+    loss_kw: Floats
+    least_running_kva: Floats
+    most_running_kva: Floats
+    must_shed: Bools  # a column for each switchable load
+    extra_final_kwh: dict[str, float]  # by battery
+
+    @classmethod
+    def none(cls, horizon: Horizon) -> Self:
+        """Before any step was tried."""
+        return cls(
+            loss_kw=np.zeros(len(horizon)),
+            least_running_kva=np.zeros(len(horizon)),
+            most_running_kva=np.full(len(horizon), np.inf),
+            must_shed=np.zeros(horizon.switchable_kw.shape, dtype=np.bool_),
+            extra_final_kwh={},
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Outline:
+    """A schedule of the whole plant on one busbar. Arrays have a row for each step; mappings are by id."""
+
+    running: dict[str, Bools]
+    p_kw: dict[str, Floats]  # of every unit; what a dump load takes is positive
+    energy_kwh: dict[str, Floats]  # at the end of the step
+    shed: dict[str, Bools]
+    loss_kw: Floats
+    unserved_kw: Floats
+    excess_kw: Floats  # what the running units must give, and nothing can take
+    lacking_reserve_kw: Floats
+    covers_losses: Bools  # there is power enough to lose any one generator or renewable
+    penalty: float
+    bound: float
+    proven: bool
+
+    def running_at(self, step: int) -> frozenset[str]:
+        """The generators that run in a step."""
+        return frozenset(unit for unit, on in self.running.items() if on[step])
+
+    def shed_at(self, step: int) -> frozenset[str]:
+        """The switchable loads that are off in a step."""
+        return frozenset(load for load, off in self.shed.items() if off[step])

@@ -1,0 +1,108 @@
+"""The schedule: solve the programme, try its steps on the network, and feed back what they show."""
+
+from collections.abc import Callable, Iterable
+from typing import Unpack
+
+import numpy as np
+
+from droopflow.errors import InputError
+from droopflow.io.forecast_file import TimedForecast
+from droopflow.model.case import Case, with_ride_through
+from droopflow.model.forecast import Forecast
+from droopflow.search.options import SearchOptions
+from droopflow.studies.schedule.accounts import account_for, final_shortfall_pct
+from droopflow.studies.schedule.horizon import horizon_of
+from droopflow.studies.schedule.network import Network
+from droopflow.studies.schedule.options import Rules, ScheduleOptions
+from droopflow.studies.schedule.outline import Outline
+from droopflow.studies.schedule.programme import Programme
+from droopflow.studies.schedule.result import Schedule
+from droopflow.studies.schedule.screening import Screener
+from droopflow.studies.schedule.steps import steps_of
+
+_MOST_ROUNDS = 4
+_MOST_LOSS_UPDATES, _MOST_RESWITCHINGS = 6, 2
+# Losses have settled when none changes by this share of all ratings.
+_SETTLED = 1e-5
+
+
+def schedule(
+    case: Case,
+    forecasts: Iterable[Forecast | TimedForecast] | None = None,
+    *,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Unpack[ScheduleOptions],
+) -> Schedule:
+    """Choose the running units, the batteries' power and the shed loads for each forecast, at least cost.
+
+    Without forecasts, the case itself is the one step. `progress` gets the steps done in this round, and
+    their number. A rule that cannot be kept raises nothing: the result's `notes` name it.
+    """
+    rules = Rules(**options)
+    search, case = (
+        SearchOptions(seed=rules.seed, budget=rules.budget),
+        with_ride_through(case, rules.ride_through),
+    )
+    horizon = horizon_of(case, [Forecast()] if forecasts is None else forecasts, rules.step_s)
+    network = Network(horizon)
+    if not any(unit.running or unit.stoppable for unit in case.generators):
+        raise InputError(f"no generator of {case.name} runs or may start; mark one running or stoppable")
+    programme = Programme(horizon, rules)
+    screener = Screener(horizon, search, programme.feedback) if rules.screened else None
+
+    outline = programme.solve()
+    bound, tried = outline.bound, list[Schedule]()
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        outline, lessons = (
+            _with_losses(programme, network, outline, is_first=not tried),
+            screener and screener.lessons,
+        )
+        tried.append(
+            account_for(horizon, outline, list(steps_of(horizon, outline, screener, progress)), bound)
+        )
+        if screener is None or not rounds_left:
+            break
+        if not _aim_higher(programme, outline, tried[-1]) and screener.lessons == lessons:
+            break
+        outline = programme.solve()
+    return min(tried, key=_badness)
+
+
+def _with_losses(programme: Programme, network: Network, outline: Outline, *, is_first: bool) -> Outline:
+    """Units are chosen anew for the first losses, and later only if those that run no longer suffice."""
+    settled_kw = _SETTLED * sum(unit.s_max_kva for unit in programme.horizon.case.generators)
+    for update in range(_MOST_LOSS_UPDATES):
+        loss_kw = network.loss_kw(outline)
+        if np.abs(loss_kw - outline.loss_kw).max() <= settled_kw:
+            break
+        programme.feedback.loss_kw = loss_kw
+        kept = None if is_first and not update else programme.solve(outline)
+        if kept is None or (update <= _MOST_RESWITCHINGS and kept.penalty > 1.01 * outline.penalty):
+            kept = programme.solve()
+        outline = kept
+    return outline
+
+
+def _aim_higher(programme: Programme, outline: Outline, result: Schedule) -> bool:
+    """Ask the programme for more final charge where the steps drew more than it had planned."""
+    extra_kwh, changed = programme.feedback.extra_final_kwh, False
+    for unit in result.case.generators:
+        if (store := unit.storage) and unit.id in outline.energy_kwh:
+            final_pct = result.steps[-1].soc_pct[unit.id]
+            overdrawn_kwh = float(outline.energy_kwh[unit.id][-1]) - store.energy_kwh(final_pct)
+            if (
+                final_shortfall_pct(store, final_pct)
+                and overdrawn_kwh > extra_kwh.get(unit.id, 0.0) + 1e-4 * store.capacity_kwh
+            ):
+                extra_kwh[unit.id], changed = overdrawn_kwh, True
+    return changed
+
+
+def _badness(result: Schedule) -> tuple[float, ...]:
+    steps, units = result.steps, result.case.generators
+    return (
+        sum(not step.safe for step in steps),
+        sum(bool(step.fatal_losses) for step in steps),
+        sum(final_shortfall_pct(unit.storage, steps[-1].soc_pct[unit.id]) for unit in units if unit.storage),
+        result.cost,
+    )
