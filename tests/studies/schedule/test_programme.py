@@ -11,6 +11,7 @@ import pytest
 from droopflow import Forecast, Generator, InputError, TimedForecast, schedule
 from droopflow.physics.metrics import fuel_per_hour
 from droopflow.studies.schedule.groups import Group
+from droopflow.studies.schedule.linear import LinearProgramme
 from tests.support.schedules import LOSSY, assert_sound, battery, busbar, genset, hourly, running, wind
 
 
@@ -201,6 +202,21 @@ def test_a_solver_without_time_still_answers_and_says_so():
     result = hourly(case, np.random.default_rng(0).uniform(200, 600, 48).tolist(), time_limit_s=1e-6)
     assert not any(step.shed_kw for step in result.steps)
     assert "the time limit ended the solver" in result.notes[-1]
+
+
+def test_an_early_find_that_sheds_load_is_not_taken_when_the_time_runs_out(monkeypatch):
+    solve = LinearProgramme.solve
+
+    def poor_and_late(programme, *, gap, time_limit_s, fixed=()):
+        one_set = [(np.arange(2), 1)]  # the first variable counts the sets
+        return solve(programme, gap=gap, time_limit_s=None, fixed=fixed or one_set)._replace(
+            proven=bool(fixed)
+        )
+
+    monkeypatch.setattr(LinearProgramme, "solve", poor_and_late)
+    case = busbar(genset("A"), genset("C"))
+    assert running(hourly(case, [80, 90])) == ["C", "C"]
+    assert running(hourly(case, [80, 150])) == ["A C", "A C"]
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ class Feedback:
     most_running_kva: Floats
     must_shed: Bools  # a column for each switchable load
     extra_final_kwh: dict[str, float]  # by battery
+    lessons: int = 0  # how often anything but the losses has changed
 
     @classmethod
     def none(cls, horizon: Horizon) -> Self:
@@ -29,6 +30,24 @@ class Feedback:
             must_shed=np.zeros(horizon.switchable_kw.shape, dtype=np.bool_),
             extra_final_kwh={},
         )
+
+    def bound_running(self, step: int, least_kva: float, most_kva: float) -> None:
+        """Hold the rating that runs in a step between these."""
+        self.lessons += int(
+            (least_kva, most_kva) != (self.least_running_kva[step], self.most_running_kva[step])
+        )
+        self.least_running_kva[step], self.most_running_kva[step] = least_kva, most_kva
+
+    def shed(self, step: int, flags: list[bool]) -> None:
+        """Have the flagged switchable loads off in a step."""
+        loads = np.array(flags, dtype=np.bool_)
+        self.lessons += int((loads & ~self.must_shed[step]).any())
+        self.must_shed[step] |= loads
+
+    def end_higher(self, unit_id: str, extra_kwh: float, unless_within_kwh: float) -> None:
+        """Have a battery end so much above its start, unless nearly that was asked for already."""
+        if extra_kwh > self.extra_final_kwh.get(unit_id, 0.0) + unless_within_kwh:
+            self.extra_final_kwh[unit_id], self.lessons = extra_kwh, self.lessons + 1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

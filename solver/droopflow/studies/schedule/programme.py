@@ -78,26 +78,32 @@ class Programme:
         plant.lp.prefer(forming, 1.0, UNSERVED * self.horizon.hours * np.maximum(demand, 1e-3))
 
     def _solution(self, plant: Plant, switched_as: Outline | None) -> Solution:
-        gap, time_limit_s = self._rules.gap_pct / 100, self._rules.time_limit_s
         if switched_as is not None:
             fixed: Fixed = [
                 (sets.running, sum(switched_as.running[unit.id].astype(float) for unit in sets.group.units))
                 for sets in plant.sets
             ]
-            fixed += zip(plant.shed, switched_as.shed.values(), strict=True)
-        elif solution := plant.lp.solve(gap=gap, time_limit_s=time_limit_s):
-            return solution
-        else:
-            # Every set runs until its first outage, which keeps any least times.
-            fixed = [
-                (sets.running, len(sets.group.units) * np.minimum.accumulate(sets.group.available))
-                for sets in plant.sets
-                if sets.group.unit.stoppable
-            ]
-        solution = plant.lp.solve(gap=gap, time_limit_s=None, fixed=fixed)
+            return self._solution_with(
+                plant, [*fixed, *zip(plant.shed, switched_as.shed.values(), strict=True)]
+            )
+        best = plant.lp.solve(gap=self._rules.gap_pct / 100, time_limit_s=self._rules.time_limit_s)
+        if best is not None and (best.proven or not best.penalty):
+            return best
+        # The solver's first finds may shed load for nothing. Running every set until its first outage
+        # keeps any least times.
+        every_set: Fixed = [
+            (sets.running, len(sets.group.units) * np.minimum.accumulate(sets.group.available))
+            for sets in plant.sets
+            if sets.group.unit.stoppable
+        ]
+        cautious = self._solution_with(plant, every_set)._replace(proven=False)
+        return best if best is not None and best.penalty <= cautious.penalty else cautious
+
+    def _solution_with(self, plant: Plant, fixed: Fixed) -> Solution:
+        solution = plant.lp.solve(gap=self._rules.gap_pct / 100, time_limit_s=None, fixed=fixed)
         if solution is None:
             raise InfeasibleError("the solver failed; look for a price or a rating in the wrong unit")
-        return solution._replace(bound=0.0, proven=switched_as is not None)
+        return solution._replace(bound=0.0)
 
     def _generators(self, plant: Plant, values: Floats) -> tuple[dict[str, Bools], dict[str, Floats]]:
         units, steps = self.horizon.case.generators, len(self.horizon)

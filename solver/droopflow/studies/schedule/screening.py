@@ -1,5 +1,6 @@
 """Screens the steps of an outline, and tells the programme what would mend a step that fails."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
@@ -21,7 +22,6 @@ class Screener:
         self._horizon, self._planner, self._feedback = horizon, StepPlanner(horizon, options), feedback
         self._units = {unit.id: unit for unit in horizon.case.generators}
         self._in_vain = Counter[tuple[frozenset[str], bool]]()
-        self.lessons = 0  # how often the feedback was changed
 
     def plan(self, step: int, outline: Outline, energy_kwh: Mapping[str, float]) -> Plan | str:
         """A safe plan from the batteries' energy at the step's start, or why there is none."""
@@ -43,25 +43,12 @@ class Screener:
         for other in self._alternatives(step, choice, unsafe):
             if not self._will_do(self._planner.plan(step, other, outline, energy_kwh), all_losses=not unsafe):
                 continue
-            before = (
-                feedback.least_running_kva[step],
-                feedback.most_running_kva[step],
-                [*feedback.must_shed[step]],
-            )
             rating_kva = sum(self._units[unit].s_max_kva for unit in sorted(other.running))
             if other.running > choice.running:
-                feedback.least_running_kva[step], feedback.most_running_kva[step] = rating_kva, float("inf")
+                feedback.bound_running(step, rating_kva, math.inf)
             elif other.running < choice.running:
-                feedback.least_running_kva[step], feedback.most_running_kva[step] = 0.0, rating_kva
-            feedback.must_shed[
-                step, [k for k, load in enumerate(outline.shed) if load in other.shed - choice.shed]
-            ] = True
-            after = (
-                feedback.least_running_kva[step],
-                feedback.most_running_kva[step],
-                [*feedback.must_shed[step]],
-            )
-            self.lessons += after != before
+                feedback.bound_running(step, 0.0, rating_kva)
+            feedback.shed(step, [load in other.shed - choice.shed for load in outline.shed])
             self._in_vain[trouble] = 0
             return
         self._in_vain[trouble] += 1

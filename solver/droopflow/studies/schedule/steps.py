@@ -32,7 +32,8 @@ def steps_of(
         served_kw = float(horizon.load_kw[step]) - sum(shed.values())
         p_kw, loss_kw, lacking_kw = _outlined(horizon, outline, step, energy_kwh, served_kw)
         found: Plan | str = _imbalance(lacking_kw) if running else "no generator can run"
-        if screener is not None and running and not (outline.unserved_kw[step] or outline.excess_kw[step]):
+        is_balanced = not lacking_kw or not (outline.unserved_kw[step] or outline.excess_kw[step])
+        if screener is not None and running and is_balanced:
             found = screener.plan(step, outline, energy_kwh)
         plan = found if isinstance(found, Plan) else None
         if plan is not None:

@@ -10,11 +10,11 @@ from droopflow.io.forecast_file import TimedForecast
 from droopflow.model.case import Case, with_ride_through
 from droopflow.model.forecast import Forecast
 from droopflow.search.options import SearchOptions
-from droopflow.studies.schedule.accounts import account_for, final_shortfall_pct
+from droopflow.studies.schedule.accounts import FINAL_TOLERANCE_PCT, account_for, final_shortfall_pct
 from droopflow.studies.schedule.horizon import horizon_of
 from droopflow.studies.schedule.network import Network
 from droopflow.studies.schedule.options import Rules, ScheduleOptions
-from droopflow.studies.schedule.outline import Outline
+from droopflow.studies.schedule.outline import Feedback, Outline
 from droopflow.studies.schedule.programme import Programme
 from droopflow.studies.schedule.result import Schedule
 from droopflow.studies.schedule.screening import Screener
@@ -39,10 +39,8 @@ def schedule(
     their number. A rule that cannot be kept raises nothing: the result's `notes` name it.
     """
     rules = Rules(**options)
-    search, case = (
-        SearchOptions(seed=rules.seed, budget=rules.budget),
-        with_ride_through(case, rules.ride_through),
-    )
+    search = SearchOptions(seed=rules.seed, budget=rules.budget)
+    case = with_ride_through(case, rules.ride_through)
     horizon = horizon_of(case, [Forecast()] if forecasts is None else forecasts, rules.step_s)
     network = Network(horizon)
     if not any(unit.running or unit.stoppable for unit in case.generators):
@@ -53,16 +51,12 @@ def schedule(
     outline = programme.solve()
     bound, tried = outline.bound, list[Schedule]()
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        outline, lessons = (
-            _with_losses(programme, network, outline, is_first=not tried),
-            screener and screener.lessons,
-        )
-        tried.append(
-            account_for(horizon, outline, list(steps_of(horizon, outline, screener, progress)), bound)
-        )
-        if screener is None or not rounds_left:
-            break
-        if not _aim_higher(programme, outline, tried[-1]) and screener.lessons == lessons:
+        lessons = programme.feedback.lessons
+        outline = _with_losses(programme, network, outline, is_first=not tried)
+        steps = list(steps_of(horizon, outline, screener, progress))
+        tried.append(account_for(horizon, outline, steps, bound))
+        _aim_higher(programme.feedback, outline, tried[-1])
+        if programme.feedback.lessons == lessons or not rounds_left:
             break
         outline = programme.solve()
     return min(tried, key=_badness)
@@ -83,19 +77,14 @@ def _with_losses(programme: Programme, network: Network, outline: Outline, *, is
     return outline
 
 
-def _aim_higher(programme: Programme, outline: Outline, result: Schedule) -> bool:
+def _aim_higher(feedback: Feedback, outline: Outline, result: Schedule) -> None:
     """Ask the programme for more final charge where the steps drew more than it had planned."""
-    extra_kwh, changed = programme.feedback.extra_final_kwh, False
     for unit in result.case.generators:
-        if (store := unit.storage) and unit.id in outline.energy_kwh:
-            final_pct = result.steps[-1].soc_pct[unit.id]
+        if (store := unit.storage) and final_shortfall_pct(
+            store, final_pct := result.steps[-1].soc_pct[unit.id]
+        ):
             overdrawn_kwh = float(outline.energy_kwh[unit.id][-1]) - store.energy_kwh(final_pct)
-            if (
-                final_shortfall_pct(store, final_pct)
-                and overdrawn_kwh > extra_kwh.get(unit.id, 0.0) + 1e-4 * store.capacity_kwh
-            ):
-                extra_kwh[unit.id], changed = overdrawn_kwh, True
-    return changed
+            feedback.end_higher(unit.id, overdrawn_kwh, store.energy_kwh(FINAL_TOLERANCE_PCT / 10))
 
 
 def _badness(result: Schedule) -> tuple[float, ...]:
