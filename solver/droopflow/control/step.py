@@ -23,11 +23,15 @@ from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.model.settings import Settings, apply_settings
 from droopflow.physics.flow import solve_flow
 from droopflow.physics.flow_result import FlowResult
+from droopflow.physics.metrics import highest_fuel_rate
 from droopflow.safety.fallback import fallback_settings
 from droopflow.safety.losses import weaknesses
 from droopflow.safety.screen import Screening, screen_case
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
+
+# A stored kWh, in kWh at the dearest rate: it goes through the battery's losses twice.
+_STORED_WORTH = 1.25
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
         remedy = f"; shed {math.ceil(found.shed_kw):,} kW of load" if found.shed_kw else ""
         raise NoSafePlanError(found.reason.rstrip(".") + remedy, found.shed_kw)
     if plan.savings is not None:
-        saved = plan.savings["fuel"]
+        saved = plan.savings["fuel"] + _stored_energy_saved(case, start, plan.flow)
         if saved <= policy.min_saving_pct / 100 * abs(plan.metrics["fuel"] + saved):
             reason = f"a change would save no more than {policy.min_saving_pct:g} % of the fuel"
             kept = _keep(case, situation, reason)
@@ -97,6 +101,18 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
         raise
     decision = _decision(case, situation, plan.settings, plan.screening, moves)
     return replace(decision, ride_through_cost=plan.ride_through_cost, notes=plan.notes)
+
+
+def _stored_energy_saved(case: Case, start: Settings, planned: FlowResult) -> float:
+    """As the fuel that would put it back. Else settings that drain a battery would always be kept."""
+    stores = {unit.id for unit in case.generators if unit.storage}
+    if not stores:
+        return 0.0
+    before_kw, after_kw = (
+        sum(max(unit.p_kw, 0.0) for unit in flow.generators if unit.id in stores)
+        for flow in (solve_flow(apply_settings(case, start)), planned)
+    )
+    return _STORED_WORTH * max(map(highest_fuel_rate, case.generators)) * (before_kw - after_kw)
 
 
 def _keep(case: Case, situation: Situation, reason: str) -> Decision | None:

@@ -3,6 +3,7 @@
 import pytest
 
 from droopflow import (
+    Forecast,
     InfeasibleError,
     SearchOptions,
     apply_forecast,
@@ -14,6 +15,8 @@ from droopflow import (
     screen_case,
     solve_flow,
 )
+from droopflow.control.situation import Situation, units_on
+from droopflow.control.step import Policy, decide
 from tests.support.schedules import (
     LOSSY,
     SITES,
@@ -53,6 +56,13 @@ def test_a_dispatch_prices_stored_energy_and_warns_of_a_battery_without_it():
     assert free.notes == ("BESS has no `storage`, so its energy counts as endless; give it that key",)
     assert priced.flow.generators[-1].p_kw == pytest.approx(0, abs=1)
     assert [loss.unit for loss in priced.screening.losses] == ["DG1", "DG2", "DG3", "PV"]
+
+
+def test_a_controller_does_not_keep_settings_that_drain_a_battery():
+    draining = dispatch(village(), options=QUICK).chosen.settings
+    situation = Situation(case=village(capacity_kwh=200), forecast=Forecast(), units=units_on(draining))
+    decision = decide(situation, Policy(QUICK, min_saving_pct=0.1))
+    assert (decision.kept_because, decision.flow.generators[-1].p_kw < 1) == ("", True)
 
 
 def test_a_dispatch_says_when_it_charges_a_full_battery():
