@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test faults check-install lint stubs install-test install-lint
 
 demo: .venv/.installed-run
-	$(BIN)/mgcc demo $(ARGS)
+	$(BIN)/mgcc demo hybrid-island $(ARGS)
 
 # The first runs compile the kernels, once for all the test processes. ARGS=-n0 runs the tests in one.
 test: install-test

@@ -24,7 +24,8 @@ from mgcc.demo.scenario import make_scenario
 case, search = load_case("island33"), SearchOptions(budget=1000)
 try:
     from droopflow.control.situation import Situation, units_on
-    from droopflow.control.step import Policy, decide
+    from droopflow.control.decision import Policy
+from droopflow.control.step import decide
 
     def step(forecast, start):
         return decide(Situation(case=case, forecast=forecast, units=units_on(start)), Policy(search, 0.1))

@@ -241,3 +241,43 @@ tests:
   - expr: count(ALERTS{alertname="MgccCallersRefused", alertstate="firing"})
     eval_time: 15m
     exp_samples: [{value: 1}]
+
+- name: MgccStartFailed
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="start_failed"}', values: 0x9 1x9 0x9}
+  alert_rule_test:
+  - {alertname: MgccStartFailed, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccStartFailed, eval_time: 25m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccStartFailed", alertstate="firing"})
+    eval_time: 12m
+    exp_samples: [{value: 1}]
+
+- name: MgccStorageEnding
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="storage_ending"}', values: 0x9 1x9 0x9}
+  alert_rule_test:
+  - {alertname: MgccStorageEnding, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccStorageEnding, eval_time: 25m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccStorageEnding", alertstate="firing"})
+    eval_time: 12m
+    exp_samples: [{value: 1}]
+
+- name: MgccStorageEndingWithoutController
+  interval: 1m
+  input_series:
+  - {series: 'up{job="mgcc",instance="c"}', values: 1x19 0x100}
+  - {series: 'mgcc_plan_version{instance="c",microgrid="g"}', values: 1x19 stale}
+  # An end of an earlier plan, which must not count, and then that of the last one.
+  - {series: 'mgcc_plan_storage_end_timestamp_seconds{instance="c",microgrid="g",unit="B",limit="full"}', values: 900x9 stale}
+  - {series: 'mgcc_plan_storage_end_timestamp_seconds{instance="c",microgrid="g",unit="B",limit="empty"}', values: _x10 7200x9 stale}
+  alert_rule_test:
+  - {alertname: MgccStorageEndingWithoutController, eval_time: 5m, exp_alerts: []}
+  - {alertname: MgccStorageEndingWithoutController, eval_time: 30m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccStorageEndingWithoutController", alertstate="firing"})
+    eval_time: 70m
+    exp_samples: [{value: 1}]

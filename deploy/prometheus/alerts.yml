@@ -55,8 +55,8 @@ groups:
     annotations:
       summary: '{{ $labels.microgrid }}: load must be shed'
       description: >-
-        The controller cannot shed load. Read the amount in `mgcc status`, and shed at least that, or bring
-        a generator back. Then send a forecast with the lower load, which starts a new plan.
+        The controller sheds only the case's switchable loads. Read the amount in `mgcc status`, and shed
+        at least that, or bring a generator back. Then send a forecast with the lower load, which starts a new plan.
 
   - alert: MgccUnitTripped
     expr: mgcc_alert{kind="unit_tripped"} == 1
@@ -65,8 +65,8 @@ groups:
       summary: '{{ $labels.microgrid }}: a unit is out of service'
       description: >-
         `mgcc status` names it. Unless the loop is paused, the others have been planned again without it:
-        check that this plan was acknowledged. Find the cause at the unit before you reset it. It is planned
-        for again as soon as it reports that it is back.
+        check that this plan was acknowledged. Find the cause at the unit before you reset it. Once it reports
+        that it is back, it is started and takes load when a plan needs it.
 
   - alert: MgccRideThroughLost
     expr: mgcc_alert{kind="ride_through_lost"} == 1
@@ -78,6 +78,43 @@ groups:
         unit and what would happen. For too little generation, bring a generator back or lower the load; for
         a surplus, bring a dump load back or curtail. Put off any work that could trip the unit.
 
+  - alert: MgccStartFailed
+    expr: mgcc_alert{kind="start_failed"} == 1
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: a set did not start'
+      description: >-
+        `mgcc status` names it. The schedule does without it for an hour, and may then try it again. Find the
+        cause at the set. `mgcc force UNIT auto` makes it available at once, and `mgcc force UNIT off` keeps
+        it out.
+
+  - alert: MgccStorageEnding
+    expr: mgcc_alert{kind="storage_ending"} == 1
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }}: a battery will be empty or full within an hour'
+      description: >-
+        No plan can turn it round, because the loop is paused or advisory, finds no plan, or cannot reach the
+        battery. `mgcc status` tells which. Mend that. Otherwise start a set by hand for an empty battery, or
+        curtail for a full one.
+
+  - alert: MgccStorageEndingWithoutController
+    expr: >-
+      (last_over_time(mgcc_plan_storage_end_timestamp_seconds[7d]) - time() < 3600)
+      and on (instance) up{job="mgcc"} == 0
+      and on (instance, microgrid, unit, limit)
+      max_over_time(timestamp(mgcc_plan_storage_end_timestamp_seconds)[7d:1m])
+      >= on (instance, microgrid) group_left () max_over_time(timestamp(mgcc_plan_version)[7d:1m])
+    labels: {severity: critical}
+    annotations:
+      summary: >-
+        {{ $labels.microgrid }} {{ $labels.unit }} will be {{ $labels.limit }} in about
+        {{ $value | humanizeDuration }}, and the controller is down
+      description: >-
+        The units stay at the last plan's operating point, and no set starts or stops. Bring the controller
+        back. Otherwise start a set by hand for an empty battery, or curtail for a full one. The time assumes
+        the last forecast.
+
 - name: mgcc-controller
   rules:
   - alert: MgccControllerDown
@@ -87,7 +124,7 @@ groups:
     annotations:
       summary: 'Prometheus cannot scrape {{ $labels.instance }}'
       description: >-
-        No other alert of this controller can fire now. If `mgcc status` answers, read the error on
+        Only the alert on its batteries can still fire. If `mgcc status` answers, read the error on
         Prometheus's targets page, and correct the address or credentials. Otherwise read the end of the
         service's log, and start it on the same store. Meanwhile the units run on droop, and then on their
         fallbacks.

@@ -4,8 +4,9 @@ import json
 import sys
 
 from droopflow import Forecast, SearchOptions, load_case
+from droopflow.control.decision import Policy
 from droopflow.control.situation import Situation, units_on
-from droopflow.control.step import Policy, decide
+from droopflow.control.step import decide
 from droopflow.model.settings import settings_of
 
 

@@ -2,9 +2,10 @@
 
 import pytest
 
+from droopflow.control.decision import NoSafePlanError, Policy
 from droopflow.control.estimate import estimate_forecast
 from droopflow.control.situation import Situation, UnitState, units_on
-from droopflow.control.step import NoSafePlanError, Policy, decide
+from droopflow.control.step import decide
 from droopflow.errors import InfeasibleError
 from droopflow.io.case_file import load_case
 from droopflow.model.forecast import Forecast, apply_forecast

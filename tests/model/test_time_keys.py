@@ -45,7 +45,7 @@ def test_no_load_fuel_is_burnt_by_running_units_only():
     )
 
 
-def test_a_saved_plan_keeps_the_stopped_unit_and_the_services_refuse_it(tmp_path):
+def test_a_saved_plan_keeps_the_stopped_unit(tmp_path):
     source, plan = tmp_path / "case.yaml", tmp_path / "plan.yaml"
     save_case(BOTH.replace(ride_through={"units": ["off", "A"]}), source)
     assert mgcc("dispatch", source, "--budget", 200, "--out", plan).status == 0
@@ -53,9 +53,6 @@ def test_a_saved_plan_keeps_the_stopped_unit_and_the_services_refuse_it(tmp_path
     assert (saved.generators[1], saved.switchable_loads) == (BOTH.generators[1], BOTH.switchable_loads)
     assert saved.ride_through.units == ("off", "A")
     assert [mgcc(command, plan).status for command in ("flow", "stability")] == [0, 0]
-    for command in ("serve", "plant"):
-        ran = mgcc(command, plan)
-        assert (ran.status, "off has running: false" in ran.err) == (2, True)
 
 
 def test_a_case_with_every_unit_stopped_says_so():

@@ -1,13 +1,14 @@
-"""The agents of generators, renewables and dump loads, and the simulated plant behind them.
+"""The agents of generators, renewables and loads, and the simulated plant behind them.
 
 The names here are what the author of a device class needs; see docs/how-to/connect-devices.md.
 """
 
 from droopflow.model.devices import FrequencyResponse
 from droopflow.model.measurement import Measurement
+from droopflow.model.settings import LoadSwitch, Standby
 from mgcc.agents.device import Device, DeviceError, Reading
 from mgcc.agents.orders import Order
-from mgcc.agents.ratings import DumpLoadRatings, GeneratorRatings, RenewableRatings
+from mgcc.agents.ratings import DumpLoadRatings, GeneratorRatings, RenewableRatings, SwitchableLoadRatings
 
 __all__ = [
     "Device",
@@ -15,8 +16,11 @@ __all__ = [
     "DumpLoadRatings",
     "FrequencyResponse",
     "GeneratorRatings",
+    "LoadSwitch",
     "Measurement",
     "Order",
     "Reading",
     "RenewableRatings",
+    "Standby",
+    "SwitchableLoadRatings",
 ]

@@ -40,6 +40,7 @@ class Agent:
         self._microgrid_id = microgrid_id
         self._telemetry_period_s = telemetry_period_s
         self._retry_s = FIRST_RETRY_S
+        self._notice = ""
 
     async def run(self, channel: grpc.aio.Channel) -> None:
         """Keep a stream to the controller open. Raises grpc.RpcError if it is turned away for good."""
@@ -65,10 +66,11 @@ class Agent:
         stub = agent_pb2_grpc.AgentServiceStub(channel)
         while True:
             try:
+                takes_standby = await self._unit.takes_standby()
                 await self._unit.refresh()
                 call = stub.Connect()
                 try:
-                    await self._converse(call)
+                    await self._converse(call, takes_standby)
                 finally:
                     call.cancel()
             except DeviceError:
@@ -79,11 +81,14 @@ class Agent:
                     raise
                 if self._retry_s == FIRST_RETRY_S:
                     log.warning("%s: no controller; keeping version %d", self._unit.id, self._unit.version)
+            if self._notice:
+                log.error("%s: without the controller, %s", self._unit.id, self._notice)
+                self._notice = ""
             # The jitter keeps hundreds of agents from calling a restarted controller all at once.
             await asyncio.sleep(self._retry_s * random.uniform(0.5, 1))
             self._retry_s = min(2 * self._retry_s, LAST_RETRY_S)
 
-    async def _converse(self, call: Any) -> None:
+    async def _converse(self, call: Any, takes_standby: bool) -> None:
         unit = self._unit
         # Held from looking at the unit to sending, so that no message is older than the one before it.
         one_speaker = asyncio.Lock()
@@ -99,6 +104,7 @@ class Agent:
                     self._retry_s = FIRST_RETRY_S
                     log.info("%s: joined %s", unit.id, message.welcome.microgrid_id)
                 elif message.HasField("setting"):
+                    self._notice = message.notice
                     async with one_speaker:
                         await send(acknowledgement=await self.answer(message.setting))
 
@@ -114,10 +120,10 @@ class Agent:
                     async with asyncio.timeout(self._telemetry_period_s):
                         await unit.news.wait()
 
-        await send(hello=self._hello())
+        await send(hello=self._hello(takes_standby))
         await until_first_ends(follow(), report())
 
-    def _hello(self) -> agent_pb2.Hello:
+    def _hello(self, takes_standby: bool) -> agent_pb2.Hello:
         reading = self._unit.reading
         return agent_pb2.Hello(
             microgrid_id=self._microgrid_id,
@@ -126,6 +132,8 @@ class Agent:
             fallback_in_force=self._unit.fallback_in_force,
             tripped=reading.tripped,
             reads_frequency_response=True,
+            takes_standby=takes_standby,
+            ready=reading.ready,
         )
 
     def _telemetry(self) -> agent_pb2.Telemetry:
@@ -134,4 +142,5 @@ class Agent:
             running_version=self._unit.version,
             fallback_in_force=self._unit.fallback_in_force,
             tripped=self._unit.reading.tripped,
+            ready=self._unit.reading.ready,
         )

@@ -23,10 +23,11 @@ class Reading(Frozen):
     order: Order | None = None
     measurement: Measurement | None = None
     tripped: bool = False
+    ready: bool = False  # a generator that was told to warm up can join now
 
 
 class Device(ABC):
-    """One generator, renewable or dump load. An agent keeps no state: the device holds its order."""
+    """One generator, renewable or load. An agent keeps no state: the device holds its order."""
 
     @abstractmethod
     async def ratings(self) -> Ratings:

@@ -6,7 +6,7 @@ from droopflow.errors import InputError
 from droopflow.model.base import Frozen, NonNegative, Number, Positive, omitted_at
 from droopflow.model.case import Case
 from droopflow.model.devices import Droop
-from droopflow.model.settings import DumpSetpoint, RenewableCap, UnitSetting
+from droopflow.model.settings import DumpSetpoint, LoadSwitch, RenewableCap, Standby, UnitSetting
 
 # A planner that works in per unit may land a rounding error past a limit.
 _ROUNDING = 1e-9
@@ -22,18 +22,29 @@ class GeneratorRatings(Frozen):
     frequency_hz: Positive
     f_range_hz: tuple[Number, Number]
     v_range_pu: tuple[Number, Number] = (0.9, 1.1)
+    takes_standby: bool = omitted_at(False, "whether it can stop, warm up and join when it is told to")
 
     def check(self, setting: UnitSetting) -> None:
         """Refuse a droop line that lies past a limit wherever the unit may run.
 
         p0 and q0 alone say nothing: the same line can be written through any point on it.
         """
+        p_range_kw = self.p_range_kw
+        if isinstance(setting, Standby):
+            if not self.takes_standby:
+                raise InputError(
+                    "it is a standby, and the unit's ratings say that it takes none; set takes_standby "
+                    "in them if it can be started and stopped"
+                )
+            if setting.stage != "unloaded":
+                return
+            setting, p_range_kw = setting.droop, (min(p_range_kw[0], 0.0), p_range_kw[1])
         if not isinstance(setting, Droop):
             raise InputError("a generator takes a droop setting, and this is another kind")
         f0_hz = setting.f0_hz or self.frequency_hz
         span_hz, span_pu = self.frequency_hz * setting.p_droop_pct / 100, setting.q_droop_pct / 100
         for power, power0, limits, level, level0, window, span in (
-            ("p0_kw", setting.p0_kw, self.p_range_kw, "f0_hz", f0_hz, self.f_range_hz, span_hz),
+            ("p0_kw", setting.p0_kw, p_range_kw, "f0_hz", f0_hz, self.f_range_hz, span_hz),
             ("q0_kvar", setting.q0_kvar, self.q_range_kvar, "v0_pu", setting.v0_pu, self.v_range_pu, span_pu),
         ):
             highest, lowest = (level0 - span * (limit - power0) / self.s_max_kva for limit in limits)
@@ -78,7 +89,18 @@ class RenewableRatings(Frozen):
         _require_able(setting, self.answers_frequency)
 
 
-Ratings = GeneratorRatings | DumpLoadRatings | RenewableRatings
+class SwitchableLoadRatings(Frozen):
+    """A load behind a breaker has no limits to keep."""
+
+    kind: Literal["switchable_load"] = "switchable_load"
+
+    def check(self, setting: UnitSetting) -> None:
+        """Refuse a setting of another kind."""
+        if not isinstance(setting, LoadSwitch):
+            raise InputError("a switchable load takes the position of its breaker, and this is another kind")
+
+
+Ratings = GeneratorRatings | DumpLoadRatings | RenewableRatings | SwitchableLoadRatings
 
 
 def ratings_of(case: Case) -> dict[str, Ratings]:
@@ -94,6 +116,7 @@ def ratings_of(case: Case) -> dict[str, Ratings]:
             frequency_hz=case.frequency_hz,
             f_range_hz=case.frequency_range_hz,
             v_range_pu=(case.limits.v_min_pu - drop_pu, case.limits.v_max_pu + drop_pu),
+            takes_standby=True,
         )
     for source in case.renewables:
         ratings[source.id] = RenewableRatings(
@@ -103,7 +126,7 @@ def ratings_of(case: Case) -> dict[str, Ratings]:
         ratings[load.id] = DumpLoadRatings(
             p_max_kw=load.p_max_kw, q_max_kvar=load.q_max_kvar, answers_frequency=load.response is not None
         )
-    return ratings
+    return ratings | {load.id: SwitchableLoadRatings() for load in case.switchable_loads}
 
 
 def _require_able(setting: DumpSetpoint | RenewableCap, answers_frequency: bool) -> None:

@@ -25,7 +25,8 @@ class SimulatedDevice(Device):
 
     async def ratings(self) -> Ratings:
         response = await _call(self._plant.GetRatings, plant_pb2.GetRatingsRequest(**self._names))
-        return _RATINGS.validate_json(response.ratings_json)
+        ratings = _RATINGS.validate_json(response.ratings_json)
+        return ratings.replace(takes_standby=True) if response.takes_standby else ratings
 
     async def apply(self, order: Order) -> None:
         request = plant_pb2.ApplyOrderRequest(
@@ -40,6 +41,7 @@ class SimulatedDevice(Device):
             order=read_order(unit.order) if unit.HasField("order") else None,
             measurement=read_message(Measurement, unit.measurement, "measurement") if metered else None,
             tripped=unit.tripped,
+            ready=unit.ready,
         )
 
     async def wait_for_breaker(self, tripped: bool) -> None:

@@ -11,6 +11,7 @@ from typing import TypeVar
 from droopflow.errors import InputError
 from mgcc.agents.device import CALL_TIMEOUT_S, Device, DeviceError, Reading
 from mgcc.agents.orders import Order, offer_message, read_offer
+from mgcc.agents.ratings import GeneratorRatings
 from mgcc.v1 import agent_pb2
 
 _DEVICE_RETRY_S = 0.2
@@ -52,6 +53,12 @@ class Unit:
                     log.error("%s: version %d has expired, but: %s", self.id, order.version, refusal)
                 else:
                     log.warning("%s: version %d has expired; running its fallback", self.id, order.version)
+
+    async def takes_standby(self) -> bool:
+        """Whether it is a generator that can be started and stopped. May raise DeviceError."""
+        async with self._one_caller:
+            ratings = await _guarded(self._device.ratings())
+        return isinstance(ratings, GeneratorRatings) and ratings.takes_standby
 
     async def offer(self, offer: agent_pb2.VersionedSetting) -> str:
         """Apply a setting, or return why not. Raises DeviceError if what the unit runs is not known."""
@@ -127,7 +134,10 @@ class Unit:
             left_s = None if order is None else order.seconds_left()
             self._expiry_s = None if left_s is None else time.monotonic() + left_s
             self._expiry_moved.set()
-        if order != before.order or self.reading.tripped != before.tripped:
+        if order != before.order or (self.reading.tripped, self.reading.ready) != (
+            before.tripped,
+            before.ready,
+        ):
             self.news.set()
 
 

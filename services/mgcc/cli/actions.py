@@ -1,7 +1,7 @@
-"""An operator's actions: `mgcc pause`, `resume` and `rollback`."""
+"""An operator's actions: `mgcc pause`, `resume`, `rollback` and `force`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -90,3 +90,27 @@ def rollback(
         say("The loop is paused until `mgcc resume`.")
     if state_name(interval) in ("infeasible", "failed"):
         raise typer.Exit(EXIT_INFEASIBLE)
+
+
+def force(
+    unit: Annotated[str, typer.Argument(help="A generator or a switchable load.")],
+    mode: Annotated[Literal["on", "off", "auto"], typer.Argument(help="auto hands it back to the schedule.")],
+    controller: ControllerOption = CONTROLLER_ADDRESS,
+    microgrid: MicrogridOption = "",
+    reason: ReasonOption = "",
+    credentials: CredentialsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Keep a generator or a switchable load on or off, if a safe plan allows that."""
+    with open_client(controller, microgrid, credentials) as client:
+        action, status = client.force(unit, mode, reason), client.status()
+    if as_json:
+        print_json(_action_to_dict(action) | {"unit": unit, "mode": mode, "paused": status.paused})
+        return
+    say(
+        f"{unit} follows the schedule again."
+        if mode == "auto"
+        else f"{unit} is forced {mode} until `mgcc force {unit} auto`."
+    )
+    if status.paused or status.advisory:
+        say(f"Nothing is switched while the controller is {'advisory' if status.advisory else 'paused'}.")

@@ -17,14 +17,24 @@ from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, print_json, say
 
 _GROUPS = {
     "Analyse a network": ("flow", "import", "stability", "transient"),
-    "Plan a microgrid": (*STUDIES, "schedule", "reproduce"),
+    "Plan a microgrid": (*STUDIES, "schedule", "simulate", "reproduce"),
     "Run a site": ("demo", "serve", "agent", "plant", "credentials"),
-    "Use a controller": ("forecast", "status", "history", "pause", "resume", "rollback", "adopt", "study"),
+    "Use a controller": (
+        "forecast",
+        "status",
+        "history",
+        "pause",
+        "resume",
+        "rollback",
+        "force",
+        "adopt",
+        "study",
+    ),
 }
 COMMANDS = {name: heading for heading, names in _GROUPS.items() for name in names}
 # A module is named after its command, and has it as `command`. These, and the studies, are the exceptions.
 _MODULES = {"import": "import_", "study": "study_service"}
-_ACTIONS = ("pause", "resume", "rollback")
+_ACTIONS = ("pause", "resume", "rollback", "force")
 
 
 def _show_version(wanted: bool) -> None:

@@ -16,6 +16,9 @@ _REPORT = Path("mgcc-demo.html")
 
 
 def command(
+    source: Annotated[
+        str, typer.Argument(metavar="[CASE]", help="A case file or a built-in name.")
+    ] = "island33",
     intervals: Annotated[int, typer.Option(help="Quarter-hours to play.")] = 96,
     pace: Annotated[
         float | None,
@@ -30,15 +33,17 @@ def command(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Operate island33 for a day, with the controller, agents and plant as separate processes."""
+    """Operate a simulated microgrid for a day, with controller, agents and plant as processes."""
     from mgcc.rpc.lifetime import Lifetime
 
     with Lifetime() as lifetime:
+        from droopflow.control.look_ahead import MOST_PERIODS
         from droopflow.io.case_file import load_case
         from mgcc.demo import display
+        from mgcc.demo.day import Day
         from mgcc.demo.results import summarise
         from mgcc.demo.scenario import INTERVAL_HOURS, make_scenario
-        from mgcc.demo.site import CASE_NAME, open_site
+        from mgcc.demo.site import open_site
         from mgcc.report.day import write_day_report
         from mgcc.rpc.transport import check_can_listen
 
@@ -48,22 +53,24 @@ def command(
         require_seconds("--pace", pace, least_s=0)
         require_writable(report, (".html", ".htm"))
         check_can_listen(metrics)
-        case = load_case(CASE_NAME)
-        quarters = make_scenario(case, intervals=intervals, seed=seed)
-        agents = len(case.unit_ids)
+        case = load_case(source)
+        quarters = make_scenario(case, intervals=intervals, seed=seed, ahead=MOST_PERIODS)
+        agents = len(case.agent_ids)
 
         say(f"Starting the controller, the plant and {agents} agents for {case.name}.", stderr=as_json)
         say("The first run compiles the load flow, which can take a minute.", stderr=as_json)
         played = []
-        with open_site(case, workers=workers, seed=seed, metrics_address=metrics) as site:
+        with open_site(case, source, workers=workers, seed=seed, metrics_address=metrics) as site:
             say(f"Watch:   http://{site.metrics_address}/", stderr=as_json)
             say(f"Status:  mgcc status --controller {site.controller_address}", stderr=as_json)
             say(f"Metrics: http://{site.metrics_address}/metrics", stderr=as_json)
-            screen.print("", display.LEGEND, "", display.heading(), sep="\n")
-            for quarter in quarters:
+            legends = [display.LEGEND, *[display.SCHEDULE_LEGEND] * case.needs_schedule]
+            screen.print("", *legends, "", display.heading(), sep="\n")
+            player = Day(site, quarters)
+            for number in range(intervals):
                 lifetime.check()
                 next_s = time.monotonic() + pace
-                played.append(site.play(quarter))
+                played.append(player.play(number))
                 screen.print(display.interval_line(played[-1], agents=agents), soft_wrap=True)
                 time.sleep(max(0.0, next_s - time.monotonic()))
 

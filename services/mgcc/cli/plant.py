@@ -47,14 +47,12 @@ def command(
     with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime, ExitStack() as files:
         from droopflow.io.case_file import load_case
         from droopflow.io.forecast_file import read_forecasts
-        from droopflow.model.case import require_all_running
         from mgcc.client.timetable import timetable
         from mgcc.plant.service import open_plant
         from mgcc.plant.simulator import Plant
         from mgcc.rpc.transport import check_can_listen
 
         case = load_case(source)
-        require_all_running(case)
         require_seconds("--step", step, least_s=0.01)
         if actuals is None:
             refuse_series_flags(reading, without="--actuals")

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import sys
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -26,6 +27,7 @@ from mgcc.cli.service_options import (
     server_security,
 )
 from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT, LoopOptions, StudyLimits
+from mgcc.rpc.clock import Clock
 
 DEFAULT_WORKERS = 2
 _DEFAULTS = LoopOptions()
@@ -96,14 +98,20 @@ def command(
     ] = "info",
     as_json: AnnounceOption = False,
     stop_with_stdin: StopWithStdinOption = False,
+    stepped_clock: Annotated[
+        bool, typer.Option(hidden=True, help="For the demo: each line of standard input sets the time.")
+    ] = False,
 ) -> None:
     """Run the controller: plan each forecast, and roll the settings out to the agents."""
     from mgcc.rpc.lifetime import Lifetime
 
-    with Lifetime(stop_with_stdin=stop_with_stdin) as process, ExitStack() as stack:
+    clock = Clock()
+    on_line = (lambda line: clock.set(datetime.fromisoformat(line))) if stepped_clock else None
+    with Lifetime(stop_with_stdin=stop_with_stdin, on_line=on_line) as process, ExitStack() as stack:
         from droopflow.io.case_file import load_case
-        from droopflow.model.case import require_all_running, with_ride_through
+        from droopflow.model.case import with_ride_through
         from droopflow.search.options import SearchOptions
+        from droopflow.studies.schedule.network import require_schedulable
         from mgcc.cli.logs import configure_logging
         from mgcc.cluster import ClusterError, open_executor
         from mgcc.controller.loop.planner import open_planners
@@ -129,13 +137,15 @@ def command(
             telemetry_period_s=telemetry_period,
             kept_intervals=keep,
             requests_per_s=max_rate,
+            clock=clock,
         )
         search = SearchOptions(seed=seed, budget=budget)
         grids = [with_ride_through(load_case(source), ride_through) for source in cases]
         for source, case in zip(cases, grids, strict=True):
             if not case.generators:
                 raise InputError(f"{source}: the case has no generators to control; add one")
-            require_all_running(case)
+            if case.needs_schedule:
+                require_schedulable(case)
         require_own_names(grids)
         security = server_security(credentials, client_certificates=client_certificates, insecure=insecure)
         check_can_listen(listen, security)

@@ -12,6 +12,8 @@ from mgcc.cli.service_options import CONTROLLER_ADDRESS, ControllerOption, Crede
 if TYPE_CHECKING:
     from mgcc.v1.controller_pb2 import GetStatusResponse, Plan, UnitStatus
 
+_MOST_SWITCHINGS = 5
+
 
 def command(
     controller: ControllerOption = CONTROLLER_ADDRESS,
@@ -74,6 +76,9 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
         "ride_through_cost": dict(sorted(plan.ride_through_cost.items())) if plan else None,
         "assumptions": list(plan.assumptions) if plan else None,
         "notes": list(plan.notes) if plan else None,
+        "schedule_time": plan.schedule_time.ToJsonString() if plan and plan.schedule else None,
+        "schedule": [as_dict(period) for period in plan.schedule] if plan else None,
+        "storage_ends": [as_dict(end) for end in plan.storage_ends] if plan else None,
         "units": [
             {
                 "id": unit.unit_id,
@@ -85,6 +90,9 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
                 "setting": as_dict(unit.possible_settings[0]),
                 "fallback_in_force": unit.fallback_in_force,
                 "tripped": unit.tripped,
+                "ready": unit.ready,
+                "forced": unit.forced,
+                "soc_pct": unit.soc_pct if unit.HasField("soc_pct") else None,
                 "measurement": as_dict(unit.measurement) if unit.HasField("measurement") else None,
             }
             for unit in status.units
@@ -94,8 +102,9 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
 
 def _show(status: GetStatusResponse, plan: Plan | None) -> None:
     from mgcc.client.controller import describe_interval
-    from mgcc.report.words import setting_in_words
+    from mgcc.report.words import duty_in_words, setting_in_words
     from mgcc.rpc.messages import loss_to_dict
+    from mgcc.rpc.schedules import storage_notices, switchings_of
 
     interval = (
         describe_interval(status.interval) if status.HasField("interval") else "no interval has started"
@@ -110,6 +119,10 @@ def _show(status: GetStatusResponse, plan: Plan | None) -> None:
         if plan.curtailed_kw >= 0.5:
             say(f"It curtails {plan.curtailed_kw:,.0f} kW.")
         say(f"Binding limits: {', '.join(plan.binding_limits) or 'none'}")
+        for time, change in switchings_of(plan)[:_MOST_SWITCHINGS]:
+            say(f"Scheduled for {time.astimezone():%a %H:%M}: {change}")
+        for notice in storage_notices(plan).values():
+            say(f"If no other plan followed, {notice}.")
     if status.advisory or status.paused:
         say("Advisory: nothing is sent." if status.advisory else "Paused: `mgcc resume` goes on.")
     for alert in status.alerts:
@@ -121,6 +134,8 @@ def _show(status: GetStatusResponse, plan: Plan | None) -> None:
         setting = unit.possible_settings[0]
         if setting.dump.HasField("response") or setting.cap.HasField("response"):
             say(f"{unit.unit_id} answers the frequency: {setting_in_words(setting)}")
+        if duty := duty_in_words(unit):
+            say(f"{unit.unit_id} is {duty}")
         if unit.refusal:
             say(f"{unit.unit_id} refused version {unit.desired_version}: {unit.refusal}")
     if plan:

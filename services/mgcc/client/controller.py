@@ -117,6 +117,11 @@ class ControllerClient:
         """Take on a topology, or check one. The controller's deadline for planning bounds the wait."""
         return self._act(self._stub.AdoptTopology, request, timeout_s=None)
 
+    def force(self, unit_id: str, mode: str, reason: str = "") -> api.Action:
+        """Force a unit "on" or "off", or end that with "auto". The deadline for planning bounds the wait."""
+        request = api.ForceUnitRequest(unit_id=unit_id, mode=mode, reason=reason)
+        return self._act(self._stub.ForceUnit, request, timeout_s=None)
+
     def _act(self, method: Any, request: Any, timeout_s: float | None = CALL_TIMEOUT_S) -> api.Action:
         request.request_id = uuid4().hex
         action: api.Action = self._call(method, request, timeout_s).action

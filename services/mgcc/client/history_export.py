@@ -85,6 +85,8 @@ def _summary(entry: api.HistoryEntry) -> str:
         target = f" to plan {action.plan_version}" if action.plan_version else ""
         if action.HasField("topology"):
             target = f" open lines {', '.join(action.topology.open_lines) or 'none'}"
+        if action.unit_id:
+            target = f" {action.unit_id} {action.mode}"
         operator = f" by {action.operator}" if action.operator else ""
         return f"{action.kind}{target}{operator}{': ' * bool(action.reason)}{action.reason}"
     return f"alert {entry.alert.kind}: {entry.alert.message}"

@@ -1,6 +1,8 @@
 """What an operator may choose about the control loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from mgcc.rpc.clock import Clock
 
 DEFAULT_BUDGET = 1_000
 DEFAULT_MIN_SAVING_PCT = 0.1
@@ -17,6 +19,7 @@ class LoopOptions:
     telemetry_period_s: float = 60.0
     kept_intervals: int = 1_000
     requests_per_s: int = 100
+    clock: Clock = field(default_factory=Clock)
 
 
 @dataclass(frozen=True, kw_only=True)

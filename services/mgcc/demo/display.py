@@ -22,6 +22,9 @@ _COLUMNS = (
     ("fixed", 7),
 )
 LEGEND = "Power in kW. fixed: the fuel on fixed droop. *: outside the forecast's band."
+SCHEDULE_LEGEND = (
+    "wind includes PV. On fixed droop every set runs; `mgcc simulate` compares with better rules."
+)
 
 
 def heading() -> Text:
@@ -47,6 +50,9 @@ def interval_line(played: PlayedInterval, *, agents: int) -> Text:
     ]
     verdict = _verdict(outcome) + ("" if quarter.inside_band else " *")
     line = Text.assemble(_aligned(cells), "  ", (verdict, "red" if outcome.violations else "green"))
+    if played.events:
+        charges = (f"{unit} at {soc_pct:.0f} %" for unit, soc_pct in outcome.soc_pct.items())
+        line.append(f"\n      {'; '.join([*played.events, *charges])}", style="cyan")
     if not played.acknowledged:
         line.append(f"\n      {played.state}: {played.message}", style="yellow")
     return line

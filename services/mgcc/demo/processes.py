@@ -48,6 +48,15 @@ class Child:
         if self._process.poll() is not None:
             raise self._ended_early()
 
+    def tell(self, line: str) -> None:
+        """Write to its standard input."""
+        assert self._process.stdin is not None
+        try:
+            os.write(self._process.stdin.fileno(), f"{line}\n".encode())
+        except BrokenPipeError:
+            self._process.wait()
+            raise self._ended_early() from None
+
     def ask_to_stop(self) -> None:
         """Close its standard input."""
         assert self._process.stdin is not None

@@ -1,7 +1,7 @@
 """What the demo measured, interval by interval and over its day."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from droopflow.model.case import Case
@@ -23,27 +23,48 @@ class Outcome:
     v_min_pu: float | None = None
     v_max_pu: float | None = None
     losses: tuple[Loss, ...] = ()
+    running: tuple[str, ...] = ()
+    soc_pct: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, case: Case, point: grid_pb2.OperatingPoint) -> Self:
-        """The outcome of holding `point` for one interval. `case` has its settings and conditions."""
+    def of(cls, case: Case, point: grid_pb2.OperatingPoint, hours: float = INTERVAL_HOURS) -> Self:
+        """The outcome of holding `point` for so long. `case` has its settings and conditions."""
         if not point.converged:
             return cls(violations=(f"no equilibrium: {point.cause}",))
         return cls(
             violations=tuple(violation.message for violation in point.violations),
             converged=True,
-            fuel=INTERVAL_HOURS * point.metrics["fuel"],
-            dumped_kwh=INTERVAL_HOURS * sum(point.units[load.id].p_kw for load in case.dump_loads),
+            fuel=hours * point.metrics["fuel"],
+            dumped_kwh=hours * sum(point.units[load.id].p_kw for load in case.dump_loads),
             frequency_hz=point.frequency_hz,
             v_min_pu=min(point.bus_v_pu.values()),
             v_max_pu=max(point.bus_v_pu.values()),
             losses=screen_case(case).losses,
+            running=tuple(unit.id for unit in case.generators if unit.running),
+            soc_pct={
+                unit.id: point.units[unit.id].soc_pct
+                for unit in case.generators
+                if unit.storage and unit.running
+            },
+        )
+
+    def then(self, later: "Outcome") -> "Outcome":
+        """Over both spans. Its state is that of the later."""
+        violations = tuple(dict.fromkeys(self.violations + later.violations))
+        if self.fuel is None or later.fuel is None:
+            return Outcome(violations)
+        return replace(
+            later,
+            violations=violations,
+            fuel=self.fuel + later.fuel,
+            dumped_kwh=self.dumped_kwh + later.dumped_kwh,
         )
 
     def to_dict(self) -> dict[str, Any]:
         """Its JSON form."""
         return vars(self) | {
             "violations": list(self.violations),
+            "running": list(self.running),
             "losses": [asdict(each) for each in self.losses],
         }
 
@@ -60,6 +81,7 @@ class PlayedInterval:
     loop_seconds: float
     controlled: Outcome
     fixed_droop: Outcome
+    events: tuple[str, ...] = ()
 
     @property
     def acknowledged(self) -> bool:
@@ -81,6 +103,7 @@ class PlayedInterval:
             "wind_kw": sum(quarter.actual.renewable_kw.values()),
             "forecast_load_kw": quarter.forecast.load_kw,
             "forecast_wind_kw": sum(quarter.forecast.renewable_kw.values()),
+            "events": list(self.events),
             "inside_band": quarter.inside_band,
             **self.controlled.to_dict(),
             "fixed_droop": self.fixed_droop.to_dict(),

@@ -9,10 +9,11 @@ import grpc
 
 from droopflow.model.case import unknown_id
 from droopflow.model.forecast import Forecast
-from droopflow.model.settings import by_unit, settings_of
+from droopflow.model.settings import by_unit
 from mgcc.agents.orders import order_message, read_order
+from mgcc.agents.ratings import GeneratorRatings
 from mgcc.plant.simulator import Plant
-from mgcc.rpc.messages import read_message, setting_message
+from mgcc.rpc.messages import read_message, read_timestamp, setting_message, timestamp_message
 from mgcc.rpc.refusals import RefusalError, find_microgrid, refusing
 from mgcc.rpc.transport import PortSecurity, open_server
 from mgcc.v1 import plant_pb2 as api
@@ -48,12 +49,16 @@ class _PlantService:
             measurement=plant.operating_point().units.get(unit_id),
             order=order_message(plant.orders[unit_id]) if unit_id in plant.orders else None,
             tripped=unit_id in plant.out_of_service,
+            ready=plant.engines.is_ready(unit_id) and unit_id not in plant.out_of_service,
         )
 
     @refusing
     async def GetRatings(self, request: api.GetRatingsRequest, _: Any) -> api.GetRatingsResponse:
         ratings = self._plant_of(request.microgrid_id, request.unit_id).ratings[request.unit_id]
-        return api.GetRatingsResponse(ratings_json=ratings.model_dump_json())
+        return api.GetRatingsResponse(
+            ratings_json=ratings.model_dump_json(exclude={"takes_standby"}),
+            takes_standby=isinstance(ratings, GeneratorRatings),
+        )
 
     @refusing
     async def SetTripped(self, request: api.SetTrippedRequest, _: Any) -> api.SetTrippedResponse:
@@ -61,6 +66,21 @@ class _PlantService:
         plant.set_tripped(request.unit_id, request.tripped)
         log.info("the breaker of %s was set, by request %.200r", request.unit_id, request.request_id)
         return api.SetTrippedResponse(operating_point=plant.operating_point())
+
+    @refusing
+    async def SetStartFailure(
+        self, request: api.SetStartFailureRequest, _: Any
+    ) -> api.SetStartFailureResponse:
+        failing = self._plant_of(request.microgrid_id, request.unit_id).engines.failing
+        (failing.add if request.fails else failing.discard)(request.unit_id)
+        log.info("the starts of %s were set, by request %.200r", request.unit_id, request.request_id)
+        return api.SetStartFailureResponse()
+
+    @refusing
+    async def SetClock(self, request: api.SetClockRequest, _: Any) -> api.SetClockResponse:
+        find_microgrid(self._plants, request.microgrid_id).set_clock(read_timestamp(request.time, "time"))
+        log.info("the clock was set, by request %.200r", request.request_id)
+        return api.SetClockResponse()
 
     @refusing
     async def SetConditions(self, request: api.SetConditionsRequest, _: Any) -> api.SetConditionsResponse:
@@ -79,11 +99,14 @@ class _PlantService:
     @refusing
     async def GetState(self, request: api.GetStateRequest, _: Any) -> api.GetStateResponse:
         plant = find_microgrid(self._plants, request.microgrid_id)
-        settings = by_unit(settings_of(plant.case))
+        settings = by_unit(plant.in_force())
         return api.GetStateResponse(
             operating_point=plant.operating_point(),
             settings={unit_id: setting_message(setting) for unit_id, setting in settings.items()},
             versions={unit_id: plant.version_of(unit_id) for unit_id in settings},
+            ready_times={
+                unit_id: timestamp_message(time) for unit_id, time in plant.engines.ready_times.items()
+            },
         )
 
 

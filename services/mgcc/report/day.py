@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from datetime import datetime
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from droopflow.io.text import write_text
 from droopflow.model.case import Case
 from mgcc.report.chart import Sample, Series, chart, clock_seconds
 from mgcc.report.page import render
-from mgcc.report.svg import BLUE, GREEN, GREY, INK, ORANGE, SKY
+from mgcc.report.svg import BLUE, GREEN, GREY, HUES, INK, ORANGE, SKY
 from mgcc.report.tables import Table
 
 _LISTED = ("version", "state", "load_kw", "wind_kw", "dumped_kwh", "frequency_hz", "v_min_pu", "v_max_pu")
@@ -25,7 +26,10 @@ def write_day_report(case: Case, day: Mapping[str, Any], path: Path, *, interval
         | {key: each[key] for key in (*_LISTED, "fuel")}
         | {"fixed_droop_fuel": each["fixed_droop"]["fuel"]}
         | {"loss_not_survived": _fatal(each), "fixed_droop_loss_not_survived": _fatal(each["fixed_droop"])}
-        | {key: each[key] for key in ("inside_band", "violations")}
+        | {
+            key: each[key]
+            for key in (*("running", "events") * case.needs_schedule, "inside_band", "violations")
+        }
         for each in day["intervals"]
     ]
     table = Table("Intervals", rows, [k for k, row in enumerate(rows) if row["violations"]])
@@ -71,13 +75,19 @@ def _charts(case: Case, intervals: Sequence[Mapping[str, Any]], hours: float) ->
     def compared(key: str, scale: float = 1) -> tuple[Series, Series]:
         return line("fixed droop", GREY, key, fixed, scale), line("controller", BLUE, key, scale=scale)
 
+    stores = {unit.id: unit.storage for unit in case.generators if unit.storage}
+    charges = [
+        line(unit, hue, "soc_pct", [{"soc_pct": each["soc_pct"].get(unit)} for each in intervals])
+        for unit, hue in zip(stores, cycle(HUES))
+    ]
     return {
-        "Load, wind and dump load": draw(
+        "Load, renewables and dump load": draw(
             "P (kW)",
             line("load", INK, "load_kw"),
-            line("wind", GREEN, "wind_kw"),
+            line("renewables", GREEN, "wind_kw"),
             line("dump load", ORANGE, "dumped_kwh", scale=1 / hours),
         ),
+        **({"Charge": draw("charge (%)", *charges)} if charges else {}),
         "Fuel": draw("fuel (per hour)", *compared("fuel", 1 / hours)),
         "Frequency": draw("frequency (Hz)", *compared("frequency_hz"), limits=case.frequency_range_hz),
         "Voltage under the controller": draw(

@@ -1,6 +1,21 @@
 """A unit's setting in an operator's words, for terminals and pages alike."""
 
+from mgcc.v1 import controller_pb2 as api
 from mgcc.v1 import grid_pb2
+
+_STAGES = {"stopped": "stopped", "warming": "warming up", "unloaded": "joining or leaving the bus"}
+
+
+def duty_in_words(unit: api.UnitStatus) -> str:
+    """What is special about a unit's part in the schedule; empty for most."""
+    setting = unit.possible_settings[0]
+    is_off = setting.HasField("standby") or (setting.HasField("load") and not setting.load.closed)
+    parts = [
+        ("ready to join" if unit.ready else setting_in_words(setting)) * is_off,
+        f"forced {unit.forced}" * bool(unit.forced),
+        f"charged to {unit.soc_pct:.1f} %" * unit.HasField("soc_pct"),
+    ]
+    return ", ".join(filter(None, parts))
 
 
 def setting_in_words(setting: grid_pb2.Setting) -> str:
@@ -9,6 +24,10 @@ def setting_in_words(setting: grid_pb2.Setting) -> str:
         droop = setting.droop
         gains = f"droop {droop.p_droop_pct:.2f} % (P), {droop.q_droop_pct:.2f} % (Q)"
         return f"{droop.p0_kw:z,.0f} kW at {droop.f0_hz:.3f} Hz; {gains}"
+    if setting.HasField("standby"):
+        return _STAGES.get(setting.standby.stage, setting.standby.stage)
+    if setting.HasField("load"):
+        return "on" if setting.load.closed else "shed"
     device: grid_pb2.DumpSetpoint | grid_pb2.RenewableCap
     if setting.HasField("dump"):
         device, words = setting.dump, f"draw {setting.dump.p_kw:,.0f} kW, {setting.dump.q_kvar:,.0f} kvar"

@@ -4,7 +4,7 @@ import asyncio
 import os
 import signal
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from types import FrameType, TracebackType
 from typing import Any, Self
@@ -16,12 +16,15 @@ class Lifetime:
     """A block that the first stop signal ends in good order. Later signals cannot cut its clean-up short.
 
     With `stop_with_stdin`, the end of standard input is such a signal. A parent that holds the pipe
-    thus takes its child along, even if it is killed.
+    thus takes its child along, even if it is killed. Until then, `on_line` gets each line, on another thread.
     """
 
-    def __init__(self, *, stop_with_stdin: bool = False) -> None:
+    def __init__(
+        self, *, stop_with_stdin: bool = False, on_line: Callable[[str], None] | None = None
+    ) -> None:
         self.stopped_by: int | None = None
         self._stop_with_stdin = stop_with_stdin
+        self._on_line = on_line
         self._task: asyncio.Task[None] | None = None
         self._interruptible = True
 
@@ -36,7 +39,7 @@ class Lifetime:
         for number in self._previous:
             signal.signal(number, self._on_signal)
         if self._stop_with_stdin:
-            threading.Thread(target=_stop_at_end_of_stdin, daemon=True).start()
+            threading.Thread(target=_stop_at_end_of_stdin, args=[self._on_line], daemon=True).start()
         return self
 
     def __exit__(
@@ -78,8 +81,13 @@ class Lifetime:
             self._task.get_loop().call_soon_threadsafe(self._task.cancel)
 
 
-def _stop_at_end_of_stdin() -> None:
-    with suppress(OSError):
-        while os.read(0, 4096):
-            pass
+def _stop_at_end_of_stdin(on_line: Callable[[str], None] | None) -> None:
+    # Not sys.stdin: a thread that waits in it holds a lock which the interpreter needs to exit.
+    rest = b""
+    with suppress(OSError, ValueError):
+        while data := os.read(0, 4096):
+            if on_line is not None:
+                *lines, rest = (rest + data).split(b"\n")
+                for line in lines:
+                    on_line(line.decode())
     os.kill(os.getpid(), signal.SIGTERM)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from google.protobuf.json_format import MessageToDict
 from google.protobuf.message import Message
@@ -17,7 +17,7 @@ from droopflow.model.case import Case
 from droopflow.model.devices import Droop
 from droopflow.model.forecast import Forecast
 from droopflow.model.measurement import Measurement
-from droopflow.model.settings import DumpSetpoint, RenewableCap, UnitSetting
+from droopflow.model.settings import DumpSetpoint, LoadSwitch, RenewableCap, Standby, UnitSetting
 from mgcc.v1 import controller_pb2, grid_pb2, studies_pb2
 
 if TYPE_CHECKING:
@@ -53,6 +53,10 @@ def setting_message(setting: UnitSetting) -> grid_pb2.Setting:
     """One unit's setting on the wire."""
     if isinstance(setting, Droop):
         return grid_pb2.Setting(droop=grid_pb2.Droop(**setting.model_dump()))
+    if isinstance(setting, Standby):
+        return grid_pb2.Setting(standby=grid_pb2.Standby(**setting.model_dump()))
+    if isinstance(setting, LoadSwitch):
+        return grid_pb2.Setting(load=grid_pb2.LoadSwitch(closed=setting.closed))
     if isinstance(setting, RenewableCap):
         return grid_pb2.Setting(cap=grid_pb2.RenewableCap(**setting.model_dump()))
     return grid_pb2.Setting(dump=grid_pb2.DumpSetpoint(**setting.model_dump()))
@@ -71,9 +75,17 @@ def read_setting(message: grid_pb2.Setting) -> UnitSetting:
         return read_message(DumpSetpoint, message.dump, "setting.dump")
     if message.HasField("cap"):
         return read_message(RenewableCap, message.cap, "setting.cap")
-    raise InputError("setting: it is empty or of an unknown kind; set droop, dump or cap")
+    if message.HasField("standby"):
+        return read_message(Standby, message.standby, "setting.standby")
+    if message.HasField("load"):
+        return LoadSwitch(closed=message.load.closed)
+    raise InputError("setting: it is empty or of an unknown kind; set droop, dump, cap, standby or load")
 
 
+@overload
+def timestamp_message(time: datetime) -> Timestamp: ...
+@overload
+def timestamp_message(time: datetime | None) -> Timestamp | None: ...
 def timestamp_message(time: datetime | None) -> Timestamp | None:
     """A time on the wire; one without a zone is local time."""
     if time is None:
@@ -99,6 +111,10 @@ def operating_point_message(case: Case, flow: FlowResult) -> grid_pb2.OperatingP
     terminals = [(unit.id, unit.p_kw, unit.q_kvar, unit.v_pu) for unit in flow.generators]
     buses = {load.id: load.bus for load in case.dump_loads} | {each.id: each.bus for each in case.renewables}
     terminals += [(each.id, each.p_kw, each.q_kvar, bus_v_pu[buses[each.id]]) for each in flow.devices]
+    terminals += [
+        (load.id, case.load_scale * load.p_kw, case.load_scale * load.q_kvar, bus_v_pu[load.bus])
+        for load in case.switchable_loads
+    ]
     return grid_pb2.OperatingPoint(
         converged=True,
         frequency_hz=flow.frequency_hz,

@@ -32,6 +32,7 @@ ALLOWED_ROLES: dict[str, frozenset[Role]] = {
     "/mgcc.v1.ControllerService/Resume": _OPERATORS,
     "/mgcc.v1.ControllerService/RollBack": _OPERATORS,
     "/mgcc.v1.ControllerService/AdoptTopology": _OPERATORS,
+    "/mgcc.v1.ControllerService/ForceUnit": _OPERATORS,
     "/mgcc.v1.StudyService/FetchStudy": _READERS,
     "/mgcc.v1.StudyService/ListStudies": _READERS,
     "/mgcc.v1.StudyService/WatchStudy": _READERS,

@@ -63,6 +63,9 @@ class ConnectResponse(_message.Message):
 
     WELCOME_FIELD_NUMBER: _builtins.int
     SETTING_FIELD_NUMBER: _builtins.int
+    NOTICE_FIELD_NUMBER: _builtins.int
+    notice: _builtins.str
+    """With a setting: what the agent should tell its site if the controller goes away. Mostly empty."""
     @_builtins.property
     def welcome(self) -> Global___Welcome:
         """The hello was accepted."""
@@ -76,10 +79,11 @@ class ConnectResponse(_message.Message):
         *,
         welcome: Global___Welcome | None = ...,
         setting: Global___VersionedSetting | None = ...,
+        notice: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "setting", b"setting", "welcome", b"welcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "setting", b"setting", "welcome", b"welcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "notice", b"notice", "setting", b"setting", "welcome", b"welcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["welcome", "setting"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
@@ -99,10 +103,12 @@ class Hello(_message.Message):
     FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
     TRIPPED_FIELD_NUMBER: _builtins.int
     READS_FREQUENCY_RESPONSE_FIELD_NUMBER: _builtins.int
+    TAKES_STANDBY_FIELD_NUMBER: _builtins.int
+    READY_FIELD_NUMBER: _builtins.int
     microgrid_id: _builtins.str
     """The microgrid; empty means the only one."""
     unit_id: _builtins.str
-    """Id of the generator, renewable or dump load."""
+    """Id of the generator, renewable, dump load or switchable load."""
     fallback_in_force: _builtins.bool
     """That setting has expired, and the unit runs its fallback."""
     tripped: _builtins.bool
@@ -111,6 +117,10 @@ class Hello(_message.Message):
     """The agent reads a setting's `response`, and refuses one that its unit will not run. Without this, it is
     turned away from a unit that answers the frequency in the case.
     """
+    takes_standby: _builtins.bool
+    """The generator can be told to stop, warm up and join. Without this it is never started or stopped."""
+    ready: _builtins.bool
+    """As in Telemetry."""
     @_builtins.property
     def running(self) -> Global___VersionedSetting:
         """The last setting that the agent applied, as it was sent; unset if the unit runs the case's own."""
@@ -124,10 +134,12 @@ class Hello(_message.Message):
         fallback_in_force: _builtins.bool = ...,
         tripped: _builtins.bool = ...,
         reads_frequency_response: _builtins.bool = ...,
+        takes_standby: _builtins.bool = ...,
+        ready: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["running", b"running"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "microgrid_id", b"microgrid_id", "reads_frequency_response", b"reads_frequency_response", "running", b"running", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "microgrid_id", b"microgrid_id", "reads_frequency_response", b"reads_frequency_response", "ready", b"ready", "running", b"running", "takes_standby", b"takes_standby", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -237,12 +249,15 @@ class Telemetry(_message.Message):
     RUNNING_VERSION_FIELD_NUMBER: _builtins.int
     FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
     TRIPPED_FIELD_NUMBER: _builtins.int
+    READY_FIELD_NUMBER: _builtins.int
     running_version: _builtins.int
     """The version that the unit runs now; 0 if none."""
     fallback_in_force: _builtins.bool
     """That version has expired, and the unit runs its fallback."""
     tripped: _builtins.bool
     """The unit is out of service. A change of this starts a new plan at once."""
+    ready: _builtins.bool
+    """The generator was told to warm up, and can join now."""
     @_builtins.property
     def measurement(self) -> _grid_pb2.Measurement:
         """Unset when the unit is out, is on a dead grid or cannot be read."""
@@ -254,10 +269,11 @@ class Telemetry(_message.Message):
         running_version: _builtins.int = ...,
         fallback_in_force: _builtins.bool = ...,
         tripped: _builtins.bool = ...,
+        ready: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "measurement", b"measurement", "running_version", b"running_version", "tripped", b"tripped"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "measurement", b"measurement", "ready", b"ready", "running_version", b"running_version", "tripped", b"tripped"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

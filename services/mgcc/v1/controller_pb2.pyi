@@ -91,6 +91,8 @@ class _UnitKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_UnitKind.Val
     """Takes a power setpoint."""
     UNIT_KIND_RENEWABLE: _UnitKind.ValueType  # 3
     """Takes a cap."""
+    UNIT_KIND_SWITCHABLE_LOAD: _UnitKind.ValueType  # 4
+    """Takes the position of its breaker."""
 
 class UnitKind(_UnitKind, metaclass=_UnitKindEnumTypeWrapper):
     """The kinds of unit that have an agent."""
@@ -103,6 +105,8 @@ UNIT_KIND_DUMP_LOAD: UnitKind.ValueType  # 2
 """Takes a power setpoint."""
 UNIT_KIND_RENEWABLE: UnitKind.ValueType  # 3
 """Takes a cap."""
+UNIT_KIND_SWITCHABLE_LOAD: UnitKind.ValueType  # 4
+"""Takes the position of its breaker."""
 Global___UnitKind: _TypeAlias = UnitKind  # noqa: Y015
 
 @_typing.final
@@ -257,6 +261,7 @@ class GetStatusResponse(_message.Message):
     PAUSED_FIELD_NUMBER: _builtins.int
     ADVISORY_FIELD_NUMBER: _builtins.int
     ALERTS_FIELD_NUMBER: _builtins.int
+    NEXT_PLAN_TIME_FIELD_NUMBER: _builtins.int
     microgrid_id: _builtins.str
     """The microgrid: its case's name."""
     plan_version: _builtins.int
@@ -273,11 +278,15 @@ class GetStatusResponse(_message.Message):
 
     @_builtins.property
     def units(self) -> _containers.RepeatedCompositeFieldContainer[Global___UnitStatus]:
-        """Generators, renewables and dump loads, in the case's order."""
+        """Generators, renewables, dump loads and switchable loads, in the case's order."""
 
     @_builtins.property
     def alerts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Alert]:
         """What needs an operator now."""
+
+    @_builtins.property
+    def next_plan_time(self) -> _timestamp_pb2.Timestamp:
+        """When a trip or the schedule next calls for a plan that no forecast starts; unset if none does."""
 
     def __init__(
         self,
@@ -290,10 +299,11 @@ class GetStatusResponse(_message.Message):
         paused: _builtins.bool = ...,
         advisory: _builtins.bool = ...,
         alerts: _abc.Iterable[Global___Alert] | None = ...,
+        next_plan_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval", "next_plan_time", b"next_plan_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "alerts", b"alerts", "interval", b"interval", "microgrid_id", b"microgrid_id", "paused", b"paused", "plan_version", b"plan_version", "queued_intervals", b"queued_intervals", "units", b"units"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "alerts", b"alerts", "interval", b"interval", "microgrid_id", b"microgrid_id", "next_plan_time", b"next_plan_time", "paused", b"paused", "plan_version", b"plan_version", "queued_intervals", b"queued_intervals", "units", b"units"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -417,7 +427,9 @@ class Interval(_message.Message):
     plan_version: _builtins.int
     """Version of its plan; 0 if it has none."""
     trigger: _builtins.str
-    """What started it: "forecast", "telemetry", "trip", "agent", "renewal", "retry", "restart", "resume", "rollback" or "topology"."""
+    """What started it: "forecast", "telemetry", "trip", "agent", "renewal", "retry", "restart", "resume", "rollback",
+    "topology", "schedule", "ready" or "force".
+    """
     shed_kw: _builtins.float
     """For INFEASIBLE: the load that must be shed for a safe plan to exist; 0 if that would not help."""
     @_builtins.property
@@ -602,6 +614,9 @@ class Plan(_message.Message):
     RIDE_THROUGH_COST_FIELD_NUMBER: _builtins.int
     ASSUMPTIONS_FIELD_NUMBER: _builtins.int
     NOTES_FIELD_NUMBER: _builtins.int
+    SCHEDULE_FIELD_NUMBER: _builtins.int
+    SCHEDULE_TIME_FIELD_NUMBER: _builtins.int
+    STORAGE_ENDS_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """Rises from plan to plan, with gaps. It is the version of the plan's last step."""
     interval_id: _builtins.int
@@ -670,6 +685,18 @@ class Plan(_message.Message):
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What the site's engineer must be told of this plan."""
 
+    @_builtins.property
+    def schedule(self) -> _containers.RepeatedCompositeFieldContainer[Global___Period]:
+        """The schedule ahead. Empty if the case has no set to stop, no storage and no switchable load."""
+
+    @_builtins.property
+    def schedule_time(self) -> _timestamp_pb2.Timestamp:
+        """The time from which the seconds of `schedule` and `storage_ends` count."""
+
+    @_builtins.property
+    def storage_ends(self) -> _containers.RepeatedCompositeFieldContainer[Global___StorageEnd]:
+        """The batteries that would reach a limit of their charge if no other plan followed."""
+
     def __init__(
         self,
         *,
@@ -693,14 +720,145 @@ class Plan(_message.Message):
         ride_through_cost: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         assumptions: _abc.Iterable[_builtins.str] | None = ...,
         notes: _abc.Iterable[_builtins.str] | None = ...,
+        schedule: _abc.Iterable[Global___Period] | None = ...,
+        schedule_time: _timestamp_pb2.Timestamp | None = ...,
+        storage_ends: _abc.Iterable[Global___StorageEnd] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expected", b"expected", "forecast", b"forecast"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expected", b"expected", "forecast", b"forecast", "schedule_time", b"schedule_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "assumptions", b"assumptions", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "losses", b"losses", "margins", b"margins", "notes", b"notes", "renewal", b"renewal", "ride_through_cost", b"ride_through_cost", "savings", b"savings", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["advisory", b"advisory", "assumptions", b"assumptions", "binding_limits", b"binding_limits", "create_time", b"create_time", "curtailed_kw", b"curtailed_kw", "expected", b"expected", "fallbacks", b"fallbacks", "forecast", b"forecast", "held", b"held", "interval_id", b"interval_id", "losses", b"losses", "margins", b"margins", "notes", b"notes", "renewal", b"renewal", "ride_through_cost", b"ride_through_cost", "savings", b"savings", "schedule", b"schedule", "schedule_time", b"schedule_time", "search_seconds", b"search_seconds", "settings", b"settings", "steps", b"steps", "storage_ends", b"storage_ends", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Plan: _TypeAlias = Plan  # noqa: Y015
+
+@_typing.final
+class Period(_message.Message):
+    """One step of a schedule, on one busbar. Only the first has been through the safety screen."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class PKwEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class SocPctEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    BEGINS_S_FIELD_NUMBER: _builtins.int
+    ENDS_S_FIELD_NUMBER: _builtins.int
+    RUNNING_FIELD_NUMBER: _builtins.int
+    SHED_FIELD_NUMBER: _builtins.int
+    LOAD_KW_FIELD_NUMBER: _builtins.int
+    P_KW_FIELD_NUMBER: _builtins.int
+    SOC_PCT_FIELD_NUMBER: _builtins.int
+    COVERS_LOSSES_FIELD_NUMBER: _builtins.int
+    begins_s: _builtins.float
+    """When it begins."""
+    ends_s: _builtins.float
+    """When it ends."""
+    load_kw: _builtins.float
+    """The forecast load, with what is shed."""
+    covers_losses: _builtins.bool
+    """There is power enough to lose any one generator or renewable."""
+    @_builtins.property
+    def running(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The generators on the bus."""
+
+    @_builtins.property
+    def shed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The switchable loads that are off."""
+
+    @_builtins.property
+    def p_kw(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """By unit id, for those that give or take power. What a dump load takes is positive."""
+
+    @_builtins.property
+    def soc_pct(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """Each battery's charge at the end."""
+
+    def __init__(
+        self,
+        *,
+        begins_s: _builtins.float = ...,
+        ends_s: _builtins.float = ...,
+        running: _abc.Iterable[_builtins.str] | None = ...,
+        shed: _abc.Iterable[_builtins.str] | None = ...,
+        load_kw: _builtins.float = ...,
+        p_kw: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        soc_pct: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        covers_losses: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["begins_s", b"begins_s", "covers_losses", b"covers_losses", "ends_s", b"ends_s", "load_kw", b"load_kw", "p_kw", b"p_kw", "running", b"running", "shed", b"shed", "soc_pct", b"soc_pct"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Period: _TypeAlias = Period  # noqa: Y015
+
+@_typing.final
+class StorageEnd(_message.Message):
+    """When a battery reaches a limit of its charge on a plan's settings or its fallbacks, if the forecast holds."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UNIT_ID_FIELD_NUMBER: _builtins.int
+    LIMIT_FIELD_NUMBER: _builtins.int
+    AFTER_S_FIELD_NUMBER: _builtins.int
+    unit_id: _builtins.str
+    """The battery."""
+    limit: _builtins.str
+    """"empty" or "full"."""
+    after_s: _builtins.float
+    """After how long."""
+    def __init__(
+        self,
+        *,
+        unit_id: _builtins.str = ...,
+        limit: _builtins.str = ...,
+        after_s: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_s", b"after_s", "limit", b"limit", "unit_id", b"unit_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StorageEnd: _TypeAlias = StorageEnd  # noqa: Y015
 
 @_typing.final
 class Loss(_message.Message):
@@ -796,6 +954,10 @@ class UnitStatus(_message.Message):
     FALLBACK_IN_FORCE_FIELD_NUMBER: _builtins.int
     TRIPPED_FIELD_NUMBER: _builtins.int
     POSSIBLE_SETTINGS_FIELD_NUMBER: _builtins.int
+    READY_FIELD_NUMBER: _builtins.int
+    FORCED_FIELD_NUMBER: _builtins.int
+    SOC_PCT_FIELD_NUMBER: _builtins.int
+    SWITCH_TIME_FIELD_NUMBER: _builtins.int
     unit_id: _builtins.str
     """The unit's id in the case."""
     kind: Global___UnitKind.ValueType
@@ -812,6 +974,12 @@ class UnitStatus(_message.Message):
     """It said that its setting has expired, and that it runs the fallback."""
     tripped: _builtins.bool
     """It said that it is out of service."""
+    ready: _builtins.bool
+    """It has warmed up, and can join."""
+    forced: _builtins.str
+    """"on" or "off" if an operator has forced it; else empty."""
+    soc_pct: _builtins.float
+    """A battery's charge, as measured or else as counted from its power; unset without `storage`."""
     @_builtins.property
     def measurement(self) -> _grid_pb2.Measurement:
         """Its latest measurement; unset if it has none or is not connected."""
@@ -823,6 +991,10 @@ class UnitStatus(_message.Message):
     @_builtins.property
     def possible_settings(self) -> _containers.RepeatedCompositeFieldContainer[_grid_pb2.Setting]:
         """The settings that it may hold now, likeliest first."""
+
+    @_builtins.property
+    def switch_time(self) -> _timestamp_pb2.Timestamp:
+        """When it last joined or left the bus; unset if that is not known."""
 
     def __init__(
         self,
@@ -838,12 +1010,18 @@ class UnitStatus(_message.Message):
         fallback_in_force: _builtins.bool = ...,
         tripped: _builtins.bool = ...,
         possible_settings: _abc.Iterable[_grid_pb2.Setting] | None = ...,
+        ready: _builtins.bool = ...,
+        forced: _builtins.str = ...,
+        soc_pct: _builtins.float | None = ...,
+        switch_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "telemetry_time", b"telemetry_time"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_soc_pct", b"_soc_pct", "measurement", b"measurement", "soc_pct", b"soc_pct", "switch_time", b"switch_time", "telemetry_time", b"telemetry_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["connected", b"connected", "desired_version", b"desired_version", "fallback_in_force", b"fallback_in_force", "kind", b"kind", "measurement", b"measurement", "possible_settings", b"possible_settings", "refusal", b"refusal", "running_version", b"running_version", "telemetry_time", b"telemetry_time", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_soc_pct", b"_soc_pct", "connected", b"connected", "desired_version", b"desired_version", "fallback_in_force", b"fallback_in_force", "forced", b"forced", "kind", b"kind", "measurement", b"measurement", "possible_settings", b"possible_settings", "ready", b"ready", "refusal", b"refusal", "running_version", b"running_version", "soc_pct", b"soc_pct", "switch_time", b"switch_time", "telemetry_time", b"telemetry_time", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__soc_pct: _TypeAlias = _typing.Literal["soc_pct"]  # noqa: Y015
+    _WhichOneofArgType__soc_pct: _TypeAlias = _typing.Literal["_soc_pct", b"_soc_pct"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__soc_pct) -> _WhichOneofReturnType__soc_pct | None: ...
 
 Global___UnitStatus: _TypeAlias = UnitStatus  # noqa: Y015
 
@@ -1011,8 +1189,10 @@ class Action(_message.Message):
     PLAN_VERSION_FIELD_NUMBER: _builtins.int
     INTERVAL_ID_FIELD_NUMBER: _builtins.int
     TOPOLOGY_FIELD_NUMBER: _builtins.int
+    UNIT_ID_FIELD_NUMBER: _builtins.int
+    MODE_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
-    """"pause", "resume", "rollback" or "adopt"; or "case" for a start with a changed case."""
+    """"pause", "resume", "rollback", "adopt" or "force"; or "case" for a start with a changed case."""
     operator: _builtins.str
     """Who, as authenticated; "anonymous" without authentication."""
     reason: _builtins.str
@@ -1021,6 +1201,10 @@ class Action(_message.Message):
     """For a roll-back: the plan that it goes back to."""
     interval_id: _builtins.int
     """The interval that it started; 0 if none."""
+    unit_id: _builtins.str
+    """For "force": the unit."""
+    mode: _builtins.str
+    """For "force": "on", "off" or "auto"."""
     @_builtins.property
     def topology(self) -> Global___Topology:
         """For an adoption: the topology."""
@@ -1034,10 +1218,12 @@ class Action(_message.Message):
         plan_version: _builtins.int = ...,
         interval_id: _builtins.int = ...,
         topology: Global___Topology | None = ...,
+        unit_id: _builtins.str = ...,
+        mode: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["topology", b"topology"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval_id", b"interval_id", "kind", b"kind", "operator", b"operator", "plan_version", b"plan_version", "reason", b"reason", "topology", b"topology"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval_id", b"interval_id", "kind", b"kind", "mode", b"mode", "operator", b"operator", "plan_version", b"plan_version", "reason", b"reason", "topology", b"topology", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1054,7 +1240,7 @@ class Alert(_message.Message):
     START_TIME_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     """"no_safe_plan", "load_shed", "planning_failed", "unit_held", "unit_tripped", "ride_through_lost",
-    "cluster_lost" or "store_failing".
+    "start_failed", "storage_ending", "cluster_lost" or "store_failing".
     """
     message: _builtins.str
     """The same in words."""
@@ -1581,3 +1767,65 @@ class Topology(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Topology: _TypeAlias = Topology  # noqa: Y015
+
+@_typing.final
+class ForceUnitRequest(_message.Message):
+    """Names a unit, and what it must do."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    UNIT_ID_FIELD_NUMBER: _builtins.int
+    MODE_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Up to 200 characters. A repeat with the same id has no further effect. May be empty."""
+    reason: _builtins.str
+    """Why, for the history; up to 500 characters."""
+    unit_id: _builtins.str
+    """A generator or a switchable load."""
+    mode: _builtins.str
+    """"on" or "off", whatever the schedule and the least times say; "auto" ends that."""
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        reason: _builtins.str = ...,
+        unit_id: _builtins.str = ...,
+        mode: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "mode", b"mode", "reason", b"reason", "request_id", b"request_id", "unit_id", b"unit_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ForceUnitRequest: _TypeAlias = ForceUnitRequest  # noqa: Y015
+
+@_typing.final
+class ForceUnitResponse(_message.Message):
+    """The action is stored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTION_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def action(self) -> Global___Action:
+        """The action."""
+
+    def __init__(
+        self,
+        *,
+        action: Global___Action | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ForceUnitResponse: _TypeAlias = ForceUnitResponse  # noqa: Y015

@@ -90,6 +90,11 @@ class ControllerServiceStub:
                 request_serializer=mgcc_dot_v1_dot_controller__pb2.AdoptTopologyRequest.SerializeToString,
                 response_deserializer=mgcc_dot_v1_dot_controller__pb2.AdoptTopologyResponse.FromString,
                 _registered_method=True)
+        self.ForceUnit = channel.unary_unary(
+                '/mgcc.v1.ControllerService/ForceUnit',
+                request_serializer=mgcc_dot_v1_dot_controller__pb2.ForceUnitRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_controller__pb2.ForceUnitResponse.FromString,
+                _registered_method=True)
 
 
 class ControllerServiceServicer:
@@ -173,6 +178,13 @@ class ControllerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ForceUnit(self, request, context):
+        """Forces a generator or a switchable load on or off, if a safe plan allows that, or hands it back to the schedule.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ControllerServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -230,6 +242,11 @@ def add_ControllerServiceServicer_to_server(servicer, server):
                     servicer.AdoptTopology,
                     request_deserializer=mgcc_dot_v1_dot_controller__pb2.AdoptTopologyRequest.FromString,
                     response_serializer=mgcc_dot_v1_dot_controller__pb2.AdoptTopologyResponse.SerializeToString,
+            ),
+            'ForceUnit': grpc.unary_unary_rpc_method_handler(
+                    servicer.ForceUnit,
+                    request_deserializer=mgcc_dot_v1_dot_controller__pb2.ForceUnitRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_controller__pb2.ForceUnitResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -530,6 +547,33 @@ class ControllerService:
             '/mgcc.v1.ControllerService/AdoptTopology',
             mgcc_dot_v1_dot_controller__pb2.AdoptTopologyRequest.SerializeToString,
             mgcc_dot_v1_dot_controller__pb2.AdoptTopologyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ForceUnit(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.ControllerService/ForceUnit',
+            mgcc_dot_v1_dot_controller__pb2.ForceUnitRequest.SerializeToString,
+            mgcc_dot_v1_dot_controller__pb2.ForceUnitResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -55,6 +55,8 @@ class ControllerServiceStub:
     """Goes back to an earlier plan's settings, if they pass the screen now, and pauses."""
     AdoptTopology: _grpc.UnaryUnaryMultiCallable[_controller_pb2.AdoptTopologyRequest, _controller_pb2.AdoptTopologyResponse]
     """Takes on another topology, if a safe plan exists on it, and plans at once. It operates no switch."""
+    ForceUnit: _grpc.UnaryUnaryMultiCallable[_controller_pb2.ForceUnitRequest, _controller_pb2.ForceUnitResponse]
+    """Forces a generator or a switchable load on or off, if a safe plan allows that, or hands it back to the schedule."""
 
 @_typing.type_check_only
 class ControllerServiceAsyncStub(ControllerServiceStub):
@@ -83,6 +85,8 @@ class ControllerServiceAsyncStub(ControllerServiceStub):
     """Goes back to an earlier plan's settings, if they pass the screen now, and pauses."""
     AdoptTopology: _aio.UnaryUnaryMultiCallable[_controller_pb2.AdoptTopologyRequest, _controller_pb2.AdoptTopologyResponse]  # type: ignore[assignment]
     """Takes on another topology, if a safe plan exists on it, and plans at once. It operates no switch."""
+    ForceUnit: _aio.UnaryUnaryMultiCallable[_controller_pb2.ForceUnitRequest, _controller_pb2.ForceUnitResponse]  # type: ignore[assignment]
+    """Forces a generator or a switchable load on or off, if a safe plan allows that, or hands it back to the schedule."""
 
 class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
     """The microgrid central controller."""
@@ -174,5 +178,13 @@ class ControllerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_controller_pb2.AdoptTopologyResponse, _abc.Awaitable[_controller_pb2.AdoptTopologyResponse]]:
         """Takes on another topology, if a safe plan exists on it, and plans at once. It operates no switch."""
+
+    @_abc_1.abstractmethod
+    def ForceUnit(
+        self,
+        request: _controller_pb2.ForceUnitRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_controller_pb2.ForceUnitResponse, _abc.Awaitable[_controller_pb2.ForceUnitResponse]]:
+        """Forces a generator or a switchable load on or off, if a safe plan allows that, or hands it back to the schedule."""
 
 def add_ControllerServiceServicer_to_server(servicer: ControllerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12mgcc/v1/grid.proto\x12\x07mgcc.v1\"o\n\x05\x44roop\x12\r\n\x05p0_kw\x18\x01 \x01(\x01\x12\x0f\n\x07q0_kvar\x18\x02 \x01(\x01\x12\r\n\x05\x66\x30_hz\x18\x03 \x01(\x01\x12\r\n\x05v0_pu\x18\x04 \x01(\x01\x12\x13\n\x0bp_droop_pct\x18\x05 \x01(\x01\x12\x13\n\x0bq_droop_pct\x18\x06 \x01(\x01\"E\n\x11\x46requencyResponse\x12\x1b\n\x13\x66requency_droop_pct\x18\x01 \x01(\x01\x12\x13\n\x0b\x64\x65\x61\x64\x62\x61nd_hz\x18\x02 \x01(\x01\"Z\n\x0c\x44umpSetpoint\x12\x0c\n\x04p_kw\x18\x01 \x01(\x01\x12\x0e\n\x06q_kvar\x18\x02 \x01(\x01\x12,\n\x08response\x18\x03 \x01(\x0b\x32\x1a.mgcc.v1.FrequencyResponse\"\\\n\x0cRenewableCap\x12\x13\n\x06\x63\x61p_kw\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12,\n\x08response\x18\x02 \x01(\x0b\x32\x1a.mgcc.v1.FrequencyResponseB\t\n\x07_cap_kw\"\x7f\n\x07Setting\x12\x1f\n\x05\x64roop\x18\x01 \x01(\x0b\x32\x0e.mgcc.v1.DroopH\x00\x12%\n\x04\x64ump\x18\x02 \x01(\x0b\x32\x15.mgcc.v1.DumpSetpointH\x00\x12$\n\x03\x63\x61p\x18\x03 \x01(\x0b\x32\x15.mgcc.v1.RenewableCapH\x00\x42\x06\n\x04kind\"]\n\tErrorBand\x12\x15\n\x08load_pct\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\rrenewable_pct\x18\x02 \x01(\x01H\x01\x88\x01\x01\x42\x0b\n\t_load_pctB\x10\n\x0e_renewable_pct\"\xd7\x03\n\x08\x46orecast\x12\x14\n\x07load_kw\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nload_scale\x18\x02 \x01(\x01H\x01\x88\x01\x01\x12\x35\n\x0b\x62us_load_kw\x18\x03 \x03(\x0b\x32 .mgcc.v1.Forecast.BusLoadKwEntry\x12\x39\n\rbus_load_kvar\x18\x04 \x03(\x0b\x32\".mgcc.v1.Forecast.BusLoadKvarEntry\x12\x38\n\x0crenewable_kw\x18\x05 \x03(\x0b\x32\".mgcc.v1.Forecast.RenewableKwEntry\x12&\n\nerror_band\x18\x06 \x01(\x0b\x32\x12.mgcc.v1.ErrorBand\x12\x13\n\x0bunavailable\x18\x07 \x03(\t\x1a\x30\n\x0e\x42usLoadKwEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10\x42usLoadKvarEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10RenewableKwEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\n\n\x08_load_kwB\r\n\x0b_load_scale\"{\n\x0bMeasurement\x12\x0c\n\x04p_kw\x18\x01 \x01(\x01\x12\x0e\n\x06q_kvar\x18\x02 \x01(\x01\x12\x0c\n\x04v_pu\x18\x03 \x01(\x01\x12\x14\n\x0c\x66requency_hz\x18\x04 \x01(\x01\x12\x19\n\x0c\x61vailable_kw\x18\x05 \x01(\x01H\x00\x88\x01\x01\x42\x0f\n\r_available_kw\"Y\n\tViolation\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0f\n\x07\x65lement\x18\x02 \x01(\t\x12\r\n\x05value\x18\x03 \x01(\x01\x12\r\n\x05limit\x18\x04 \x01(\x01\x12\x0f\n\x07message\x18\x05 \x01(\t\"\xc5\x03\n\x0eOperatingPoint\x12\x11\n\tconverged\x18\x01 \x01(\x08\x12\r\n\x05\x63\x61use\x18\x02 \x01(\t\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x14\n\x0c\x66requency_hz\x18\x04 \x01(\x01\x12\x35\n\x08\x62us_v_pu\x18\x05 \x03(\x0b\x32#.mgcc.v1.OperatingPoint.BusVPuEntry\x12\x31\n\x05units\x18\x06 \x03(\x0b\x32\".mgcc.v1.OperatingPoint.UnitsEntry\x12\x35\n\x07metrics\x18\x07 \x03(\x0b\x32$.mgcc.v1.OperatingPoint.MetricsEntry\x12&\n\nviolations\x18\x08 \x03(\x0b\x32\x12.mgcc.v1.Violation\x1a-\n\x0b\x42usVPuEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\nUnitsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.mgcc.v1.Measurement:\x02\x38\x01\x1a.\n\x0cMetricsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x12mgcc/v1/grid.proto\x12\x07mgcc.v1\"o\n\x05\x44roop\x12\r\n\x05p0_kw\x18\x01 \x01(\x01\x12\x0f\n\x07q0_kvar\x18\x02 \x01(\x01\x12\r\n\x05\x66\x30_hz\x18\x03 \x01(\x01\x12\r\n\x05v0_pu\x18\x04 \x01(\x01\x12\x13\n\x0bp_droop_pct\x18\x05 \x01(\x01\x12\x13\n\x0bq_droop_pct\x18\x06 \x01(\x01\"E\n\x11\x46requencyResponse\x12\x1b\n\x13\x66requency_droop_pct\x18\x01 \x01(\x01\x12\x13\n\x0b\x64\x65\x61\x64\x62\x61nd_hz\x18\x02 \x01(\x01\"Z\n\x0c\x44umpSetpoint\x12\x0c\n\x04p_kw\x18\x01 \x01(\x01\x12\x0e\n\x06q_kvar\x18\x02 \x01(\x01\x12,\n\x08response\x18\x03 \x01(\x0b\x32\x1a.mgcc.v1.FrequencyResponse\"\\\n\x0cRenewableCap\x12\x13\n\x06\x63\x61p_kw\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12,\n\x08response\x18\x02 \x01(\x0b\x32\x1a.mgcc.v1.FrequencyResponseB\t\n\x07_cap_kw\"7\n\x07Standby\x12\r\n\x05stage\x18\x01 \x01(\t\x12\x1d\n\x05\x64roop\x18\x02 \x01(\x0b\x32\x0e.mgcc.v1.Droop\"\x1c\n\nLoadSwitch\x12\x0e\n\x06\x63losed\x18\x01 \x01(\x08\"\xc9\x01\n\x07Setting\x12\x1f\n\x05\x64roop\x18\x01 \x01(\x0b\x32\x0e.mgcc.v1.DroopH\x00\x12%\n\x04\x64ump\x18\x02 \x01(\x0b\x32\x15.mgcc.v1.DumpSetpointH\x00\x12$\n\x03\x63\x61p\x18\x03 \x01(\x0b\x32\x15.mgcc.v1.RenewableCapH\x00\x12#\n\x07standby\x18\x04 \x01(\x0b\x32\x10.mgcc.v1.StandbyH\x00\x12#\n\x04load\x18\x05 \x01(\x0b\x32\x13.mgcc.v1.LoadSwitchH\x00\x42\x06\n\x04kind\"]\n\tErrorBand\x12\x15\n\x08load_pct\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x1a\n\rrenewable_pct\x18\x02 \x01(\x01H\x01\x88\x01\x01\x42\x0b\n\t_load_pctB\x10\n\x0e_renewable_pct\"\xd7\x03\n\x08\x46orecast\x12\x14\n\x07load_kw\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nload_scale\x18\x02 \x01(\x01H\x01\x88\x01\x01\x12\x35\n\x0b\x62us_load_kw\x18\x03 \x03(\x0b\x32 .mgcc.v1.Forecast.BusLoadKwEntry\x12\x39\n\rbus_load_kvar\x18\x04 \x03(\x0b\x32\".mgcc.v1.Forecast.BusLoadKvarEntry\x12\x38\n\x0crenewable_kw\x18\x05 \x03(\x0b\x32\".mgcc.v1.Forecast.RenewableKwEntry\x12&\n\nerror_band\x18\x06 \x01(\x0b\x32\x12.mgcc.v1.ErrorBand\x12\x13\n\x0bunavailable\x18\x07 \x03(\t\x1a\x30\n\x0e\x42usLoadKwEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10\x42usLoadKvarEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x32\n\x10RenewableKwEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\n\n\x08_load_kwB\r\n\x0b_load_scale\"\x9d\x01\n\x0bMeasurement\x12\x0c\n\x04p_kw\x18\x01 \x01(\x01\x12\x0e\n\x06q_kvar\x18\x02 \x01(\x01\x12\x0c\n\x04v_pu\x18\x03 \x01(\x01\x12\x14\n\x0c\x66requency_hz\x18\x04 \x01(\x01\x12\x19\n\x0c\x61vailable_kw\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x14\n\x07soc_pct\x18\x06 \x01(\x01H\x01\x88\x01\x01\x42\x0f\n\r_available_kwB\n\n\x08_soc_pct\"Y\n\tViolation\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0f\n\x07\x65lement\x18\x02 \x01(\t\x12\r\n\x05value\x18\x03 \x01(\x01\x12\r\n\x05limit\x18\x04 \x01(\x01\x12\x0f\n\x07message\x18\x05 \x01(\t\"\xc5\x03\n\x0eOperatingPoint\x12\x11\n\tconverged\x18\x01 \x01(\x08\x12\r\n\x05\x63\x61use\x18\x02 \x01(\t\x12\x0f\n\x07message\x18\x03 \x01(\t\x12\x14\n\x0c\x66requency_hz\x18\x04 \x01(\x01\x12\x35\n\x08\x62us_v_pu\x18\x05 \x03(\x0b\x32#.mgcc.v1.OperatingPoint.BusVPuEntry\x12\x31\n\x05units\x18\x06 \x03(\x0b\x32\".mgcc.v1.OperatingPoint.UnitsEntry\x12\x35\n\x07metrics\x18\x07 \x03(\x0b\x32$.mgcc.v1.OperatingPoint.MetricsEntry\x12&\n\nviolations\x18\x08 \x03(\x0b\x32\x12.mgcc.v1.Violation\x1a-\n\x0b\x42usVPuEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x42\n\nUnitsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.mgcc.v1.Measurement:\x02\x38\x01\x1a.\n\x0cMetricsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -51,28 +51,32 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DUMPSETPOINT']._serialized_end=305
   _globals['_RENEWABLECAP']._serialized_start=307
   _globals['_RENEWABLECAP']._serialized_end=399
-  _globals['_SETTING']._serialized_start=401
-  _globals['_SETTING']._serialized_end=528
-  _globals['_ERRORBAND']._serialized_start=530
-  _globals['_ERRORBAND']._serialized_end=623
-  _globals['_FORECAST']._serialized_start=626
-  _globals['_FORECAST']._serialized_end=1097
-  _globals['_FORECAST_BUSLOADKWENTRY']._serialized_start=918
-  _globals['_FORECAST_BUSLOADKWENTRY']._serialized_end=966
-  _globals['_FORECAST_BUSLOADKVARENTRY']._serialized_start=968
-  _globals['_FORECAST_BUSLOADKVARENTRY']._serialized_end=1018
-  _globals['_FORECAST_RENEWABLEKWENTRY']._serialized_start=1020
-  _globals['_FORECAST_RENEWABLEKWENTRY']._serialized_end=1070
-  _globals['_MEASUREMENT']._serialized_start=1099
-  _globals['_MEASUREMENT']._serialized_end=1222
-  _globals['_VIOLATION']._serialized_start=1224
-  _globals['_VIOLATION']._serialized_end=1313
-  _globals['_OPERATINGPOINT']._serialized_start=1316
-  _globals['_OPERATINGPOINT']._serialized_end=1769
-  _globals['_OPERATINGPOINT_BUSVPUENTRY']._serialized_start=1608
-  _globals['_OPERATINGPOINT_BUSVPUENTRY']._serialized_end=1653
-  _globals['_OPERATINGPOINT_UNITSENTRY']._serialized_start=1655
-  _globals['_OPERATINGPOINT_UNITSENTRY']._serialized_end=1721
-  _globals['_OPERATINGPOINT_METRICSENTRY']._serialized_start=1723
-  _globals['_OPERATINGPOINT_METRICSENTRY']._serialized_end=1769
+  _globals['_STANDBY']._serialized_start=401
+  _globals['_STANDBY']._serialized_end=456
+  _globals['_LOADSWITCH']._serialized_start=458
+  _globals['_LOADSWITCH']._serialized_end=486
+  _globals['_SETTING']._serialized_start=489
+  _globals['_SETTING']._serialized_end=690
+  _globals['_ERRORBAND']._serialized_start=692
+  _globals['_ERRORBAND']._serialized_end=785
+  _globals['_FORECAST']._serialized_start=788
+  _globals['_FORECAST']._serialized_end=1259
+  _globals['_FORECAST_BUSLOADKWENTRY']._serialized_start=1080
+  _globals['_FORECAST_BUSLOADKWENTRY']._serialized_end=1128
+  _globals['_FORECAST_BUSLOADKVARENTRY']._serialized_start=1130
+  _globals['_FORECAST_BUSLOADKVARENTRY']._serialized_end=1180
+  _globals['_FORECAST_RENEWABLEKWENTRY']._serialized_start=1182
+  _globals['_FORECAST_RENEWABLEKWENTRY']._serialized_end=1232
+  _globals['_MEASUREMENT']._serialized_start=1262
+  _globals['_MEASUREMENT']._serialized_end=1419
+  _globals['_VIOLATION']._serialized_start=1421
+  _globals['_VIOLATION']._serialized_end=1510
+  _globals['_OPERATINGPOINT']._serialized_start=1513
+  _globals['_OPERATINGPOINT']._serialized_end=1966
+  _globals['_OPERATINGPOINT_BUSVPUENTRY']._serialized_start=1805
+  _globals['_OPERATINGPOINT_BUSVPUENTRY']._serialized_end=1850
+  _globals['_OPERATINGPOINT_UNITSENTRY']._serialized_start=1852
+  _globals['_OPERATINGPOINT_UNITSENTRY']._serialized_end=1918
+  _globals['_OPERATINGPOINT_METRICSENTRY']._serialized_start=1920
+  _globals['_OPERATINGPOINT_METRICSENTRY']._serialized_end=1966
 # @@protoc_insertion_point(module_scope)

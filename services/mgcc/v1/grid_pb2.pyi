@@ -153,6 +153,56 @@ class RenewableCap(_message.Message):
 Global___RenewableCap: _TypeAlias = RenewableCap  # noqa: Y015
 
 @_typing.final
+class Standby(_message.Message):
+    """A generator that is not in service. Only an agent that says `takes_standby` is sent one."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STAGE_FIELD_NUMBER: _builtins.int
+    DROOP_FIELD_NUMBER: _builtins.int
+    stage: _builtins.str
+    """"stopped"; "warming": the engine runs with the breaker open; "unloaded": it is on the bus, and may give no power."""
+    @_builtins.property
+    def droop(self) -> Global___Droop:
+        """The lines that it runs while it is on the bus."""
+
+    def __init__(
+        self,
+        *,
+        stage: _builtins.str = ...,
+        droop: Global___Droop | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["droop", b"droop"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["droop", b"droop", "stage", b"stage"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Standby: _TypeAlias = Standby  # noqa: Y015
+
+@_typing.final
+class LoadSwitch(_message.Message):
+    """The breaker of a switchable load."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CLOSED_FIELD_NUMBER: _builtins.int
+    closed: _builtins.bool
+    """False sheds the load."""
+    def __init__(
+        self,
+        *,
+        closed: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["closed", b"closed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LoadSwitch: _TypeAlias = LoadSwitch  # noqa: Y015
+
+@_typing.final
 class Setting(_message.Message):
     """What one unit is set to."""
 
@@ -161,6 +211,8 @@ class Setting(_message.Message):
     DROOP_FIELD_NUMBER: _builtins.int
     DUMP_FIELD_NUMBER: _builtins.int
     CAP_FIELD_NUMBER: _builtins.int
+    STANDBY_FIELD_NUMBER: _builtins.int
+    LOAD_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def droop(self) -> Global___Droop:
         """For a generator."""
@@ -173,18 +225,28 @@ class Setting(_message.Message):
     def cap(self) -> Global___RenewableCap:
         """For a renewable."""
 
+    @_builtins.property
+    def standby(self) -> Global___Standby:
+        """For a generator that is stopped, or on its way onto the bus or off it."""
+
+    @_builtins.property
+    def load(self) -> Global___LoadSwitch:
+        """For a switchable load."""
+
     def __init__(
         self,
         *,
         droop: Global___Droop | None = ...,
         dump: Global___DumpSetpoint | None = ...,
         cap: Global___RenewableCap | None = ...,
+        standby: Global___Standby | None = ...,
+        load: Global___LoadSwitch | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["cap", b"cap", "droop", b"droop", "dump", b"dump", "kind", b"kind"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cap", b"cap", "droop", b"droop", "dump", b"dump", "kind", b"kind", "load", b"load", "standby", b"standby"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cap", b"cap", "droop", b"droop", "dump", b"dump", "kind", b"kind"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cap", b"cap", "droop", b"droop", "dump", b"dump", "kind", b"kind", "load", b"load", "standby", b"standby"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["droop", "dump", "cap"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["droop", "dump", "cap", "standby", "load"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -357,6 +419,7 @@ class Measurement(_message.Message):
     V_PU_FIELD_NUMBER: _builtins.int
     FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
     AVAILABLE_KW_FIELD_NUMBER: _builtins.int
+    SOC_PCT_FIELD_NUMBER: _builtins.int
     p_kw: _builtins.float
     """Active power: supplied by a generator or renewable, drawn by a dump load."""
     q_kvar: _builtins.float
@@ -367,6 +430,8 @@ class Measurement(_message.Message):
     """Frequency."""
     available_kw: _builtins.float
     """What a renewable could give without its cap and its frequency response, if it knows."""
+    soc_pct: _builtins.float
+    """A battery's charge, if it knows."""
     def __init__(
         self,
         *,
@@ -375,14 +440,20 @@ class Measurement(_message.Message):
         v_pu: _builtins.float = ...,
         frequency_hz: _builtins.float = ...,
         available_kw: _builtins.float | None = ...,
+        soc_pct: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "available_kw", b"available_kw"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "_soc_pct", b"_soc_pct", "available_kw", b"available_kw", "soc_pct", b"soc_pct"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "available_kw", b"available_kw", "frequency_hz", b"frequency_hz", "p_kw", b"p_kw", "q_kvar", b"q_kvar", "v_pu", b"v_pu"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "_soc_pct", b"_soc_pct", "available_kw", b"available_kw", "frequency_hz", b"frequency_hz", "p_kw", b"p_kw", "q_kvar", b"q_kvar", "soc_pct", b"soc_pct", "v_pu", b"v_pu"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__available_kw: _TypeAlias = _typing.Literal["available_kw"]  # noqa: Y015
     _WhichOneofArgType__available_kw: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw"]  # noqa: Y015
+    _WhichOneofReturnType__soc_pct: _TypeAlias = _typing.Literal["soc_pct"]  # noqa: Y015
+    _WhichOneofArgType__soc_pct: _TypeAlias = _typing.Literal["_soc_pct", b"_soc_pct"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__available_kw) -> _WhichOneofReturnType__available_kw | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__soc_pct) -> _WhichOneofReturnType__soc_pct | None: ...
 
 Global___Measurement: _TypeAlias = Measurement  # noqa: Y015
 
@@ -513,7 +584,7 @@ class OperatingPoint(_message.Message):
 
     @_builtins.property
     def units(self) -> _containers.MessageMap[_builtins.str, Global___Measurement]:
-        """Generators, renewables and dump loads in service, by id."""
+        """Generators, renewables, dump loads and switchable loads on the bus, by id."""
 
     @_builtins.property
     def metrics(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:

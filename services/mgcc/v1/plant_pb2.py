@@ -27,7 +27,7 @@ from mgcc.v1 import agent_pb2 as mgcc_dot_v1_dot_agent__pb2
 from mgcc.v1 import grid_pb2 as mgcc_dot_v1_dot_grid__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13mgcc/v1/plant.proto\x12\x07mgcc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13mgcc/v1/agent.proto\x1a\x12mgcc/v1/grid.proto\"{\n\x05Order\x12\'\n\x04sent\x18\x01 \x01(\x0b\x32\x19.mgcc.v1.VersionedSetting\x12.\n\napply_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x19\n\x11\x66\x61llback_in_force\x18\x03 \x01(\x08\"m\n\x11\x41pplyOrderRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0f\n\x07unit_id\x18\x03 \x01(\t\x12\x1d\n\x05order\x18\x04 \x01(\x0b\x32\x0e.mgcc.v1.Order\"\x14\n\x12\x41pplyOrderResponse\"l\n\x0fReadUnitRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x0f\n\x07unit_id\x18\x02 \x01(\t\x12\x1d\n\x10wait_for_tripped\x18\x03 \x01(\x08H\x00\x88\x01\x01\x42\x13\n\x11_wait_for_tripped\"m\n\x10ReadUnitResponse\x12)\n\x0bmeasurement\x18\x01 \x01(\x0b\x32\x14.mgcc.v1.Measurement\x12\x1d\n\x05order\x18\x02 \x01(\x0b\x32\x0e.mgcc.v1.Order\x12\x0f\n\x07tripped\x18\x03 \x01(\x08\":\n\x11GetRatingsRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x0f\n\x07unit_id\x18\x02 \x01(\t\"*\n\x12GetRatingsResponse\x12\x14\n\x0cratings_json\x18\x01 \x01(\t\"_\n\x11SetTrippedRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0f\n\x07unit_id\x18\x03 \x01(\t\x12\x0f\n\x07tripped\x18\x04 \x01(\x08\"F\n\x12SetTrippedResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\"c\n\x14SetConditionsRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12!\n\x06\x61\x63tual\x18\x03 \x01(\x0b\x32\x11.mgcc.v1.Forecast\"I\n\x15SetConditionsResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\"\'\n\x0fGetStateRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\"\xae\x02\n\x10GetStateResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\x12\x39\n\x08settings\x18\x02 \x03(\x0b\x32\'.mgcc.v1.GetStateResponse.SettingsEntry\x12\x39\n\x08versions\x18\x03 \x03(\x0b\x32\'.mgcc.v1.GetStateResponse.VersionsEntry\x1a\x41\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x1f\n\x05value\x18\x02 \x01(\x0b\x32\x10.mgcc.v1.Setting:\x02\x38\x01\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"S\n\x13SetOpenLinesRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x12\n\nopen_lines\x18\x03 \x03(\t\"H\n\x14SetOpenLinesResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint2\x82\x04\n\x0cPlantService\x12\x45\n\nApplyOrder\x12\x1a.mgcc.v1.ApplyOrderRequest\x1a\x1b.mgcc.v1.ApplyOrderResponse\x12?\n\x08ReadUnit\x12\x18.mgcc.v1.ReadUnitRequest\x1a\x19.mgcc.v1.ReadUnitResponse\x12\x45\n\nGetRatings\x12\x1a.mgcc.v1.GetRatingsRequest\x1a\x1b.mgcc.v1.GetRatingsResponse\x12\x45\n\nSetTripped\x12\x1a.mgcc.v1.SetTrippedRequest\x1a\x1b.mgcc.v1.SetTrippedResponse\x12N\n\rSetConditions\x12\x1d.mgcc.v1.SetConditionsRequest\x1a\x1e.mgcc.v1.SetConditionsResponse\x12K\n\x0cSetOpenLines\x12\x1c.mgcc.v1.SetOpenLinesRequest\x1a\x1d.mgcc.v1.SetOpenLinesResponse\x12?\n\x08GetState\x12\x18.mgcc.v1.GetStateRequest\x1a\x19.mgcc.v1.GetStateResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13mgcc/v1/plant.proto\x12\x07mgcc.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13mgcc/v1/agent.proto\x1a\x12mgcc/v1/grid.proto\"{\n\x05Order\x12\'\n\x04sent\x18\x01 \x01(\x0b\x32\x19.mgcc.v1.VersionedSetting\x12.\n\napply_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x19\n\x11\x66\x61llback_in_force\x18\x03 \x01(\x08\"m\n\x11\x41pplyOrderRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0f\n\x07unit_id\x18\x03 \x01(\t\x12\x1d\n\x05order\x18\x04 \x01(\x0b\x32\x0e.mgcc.v1.Order\"\x14\n\x12\x41pplyOrderResponse\"l\n\x0fReadUnitRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x0f\n\x07unit_id\x18\x02 \x01(\t\x12\x1d\n\x10wait_for_tripped\x18\x03 \x01(\x08H\x00\x88\x01\x01\x42\x13\n\x11_wait_for_tripped\"|\n\x10ReadUnitResponse\x12)\n\x0bmeasurement\x18\x01 \x01(\x0b\x32\x14.mgcc.v1.Measurement\x12\x1d\n\x05order\x18\x02 \x01(\x0b\x32\x0e.mgcc.v1.Order\x12\x0f\n\x07tripped\x18\x03 \x01(\x08\x12\r\n\x05ready\x18\x04 \x01(\x08\":\n\x11GetRatingsRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x0f\n\x07unit_id\x18\x02 \x01(\t\"A\n\x12GetRatingsResponse\x12\x14\n\x0cratings_json\x18\x01 \x01(\t\x12\x15\n\rtakes_standby\x18\x02 \x01(\x08\"_\n\x11SetTrippedRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0f\n\x07unit_id\x18\x03 \x01(\t\x12\x0f\n\x07tripped\x18\x04 \x01(\x08\"F\n\x12SetTrippedResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\"c\n\x14SetConditionsRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12!\n\x06\x61\x63tual\x18\x03 \x01(\x0b\x32\x11.mgcc.v1.Forecast\"I\n\x15SetConditionsResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\"\'\n\x0fGetStateRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\"\xbd\x03\n\x10GetStateResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\x12\x39\n\x08settings\x18\x02 \x03(\x0b\x32\'.mgcc.v1.GetStateResponse.SettingsEntry\x12\x39\n\x08versions\x18\x03 \x03(\x0b\x32\'.mgcc.v1.GetStateResponse.VersionsEntry\x12>\n\x0bready_times\x18\x04 \x03(\x0b\x32).mgcc.v1.GetStateResponse.ReadyTimesEntry\x1a\x41\n\rSettingsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x1f\n\x05value\x18\x02 \x01(\x0b\x32\x10.mgcc.v1.Setting:\x02\x38\x01\x1a/\n\rVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1aM\n\x0fReadyTimesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12)\n\x05value\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp:\x02\x38\x01\"S\n\x13SetOpenLinesRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x12\n\nopen_lines\x18\x03 \x03(\t\"H\n\x14SetOpenLinesResponse\x12\x30\n\x0foperating_point\x18\x01 \x01(\x0b\x32\x17.mgcc.v1.OperatingPoint\"b\n\x16SetStartFailureRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12\x0f\n\x07unit_id\x18\x03 \x01(\t\x12\r\n\x05\x66\x61ils\x18\x04 \x01(\x08\"\x19\n\x17SetStartFailureResponse\"e\n\x0fSetClockRequest\x12\x14\n\x0cmicrogrid_id\x18\x01 \x01(\t\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12(\n\x04time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x12\n\x10SetClockResponse2\x99\x05\n\x0cPlantService\x12\x45\n\nApplyOrder\x12\x1a.mgcc.v1.ApplyOrderRequest\x1a\x1b.mgcc.v1.ApplyOrderResponse\x12?\n\x08ReadUnit\x12\x18.mgcc.v1.ReadUnitRequest\x1a\x19.mgcc.v1.ReadUnitResponse\x12\x45\n\nGetRatings\x12\x1a.mgcc.v1.GetRatingsRequest\x1a\x1b.mgcc.v1.GetRatingsResponse\x12\x45\n\nSetTripped\x12\x1a.mgcc.v1.SetTrippedRequest\x1a\x1b.mgcc.v1.SetTrippedResponse\x12T\n\x0fSetStartFailure\x12\x1f.mgcc.v1.SetStartFailureRequest\x1a .mgcc.v1.SetStartFailureResponse\x12?\n\x08SetClock\x12\x18.mgcc.v1.SetClockRequest\x1a\x19.mgcc.v1.SetClockResponse\x12N\n\rSetConditions\x12\x1d.mgcc.v1.SetConditionsRequest\x1a\x1e.mgcc.v1.SetConditionsResponse\x12K\n\x0cSetOpenLines\x12\x1c.mgcc.v1.SetOpenLinesRequest\x1a\x1d.mgcc.v1.SetOpenLinesResponse\x12?\n\x08GetState\x12\x18.mgcc.v1.GetStateRequest\x1a\x19.mgcc.v1.GetStateResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,6 +38,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_options = b'8\001'
   _globals['_GETSTATERESPONSE_VERSIONSENTRY']._loaded_options = None
   _globals['_GETSTATERESPONSE_VERSIONSENTRY']._serialized_options = b'8\001'
+  _globals['_GETSTATERESPONSE_READYTIMESENTRY']._loaded_options = None
+  _globals['_GETSTATERESPONSE_READYTIMESENTRY']._serialized_options = b'8\001'
   _globals['_ORDER']._serialized_start=106
   _globals['_ORDER']._serialized_end=229
   _globals['_APPLYORDERREQUEST']._serialized_start=231
@@ -47,31 +49,41 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_READUNITREQUEST']._serialized_start=364
   _globals['_READUNITREQUEST']._serialized_end=472
   _globals['_READUNITRESPONSE']._serialized_start=474
-  _globals['_READUNITRESPONSE']._serialized_end=583
-  _globals['_GETRATINGSREQUEST']._serialized_start=585
-  _globals['_GETRATINGSREQUEST']._serialized_end=643
-  _globals['_GETRATINGSRESPONSE']._serialized_start=645
-  _globals['_GETRATINGSRESPONSE']._serialized_end=687
-  _globals['_SETTRIPPEDREQUEST']._serialized_start=689
-  _globals['_SETTRIPPEDREQUEST']._serialized_end=784
-  _globals['_SETTRIPPEDRESPONSE']._serialized_start=786
-  _globals['_SETTRIPPEDRESPONSE']._serialized_end=856
-  _globals['_SETCONDITIONSREQUEST']._serialized_start=858
-  _globals['_SETCONDITIONSREQUEST']._serialized_end=957
-  _globals['_SETCONDITIONSRESPONSE']._serialized_start=959
-  _globals['_SETCONDITIONSRESPONSE']._serialized_end=1032
-  _globals['_GETSTATEREQUEST']._serialized_start=1034
-  _globals['_GETSTATEREQUEST']._serialized_end=1073
-  _globals['_GETSTATERESPONSE']._serialized_start=1076
-  _globals['_GETSTATERESPONSE']._serialized_end=1378
-  _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_start=1264
-  _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_end=1329
-  _globals['_GETSTATERESPONSE_VERSIONSENTRY']._serialized_start=1331
-  _globals['_GETSTATERESPONSE_VERSIONSENTRY']._serialized_end=1378
-  _globals['_SETOPENLINESREQUEST']._serialized_start=1380
-  _globals['_SETOPENLINESREQUEST']._serialized_end=1463
-  _globals['_SETOPENLINESRESPONSE']._serialized_start=1465
-  _globals['_SETOPENLINESRESPONSE']._serialized_end=1537
-  _globals['_PLANTSERVICE']._serialized_start=1540
-  _globals['_PLANTSERVICE']._serialized_end=2054
+  _globals['_READUNITRESPONSE']._serialized_end=598
+  _globals['_GETRATINGSREQUEST']._serialized_start=600
+  _globals['_GETRATINGSREQUEST']._serialized_end=658
+  _globals['_GETRATINGSRESPONSE']._serialized_start=660
+  _globals['_GETRATINGSRESPONSE']._serialized_end=725
+  _globals['_SETTRIPPEDREQUEST']._serialized_start=727
+  _globals['_SETTRIPPEDREQUEST']._serialized_end=822
+  _globals['_SETTRIPPEDRESPONSE']._serialized_start=824
+  _globals['_SETTRIPPEDRESPONSE']._serialized_end=894
+  _globals['_SETCONDITIONSREQUEST']._serialized_start=896
+  _globals['_SETCONDITIONSREQUEST']._serialized_end=995
+  _globals['_SETCONDITIONSRESPONSE']._serialized_start=997
+  _globals['_SETCONDITIONSRESPONSE']._serialized_end=1070
+  _globals['_GETSTATEREQUEST']._serialized_start=1072
+  _globals['_GETSTATEREQUEST']._serialized_end=1111
+  _globals['_GETSTATERESPONSE']._serialized_start=1114
+  _globals['_GETSTATERESPONSE']._serialized_end=1559
+  _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_start=1366
+  _globals['_GETSTATERESPONSE_SETTINGSENTRY']._serialized_end=1431
+  _globals['_GETSTATERESPONSE_VERSIONSENTRY']._serialized_start=1433
+  _globals['_GETSTATERESPONSE_VERSIONSENTRY']._serialized_end=1480
+  _globals['_GETSTATERESPONSE_READYTIMESENTRY']._serialized_start=1482
+  _globals['_GETSTATERESPONSE_READYTIMESENTRY']._serialized_end=1559
+  _globals['_SETOPENLINESREQUEST']._serialized_start=1561
+  _globals['_SETOPENLINESREQUEST']._serialized_end=1644
+  _globals['_SETOPENLINESRESPONSE']._serialized_start=1646
+  _globals['_SETOPENLINESRESPONSE']._serialized_end=1718
+  _globals['_SETSTARTFAILUREREQUEST']._serialized_start=1720
+  _globals['_SETSTARTFAILUREREQUEST']._serialized_end=1818
+  _globals['_SETSTARTFAILURERESPONSE']._serialized_start=1820
+  _globals['_SETSTARTFAILURERESPONSE']._serialized_end=1845
+  _globals['_SETCLOCKREQUEST']._serialized_start=1847
+  _globals['_SETCLOCKREQUEST']._serialized_end=1948
+  _globals['_SETCLOCKRESPONSE']._serialized_start=1950
+  _globals['_SETCLOCKRESPONSE']._serialized_end=1968
+  _globals['_PLANTSERVICE']._serialized_start=1971
+  _globals['_PLANTSERVICE']._serialized_end=2636
 # @@protoc_insertion_point(module_scope)

@@ -149,8 +149,11 @@ class ReadUnitResponse(_message.Message):
     MEASUREMENT_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
     TRIPPED_FIELD_NUMBER: _builtins.int
+    READY_FIELD_NUMBER: _builtins.int
     tripped: _builtins.bool
     """It is out of service."""
+    ready: _builtins.bool
+    """It has warmed up, and can join."""
     @_builtins.property
     def measurement(self) -> _grid_pb2.Measurement:
         """Unset when the unit is out or the grid has no equilibrium."""
@@ -165,10 +168,11 @@ class ReadUnitResponse(_message.Message):
         measurement: _grid_pb2.Measurement | None = ...,
         order: Global___Order | None = ...,
         tripped: _builtins.bool = ...,
+        ready: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "order", b"order", "tripped", b"tripped"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["measurement", b"measurement", "order", b"order", "ready", b"ready", "tripped", b"tripped"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -207,16 +211,20 @@ class GetRatingsResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     RATINGS_JSON_FIELD_NUMBER: _builtins.int
+    TAKES_STANDBY_FIELD_NUMBER: _builtins.int
     ratings_json: _builtins.str
     """A JSON object: `kind`, and the fields of that kind's ratings in docs/how-to/connect-devices.md."""
+    takes_standby: _builtins.bool
+    """The rating of that name. It stands apart, since older agents refuse a key that they do not know."""
     def __init__(
         self,
         *,
         ratings_json: _builtins.str = ...,
+        takes_standby: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ratings_json", b"ratings_json"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ratings_json", b"ratings_json", "takes_standby", b"takes_standby"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -405,9 +413,31 @@ class GetStateResponse(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class ReadyTimesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> _timestamp_pb2.Timestamp: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _timestamp_pb2.Timestamp | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     OPERATING_POINT_FIELD_NUMBER: _builtins.int
     SETTINGS_FIELD_NUMBER: _builtins.int
     VERSIONS_FIELD_NUMBER: _builtins.int
+    READY_TIMES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def operating_point(self) -> _grid_pb2.OperatingPoint:
         """Its steady state."""
@@ -420,16 +450,21 @@ class GetStateResponse(_message.Message):
     def versions(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """The version that each unit runs, by id; 0 for the case's own setting."""
 
+    @_builtins.property
+    def ready_times(self) -> _containers.MessageMap[_builtins.str, _timestamp_pb2.Timestamp]:
+        """For each generator that is warming up and will succeed, when it is or was ready."""
+
     def __init__(
         self,
         *,
         operating_point: _grid_pb2.OperatingPoint | None = ...,
         settings: _abc.Mapping[_builtins.str, _grid_pb2.Setting] | None = ...,
         versions: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        ready_times: _abc.Mapping[_builtins.str, _timestamp_pb2.Timestamp] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point", "settings", b"settings", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["operating_point", b"operating_point", "ready_times", b"ready_times", "settings", b"settings", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -490,3 +525,103 @@ class SetOpenLinesResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SetOpenLinesResponse: _TypeAlias = SetOpenLinesResponse  # noqa: Y015
+
+@_typing.final
+class SetStartFailureRequest(_message.Message):
+    """A generator, and whether it starts."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    UNIT_ID_FIELD_NUMBER: _builtins.int
+    FAILS_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Names the call in the plant's log. May be empty."""
+    unit_id: _builtins.str
+    """Id of the generator."""
+    fails: _builtins.bool
+    """True: it never becomes ready, until a call with false."""
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        unit_id: _builtins.str = ...,
+        fails: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fails", b"fails", "microgrid_id", b"microgrid_id", "request_id", b"request_id", "unit_id", b"unit_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetStartFailureRequest: _TypeAlias = SetStartFailureRequest  # noqa: Y015
+
+@_typing.final
+class SetStartFailureResponse(_message.Message):
+    """It is set."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetStartFailureResponse: _TypeAlias = SetStartFailureResponse  # noqa: Y015
+
+@_typing.final
+class SetClockRequest(_message.Message):
+    """The time at which the clock stands from now on."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    microgrid_id: _builtins.str
+    """The microgrid; empty means the only one."""
+    request_id: _builtins.str
+    """Names the call in the plant's log. May be empty."""
+    @_builtins.property
+    def time(self) -> _timestamp_pb2.Timestamp:
+        """The first call only stops the clock. Each later one lets the time since the last pass, and cannot go back."""
+
+    def __init__(
+        self,
+        *,
+        microgrid_id: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        time: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["time", b"time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "request_id", b"request_id", "time", b"time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetClockRequest: _TypeAlias = SetClockRequest  # noqa: Y015
+
+@_typing.final
+class SetClockResponse(_message.Message):
+    """It is set."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetClockResponse: _TypeAlias = SetClockResponse  # noqa: Y015

@@ -56,6 +56,16 @@ class PlantServiceStub:
                 request_serializer=mgcc_dot_v1_dot_plant__pb2.SetTrippedRequest.SerializeToString,
                 response_deserializer=mgcc_dot_v1_dot_plant__pb2.SetTrippedResponse.FromString,
                 _registered_method=True)
+        self.SetStartFailure = channel.unary_unary(
+                '/mgcc.v1.PlantService/SetStartFailure',
+                request_serializer=mgcc_dot_v1_dot_plant__pb2.SetStartFailureRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_plant__pb2.SetStartFailureResponse.FromString,
+                _registered_method=True)
+        self.SetClock = channel.unary_unary(
+                '/mgcc.v1.PlantService/SetClock',
+                request_serializer=mgcc_dot_v1_dot_plant__pb2.SetClockRequest.SerializeToString,
+                response_deserializer=mgcc_dot_v1_dot_plant__pb2.SetClockResponse.FromString,
+                _registered_method=True)
         self.SetConditions = channel.unary_unary(
                 '/mgcc.v1.PlantService/SetConditions',
                 request_serializer=mgcc_dot_v1_dot_plant__pb2.SetConditionsRequest.SerializeToString,
@@ -106,6 +116,20 @@ class PlantServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SetStartFailure(self, request, context):
+        """Makes a generator's starts fail, or succeed again.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetClock(self, request, context):
+        """Stops the plant's clock at a time, for a run that is faster than life. Charges and starts follow it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SetConditions(self, request, context):
         """Sets the actual load, renewable output and outages.
         """
@@ -149,6 +173,16 @@ def add_PlantServiceServicer_to_server(servicer, server):
                     servicer.SetTripped,
                     request_deserializer=mgcc_dot_v1_dot_plant__pb2.SetTrippedRequest.FromString,
                     response_serializer=mgcc_dot_v1_dot_plant__pb2.SetTrippedResponse.SerializeToString,
+            ),
+            'SetStartFailure': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetStartFailure,
+                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.SetStartFailureRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_plant__pb2.SetStartFailureResponse.SerializeToString,
+            ),
+            'SetClock': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetClock,
+                    request_deserializer=mgcc_dot_v1_dot_plant__pb2.SetClockRequest.FromString,
+                    response_serializer=mgcc_dot_v1_dot_plant__pb2.SetClockResponse.SerializeToString,
             ),
             'SetConditions': grpc.unary_unary_rpc_method_handler(
                     servicer.SetConditions,
@@ -276,6 +310,60 @@ class PlantService:
             '/mgcc.v1.PlantService/SetTripped',
             mgcc_dot_v1_dot_plant__pb2.SetTrippedRequest.SerializeToString,
             mgcc_dot_v1_dot_plant__pb2.SetTrippedResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetStartFailure(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.PlantService/SetStartFailure',
+            mgcc_dot_v1_dot_plant__pb2.SetStartFailureRequest.SerializeToString,
+            mgcc_dot_v1_dot_plant__pb2.SetStartFailureResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetClock(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/mgcc.v1.PlantService/SetClock',
+            mgcc_dot_v1_dot_plant__pb2.SetClockRequest.SerializeToString,
+            mgcc_dot_v1_dot_plant__pb2.SetClockResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -43,6 +43,10 @@ class PlantServiceStub:
     """Reads one unit's nameplate."""
     SetTripped: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetTrippedRequest, _plant_pb2.SetTrippedResponse]
     """Takes a unit out of service, or puts it back."""
+    SetStartFailure: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetStartFailureRequest, _plant_pb2.SetStartFailureResponse]
+    """Makes a generator's starts fail, or succeed again."""
+    SetClock: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetClockRequest, _plant_pb2.SetClockResponse]
+    """Stops the plant's clock at a time, for a run that is faster than life. Charges and starts follow it."""
     SetConditions: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetConditionsRequest, _plant_pb2.SetConditionsResponse]
     """Sets the actual load, renewable output and outages."""
     SetOpenLines: _grpc.UnaryUnaryMultiCallable[_plant_pb2.SetOpenLinesRequest, _plant_pb2.SetOpenLinesResponse]
@@ -65,6 +69,10 @@ class PlantServiceAsyncStub(PlantServiceStub):
     """Reads one unit's nameplate."""
     SetTripped: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetTrippedRequest, _plant_pb2.SetTrippedResponse]  # type: ignore[assignment]
     """Takes a unit out of service, or puts it back."""
+    SetStartFailure: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetStartFailureRequest, _plant_pb2.SetStartFailureResponse]  # type: ignore[assignment]
+    """Makes a generator's starts fail, or succeed again."""
+    SetClock: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetClockRequest, _plant_pb2.SetClockResponse]  # type: ignore[assignment]
+    """Stops the plant's clock at a time, for a run that is faster than life. Charges and starts follow it."""
     SetConditions: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetConditionsRequest, _plant_pb2.SetConditionsResponse]  # type: ignore[assignment]
     """Sets the actual load, renewable output and outages."""
     SetOpenLines: _aio.UnaryUnaryMultiCallable[_plant_pb2.SetOpenLinesRequest, _plant_pb2.SetOpenLinesResponse]  # type: ignore[assignment]
@@ -108,6 +116,22 @@ class PlantServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_plant_pb2.SetTrippedResponse, _abc.Awaitable[_plant_pb2.SetTrippedResponse]]:
         """Takes a unit out of service, or puts it back."""
+
+    @_abc_1.abstractmethod
+    def SetStartFailure(
+        self,
+        request: _plant_pb2.SetStartFailureRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_plant_pb2.SetStartFailureResponse, _abc.Awaitable[_plant_pb2.SetStartFailureResponse]]:
+        """Makes a generator's starts fail, or succeed again."""
+
+    @_abc_1.abstractmethod
+    def SetClock(
+        self,
+        request: _plant_pb2.SetClockRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_plant_pb2.SetClockResponse, _abc.Awaitable[_plant_pb2.SetClockResponse]]:
+        """Stops the plant's clock at a time, for a run that is faster than life. Charges and starts follow it."""
 
     @_abc_1.abstractmethod
     def SetConditions(

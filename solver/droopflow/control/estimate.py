@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from droopflow.model.case import Case
+from droopflow.model.case import Case, as_running
 from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.model.grid import response_slope_kw
 from droopflow.model.measurement import Measurement
@@ -18,9 +18,9 @@ def estimate_forecast(
 ) -> Forecast:
     """A forecast on which the model's generators supply what the real ones do.
 
-    Every generator in service needs a reading. Other units without one are taken as in `last` and `settings`.
+    Every generator on the bus needs a reading. Other units without one are taken as in `last` and `settings`.
     """
-    present = apply_settings(apply_forecast(case, last), settings)
+    present = as_running(apply_settings(apply_forecast(case, last), settings))
     available_kw = {}
     for source in present.renewables:
         reading = readings.get(source.id)
@@ -42,6 +42,13 @@ def estimate_forecast(
     load_kw = generated_kw - sum(answers_kw.get(load.id, load.p_kw) for load in present.dump_loads)
     for source in present.renewables:
         load_kw += answers_kw.get(source.id, min(available_kw[source.id], source.ceiling_kw))
+    # A forecast is of the whole demand, with what is shed.
+    served_share = (
+        present.unscaled_load_kw / case.unscaled_load_kw
+        if case.switchable_loads and present.unscaled_load_kw > 0
+        else 1.0
+    )
+    load_kw /= served_share
     forecast = Forecast(
         load_kw=max(load_kw, 0.0),
         renewable_kw=available_kw,
@@ -53,6 +60,6 @@ def estimate_forecast(
         flow = solve_flow(apply_settings(apply_forecast(case, forecast), settings))
         if not flow.converged:
             break
-        load_kw += generated_kw - sum(unit.p_kw for unit in flow.generators)
+        load_kw += (generated_kw - sum(unit.p_kw for unit in flow.generators)) / served_share
         forecast = forecast.replace(load_kw=max(load_kw, 0.0))
     return forecast

@@ -1,6 +1,8 @@
 """The least fuel for one forecast: a dispatch, or else the load that must be shed for there to be one."""
 
 import time
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +23,7 @@ from droopflow.studies.common.runner import run_study, time_left
 from droopflow.studies.common.terms import Terms
 from droopflow.studies.dispatch.operation import Dispatching
 from droopflow.studies.dispatch.study import dispatch_study
+from droopflow.studies.schedule.step_plans import as_outlined, capped_as_outlined, more_sparing
 
 # Shedding a kW costs this many times as much as curtailing one.
 _SHED_WEIGHT = 30.0
@@ -69,20 +72,33 @@ def plan_least_fuel(
     held: Held | None = None,
     options: SearchOptions,
     executor: Executor | None = None,
+    p_kw: Mapping[str, float] | None = None,
+    allowances_kw: Mapping[str, float] | None = None,
 ) -> Finding:
-    """Plan the least fuel through the screen. `start` has the settings in force."""
+    """Plan the least fuel through the screen. `start` has the settings in force.
+
+    `p_kw` has the powers in a schedule, and `allowances_kw` what that wants of each battery.
+    """
     began, in_force = time.monotonic(), with_start(case, start)
     if all(unit_id in (held or ()) for unit_id in case.unit_ids):
         return Finding(plan=None, reason="no unit can be moved")
 
-    def least_fuel(seed: Case, time_share: float) -> Plan:
-        study = dispatch_study(case, ["fuel"], (in_force, seed), held)
+    def least_fuel(seed: Case, time_share: float, stated: Case = case) -> Plan:
+        outlined = (as_outlined(stated, p_kw, start),) if p_kw else ()
+        study = dispatch_study(
+            stated, ["fuel"], (in_force, *outlined, seed), held, allowances_kw=allowances_kw
+        )
         return run_study(study, options=time_left(options, began, time_share), executor=executor).chosen
 
     try:
-        return Finding(plan=least_fuel(case, _FIRST_SHARE_OF_TIME))
+        plan = least_fuel(case, _FIRST_SHARE_OF_TIME)
     except InfeasibleError as error:
         reason = str(error)
+    else:
+        if p_kw and allowances_kw and (capped := capped_as_outlined(plan, case, p_kw, allowances_kw)):
+            with suppress(InfeasibleError):
+                plan = more_sparing(plan, least_fuel(capped, 1.0, capped), allowances_kw)
+        return Finding(plan=plan)
     shed_share = 0.0
     try:
         relieved, shed_share = _relieve(case, in_force, held, time_left(options, began, 0.6), executor)

@@ -1,8 +1,11 @@
 """What the control step is told."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
+from droopflow.control.outlook import Outlook
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
 from droopflow.model.measurement import Measurement
@@ -16,13 +19,22 @@ class UnitState:
 
     possible: tuple[UnitSetting, ...]
     movable: bool = True
+    takes_standby: bool = False  # a generator that can be told to stop, warm up and join
+    settled_s: float = math.inf  # since it last joined or left the bus
+    warming_s: float = 0.0  # since it was told to start
+    ready: bool = False  # it has warmed up, and can join
+    failed: bool = False  # a start has failed lately
+    forced: Literal["on", "off"] | None = None
+    soc_pct: float | None = None  # the case's own if None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
-    """`units` has those in service, by id; the forecast names the others as unavailable.
+    """`units` has those that are available, by id; the forecast names the others as unavailable.
 
     With `readings`, they replace the forecast's load and output. With `target`, nothing is searched.
+    `ahead` has the later forecasts, each with the seconds until it starts, and `outlook` what is left of the
+    last decision's. If only time has passed since that, it is `on_schedule`.
     """
 
     case: Case
@@ -30,6 +42,10 @@ class Situation:
     units: Mapping[str, UnitState]
     readings: Mapping[str, Measurement] | None = None
     target: Settings | None = None
+    tripped: Mapping[str, UnitState] = field(default_factory=dict)
+    ahead: tuple[tuple[float, Forecast], ...] = ()
+    outlook: Outlook = ()
+    on_schedule: bool = False
 
     @property
     def start(self) -> Settings:

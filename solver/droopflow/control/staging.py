@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from droopflow.control.situation import UnitState
-from droopflow.model.settings import Settings, UnitSetting, by_unit
+from droopflow.model.case import Case
+from droopflow.model.devices import Droop
+from droopflow.model.settings import DumpSetpoint, RenewableCap, Settings, Standby, UnitSetting, by_unit
 
 
 @dataclass(frozen=True)
@@ -17,11 +19,16 @@ class Step:
 
 
 def stage(
-    units: Mapping[str, UnitState], moves: Sequence[Settings], settings: Settings, fallbacks: Settings
+    units: Mapping[str, UnitState],
+    moves: Sequence[Settings],
+    settings: Settings,
+    fallbacks: Settings,
+    parking: Mapping[str, UnitSetting] | None = None,
 ) -> tuple[Step, ...]:
     """The moves, between a step that stops the old timers and one that starts the new.
 
-    So no old fallback can mix with a half-done change, even if the controller dies in it.
+    So no old fallback can mix with a half-done change, even if the controller dies in it. Units are parked
+    last, when the others are safe without them, since one may have returned by then.
     """
     movable = {unit_id: unit.possible for unit_id, unit in units.items() if unit.movable}
     last = Step(by_unit(settings.only(movable)), by_unit(fallbacks.only(movable)), expires=True)
@@ -30,4 +37,23 @@ def stage(
         if any(moves or other != last.fallbacks[unit_id] for other in others):
             pinned[unit_id] = start
     steps = [Step(each, each) for each in (pinned, *(by_unit(move.only(movable)) for move in moves))]
+    if parking:
+        last = Step({**last.settings, **parking}, {**last.fallbacks, **parking}, expires=True)
     return tuple(step for step in (*steps, last) if step.settings)
+
+
+def parked(case: Case, tripped: Mapping[str, UnitState]) -> dict[str, UnitSetting]:
+    """Settings on which units that have tripped come back without power, so that a plan can bring them in."""
+    curtailable = {source.id for source in case.renewables if source.curtailable}
+    parking: dict[str, UnitSetting] = {}
+    for unit_id, unit in tripped.items():
+        match setting := unit.possible[0]:
+            case Droop() if unit.takes_standby:
+                parking[unit_id] = Standby(stage="stopped", droop=setting)
+            case Standby():
+                parking[unit_id] = setting.replace(stage="stopped")
+            case DumpSetpoint():
+                parking[unit_id] = setting.replace(p_kw=0.0, q_kvar=0.0)
+            case RenewableCap() if unit_id in curtailable:
+                parking[unit_id] = setting.replace(cap_kw=0.0)
+    return {unit_id: setting for unit_id, setting in parking.items() if tripped[unit_id].movable}

@@ -1,152 +1,142 @@
 """The control step: from a situation to a decision. The same situation and policy give the same decision.
 
 1. Without a fresh forecast, estimate one from the meters (`estimate.py`).
-2. Find the safe settings that burn the least fuel, curtailing if need be (`least_fuel.py`).
-3. Keep the settings in force if they are safe, and a change has no safe way, or would neither save enough
-   nor ride through another loss.
-4. Find that way (`moves.py`), add the fallbacks, and put it all in steps (`staging.py`).
+2. Schedule the sets, batteries and switchable loads over the forecasts ahead (`look_ahead.py`).
+3. For what that runs now, find the safe settings that burn the least fuel, or keep those in force
+   (`settle.py`). If there are none, try more sets, fewer, or less load.
+4. Warm up each set in time. Until one that is needed is ready, make do with those on the bus.
+5. Find the way (`handover.py`), add the fallbacks, and put it all in steps (`staging.py`).
 
 Only a time limit in the policy makes it read a clock.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+import time
+from contextlib import suppress
+from dataclasses import replace
 
+from droopflow.control.decision import Decision, NoSafePlanError, Policy
 from droopflow.control.estimate import estimate_forecast
-from droopflow.control.least_fuel import plan_least_fuel
-from droopflow.control.moves import plan_rollout
+from droopflow.control.handover import plan_handover
+from droopflow.control.look_ahead import look_ahead
+from droopflow.control.outlook import Outlook
+from droopflow.control.roster import START_MARGIN_S, Roster, start_limit_s
+from droopflow.control.settle import Settler
 from droopflow.control.situation import Situation
-from droopflow.control.staging import Step, stage
 from droopflow.errors import InfeasibleError
-from droopflow.model.case import Case
-from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.settings import Settings, apply_settings
-from droopflow.physics.flow import solve_flow
-from droopflow.physics.flow_result import FlowResult
-from droopflow.physics.metrics import highest_fuel_rate
-from droopflow.safety.fallback import fallback_settings
-from droopflow.safety.losses import weaknesses
-from droopflow.safety.screen import Screening, screen_case
+from droopflow.model.settings import by_unit
 from droopflow.search.executor import Executor
-from droopflow.search.options import SearchOptions
+from droopflow.studies.common.runner import time_left
+from droopflow.studies.schedule.remedies import Choice, covers_losses
 
-# A stored kWh, in kWh at the dearest rate: it goes through the battery's losses twice.
-_STORED_WORTH = 1.25
-
-
-@dataclass(frozen=True)
-class Policy:
-    """How to search, and the share of the fuel that a change of safe settings must save."""
-
-    search: SearchOptions = field(default_factory=SearchOptions)
-    min_saving_pct: float = 0.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Decision:
-    """Safe settings, and the steps that lead to them. `case` is on them, at the `forecast` that was used.
-
-    `savings` has each metric of the settings in force less the decision's, if those have an equilibrium.
-    """
-
-    forecast: Forecast
-    settings: Settings
-    fallbacks: Settings
-    steps: tuple[Step, ...]
-    case: Case
-    flow: FlowResult
-    screening: Screening
-    savings: dict[str, float]
-    ride_through_cost: dict[str, float] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    kept_because: str = ""
-
-
-class NoSafePlanError(InfeasibleError):
-    """No setting passes the screen. `shed_kw` is the load whose shedding would change that, if any."""
-
-    def __init__(self, reason: str, shed_kw: float) -> None:
-        super().__init__(reason)
-        self.shed_kw = shed_kw
+_SCHEDULE_SHARE_OF_TIME = 0.3
+# Clocks are read a little before or after the moment that they were set for.
+_TIMING_S = 1.0
 
 
 def decide(situation: Situation, policy: Policy, executor: Executor | None = None) -> Decision:
     """Raises InfeasibleError if neither new settings nor those in force are safe."""
+    began = time.monotonic()
     if situation.readings is not None:
         estimate = estimate_forecast(situation.case, situation.forecast, situation.start, situation.readings)
         situation = replace(situation, forecast=estimate)
-    case = apply_forecast(situation.case, situation.forecast)
+    roster, outlook = Roster(situation), situation.outlook
+    if situation.target is None and situation.case.needs_schedule:
+        limit_s = _SCHEDULE_SHARE_OF_TIME * (policy.search.time_limit_s or math.inf)
+        outlook = look_ahead(situation, roster, limit_s)
+    policy = replace(policy, search=time_left(policy.search, began))
+    settler = Settler(situation, roster, outlook[0] if outlook else None, policy, executor)
     if situation.target is not None:
-        return _go_back(case, situation, situation.target)
-    start, held = situation.start, situation.held
-    found = plan_least_fuel(case, start=start, held=held, options=policy.search, executor=executor)
-    plan = found.plan
-    if plan is None:
-        if kept := _keep(case, situation, "no other safe plan was found"):
-            return kept
-        remedy = f"; shed {math.ceil(found.shed_kw):,} kW of load" if found.shed_kw else ""
-        raise NoSafePlanError(found.reason.rstrip(".") + remedy, found.shed_kw)
-    if plan.savings is not None:
-        saved = plan.savings["fuel"] + _stored_energy_saved(case, start, plan.flow)
-        if saved <= policy.min_saving_pct / 100 * abs(plan.metrics["fuel"] + saved):
-            reason = f"a change would save no more than {policy.min_saving_pct:g} % of the fuel"
-            kept = _keep(case, situation, reason)
-            if kept and weaknesses(case, kept.screening.losses) <= weaknesses(case, plan.screening.losses):
-                return replace(kept, ride_through_cost=plan.ride_through_cost)
-    try:
-        moves = plan_rollout(case, start, plan.settings, held=held)
-    except InfeasibleError as error:
-        if kept := _keep(case, situation, str(error)):
-            return kept
-        raise
-    decision = _decision(case, situation, plan.settings, plan.screening, moves)
-    return replace(decision, ride_through_cost=plan.ride_through_cost, notes=plan.notes)
-
-
-def _stored_energy_saved(case: Case, start: Settings, planned: FlowResult) -> float:
-    """As the fuel that would put it back. Else settings that drain a battery would always be kept."""
-    stores = {unit.id for unit in case.generators if unit.storage}
-    if not stores:
-        return 0.0
-    before_kw, after_kw = (
-        sum(max(unit.p_kw, 0.0) for unit in flow.generators if unit.id in stores)
-        for flow in (solve_flow(apply_settings(case, start)), planned)
+        return replace(settler.go_back(situation.target), outlook=outlook)
+    decision = _Chooser(situation, roster, outlook, settler).decide()
+    unswitched = (
+        f"{unit.id} is stoppable, but its agent or device cannot start and stop it, so it stays as it is"
+        for unit in roster.generators.values()
+        if unit.stoppable and situation.units[unit.id].movable and not situation.units[unit.id].takes_standby
     )
-    return _STORED_WORTH * max(map(highest_fuel_rate, case.generators)) * (before_kw - after_kw)
+    return replace(decision, notes=(*decision.notes, *unswitched))
 
 
-def _keep(case: Case, situation: Situation, reason: str) -> Decision | None:
-    """The settings in force, if they are safe."""
-    screening = screen_case(apply_settings(case, situation.start), held=situation.held)
-    if not screening.safe:
-        return None
-    return replace(_decision(case, situation, situation.start, screening, ()), kept_because=reason)
+class _Chooser:
+    """Turns what the schedule wants into a choice that is safe and can be had now."""
 
+    def __init__(self, situation: Situation, roster: Roster, outlook: Outlook, settler: Settler) -> None:
+        self._situation, self._roster, self._outlook, self._settler = situation, roster, outlook, settler
+        self._wanted = roster.allowed(
+            Choice(outlook[0].running, outlook[0].shed) if outlook else roster.present
+        )
+        # For each set that the schedule brings in later, the seconds until it must be started.
+        self._start_in_s: dict[str, float] = {}
+        for period in outlook[1:]:
+            for unit in period.running.intersection(roster.generators) - self._wanted.running:
+                if roster.fixed.get(unit, True):
+                    lead_s = roster.generators[unit].start_s + START_MARGIN_S
+                    self._start_in_s.setdefault(unit, period.begins_s - lead_s)
+        self._early = frozenset(unit for unit, seconds in self._start_in_s.items() if seconds < _TIMING_S)
 
-def _go_back(case: Case, situation: Situation, target: Settings) -> Decision:
-    settings = situation.start | target.only(set(case.unit_ids) - set(situation.held))
-    screening = screen_case(apply_settings(case, settings), held=situation.held)
-    if not screening.safe:
-        raise InfeasibleError(f"its settings are not safe now: {'; '.join(screening.faults)}")
-    moves = plan_rollout(case, situation.start, settings, held=situation.held)
-    return _decision(case, situation, settings, screening, moves)
+    def decide(self) -> Decision:
+        wanted, roster = self._wanted, self._roster
+        if not wanted.running <= roster.ready:
+            return self._bridge(wanted)
+        first, refusal = None, InfeasibleError()
+        try:
+            first = self._settle(wanted)
+        except InfeasibleError as error:
+            refusal = error
+        all_losses = bool(first and self._outlook and self._outlook[0].covers_losses)
+        if first and (not all_losses or covers_losses(first.case, first.screening)):
+            return first
+        for other in roster.alternatives(wanted, unsafe=first is None):
+            plan = self._settler.find(other).plan
+            if plan and (not all_losses or covers_losses(plan.case, plan.screening)):
+                with suppress(InfeasibleError):
+                    return self._settle(other) if other.running <= roster.ready else self._bridge(other)
+        if first:
+            return first
+        if wanted != roster.present:
+            with suppress(InfeasibleError):
+                decision = self._settle(roster.present)
+                return replace(decision, notes=(*decision.notes, f"nothing was switched, since {refusal}"))
+        raise self._with_remedies(refusal, wanted)
 
+    def _settle(self, choice: Choice, awaited: frozenset[str] = frozenset()) -> Decision:
+        warm = (self._early | awaited) - choice.running
+        decision = self._settler.settle(choice, warm, bridging=bool(awaited))
+        return replace(decision, outlook=self._outlook, lasts_s=self._lasts_s(choice, warm), awaited=awaited)
 
-def _decision(
-    case: Case, situation: Situation, settings: Settings, screening: Screening, moves: tuple[Settings, ...]
-) -> Decision:
-    planned, held = apply_settings(case, settings), situation.held
-    flow, before = solve_flow(planned), solve_flow(apply_settings(case, situation.start))
-    # A fallback pivots about one operating point, and there is no single one while a held unit is in doubt.
-    in_doubt = any(len(possible) > 1 for possible in held.values())
-    fallbacks = settings if in_doubt else fallback_settings(planned, screening.losses) | settings.only(held)
-    return Decision(
-        forecast=situation.forecast,
-        settings=settings,
-        fallbacks=fallbacks,
-        steps=stage(situation.units, moves, settings, fallbacks),
-        case=planned,
-        flow=flow,
-        screening=screening,
-        savings={name: before.metrics[name] - flow.metrics[name] for name in before.metrics},
-    )
+    def _bridge(self, choice: Choice) -> Decision:
+        refusals = []
+        for interim in self._roster.meanwhile(choice):
+            try:
+                return self._settle(interim, choice.running - self._roster.ready)
+            except InfeasibleError as error:
+                refusals.append(error)
+        raise self._with_remedies(refusals[-1], choice)
+
+    def _with_remedies(self, refusal: InfeasibleError, choice: Choice) -> InfeasibleError:
+        roster, start = self._roster, self._situation.start
+        error = refusal if isinstance(refusal, NoSafePlanError) else NoSafePlanError(str(refusal))
+        warm = (self._early | choice.running) - roster.present.running
+        remedies = roster.off_the_bus(roster.present, warm)
+        if error.shed_kw and roster.present.running:
+            least_load = roster.off_the_bus(
+                roster.present._replace(shed=[*roster.meanwhile(choice)][-1].shed), warm
+            )
+            with suppress(InfeasibleError):
+                plan_handover(roster.case, start, start | least_load, self._situation.held)
+                remedies = least_load
+        wanted, now = by_unit(remedies), by_unit(start)
+        error.remedies = remedies.only(unit for unit in wanted if wanted[unit] != now[unit])
+        error.lasts_s, error.awaited = self._lasts_s(roster.present, warm), choice.running - roster.ready
+        return error
+
+    def _lasts_s(self, choice: Choice, warm: frozenset[str]) -> float | None:
+        """Until a set must be started or has failed to start, or a period ends with no new forecast."""
+        roster, situation = self._roster, self._situation
+        due_s = [seconds for unit, seconds in self._start_in_s.items() if unit not in warm | choice.running]
+        due_s += [
+            start_limit_s(roster.generators[unit]) - situation.units[unit].warming_s + _TIMING_S
+            for unit in warm - roster.ready
+        ]
+        due_s += [period.ends_s for period in self._outlook[:1] if not situation.ahead]
+        return max(min(due_s), _TIMING_S) if due_s else None

@@ -107,6 +107,16 @@ class Case(Frozen):
         """The ids of the generators, renewables and dump loads."""
         return [unit.id for units in (self.generators, self.renewables, self.dump_loads) for unit in units]
 
+    @property
+    def agent_ids(self) -> list[str]:
+        """The ids of all that takes a setting: the units, then the switchable loads."""
+        return [*self.unit_ids, *(load.id for load in self.switchable_loads)]
+
+    @property
+    def needs_schedule(self) -> bool:
+        """Whether it has a set to stop, a charge to follow or a load to shed."""
+        return bool(self.switchable_loads) or any(unit.stoppable or unit.storage for unit in self.generators)
+
     def droop_of(self, generator: Generator) -> Droop:
         """The settings that a unit runs on, with `f0_hz` filled in.
 
@@ -182,9 +192,7 @@ class Case(Frozen):
         _require_unique("capacitors", (capacitor.id for capacitor in self.capacitors))
         # Forecasts and agents address these three kinds by id alone.
         _require_unique("generators, renewables and dump_loads", self.unit_ids)
-        _require_unique(
-            "switchable_loads and units", [*self.unit_ids, *(load.id for load in self.switchable_loads)]
-        )
+        _require_unique("switchable_loads and units", self.agent_ids)
         return self
 
     @model_validator(mode="after")
@@ -253,15 +261,6 @@ def with_stopped_units(planned: Case, given: Case) -> Case:
         return planned
     ride_through = planned.ride_through.replace(units=given.ride_through.units)
     return planned.replace(generators=generators, ride_through=ride_through)
-
-
-def require_all_running(case: Case) -> None:
-    """Refuse a case with a stopped generator, for those who would take it for a running one."""
-    if stopped := [unit.id for unit in case.generators if not unit.running]:
-        raise InputError(
-            f"{case.name}: {stopped[0]} has running: false, but the controller and the plant neither start "
-            "nor stop units; leave that key out, or the unit"
-        )
 
 
 def with_ride_through(case: Case, mode: object) -> Case:

@@ -41,7 +41,7 @@ class Droop(Frozen):
 
 
 class Storage(Frozen):
-    """The energy behind a battery. Only a schedule follows its charge."""
+    """The energy behind a battery. A schedule and the controller follow its charge."""
 
     capacity_kwh: Positive = Field(description="the energy that 100 % of charge stands for")
     soc_pct: Percentage = Field(50.0, description="present charge; it may lie outside its limits")
@@ -63,6 +63,13 @@ class Storage(Frozen):
         """The reverse of `stored_kwh`."""
         given_kw = -stored_kwh / hours
         return given_kw * self.discharge_efficiency if given_kw > 0 else given_kw / self.charge_efficiency
+
+    def hours_left(self, p_kw: float) -> float:
+        """Until it is empty if it gives this power, or full if it takes it."""
+        if not p_kw:
+            return math.inf
+        limit_pct = self.soc_min_pct if p_kw > 0 else self.soc_max_pct
+        return max(self.energy_kwh(limit_pct - self.soc_pct) / self.stored_kwh(p_kw, 1.0), 0.0)
 
     @model_validator(mode="after")
     def _is_sound(self) -> Self:

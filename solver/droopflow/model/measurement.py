@@ -1,6 +1,6 @@
 """What a unit's meter reads."""
 
-from droopflow.model.base import Frozen, NonNegative, Number
+from droopflow.model.base import Frozen, NonNegative, Number, Percentage, omitted_at
 
 
 class Measurement(Frozen):
@@ -11,3 +11,4 @@ class Measurement(Frozen):
     v_pu: NonNegative
     frequency_hz: NonNegative
     available_kw: NonNegative | None = None
+    soc_pct: Percentage | None = omitted_at(None, "a battery's charge")

@@ -1,13 +1,14 @@
-"""What a controller sets: each generator's droop, each dump load's power and each renewable's cap."""
+"""What a controller sets: droop lines, dump loads' power, renewables' caps, and what is on the bus."""
 
 from collections.abc import Iterable, Mapping
+from typing import Literal
 
 from pydantic import Field
 
 from droopflow.errors import InputError
 from droopflow.model.base import Frozen, Id, NonNegative, omitted_at
 from droopflow.model.case import Case, require_known
-from droopflow.model.devices import Droop, DumpLoad, FrequencyResponse, Renewable, Responder
+from droopflow.model.devices import Droop, DumpLoad, FrequencyResponse, Generator, Renewable, Responder
 
 
 class DumpSetpoint(Frozen):
@@ -25,7 +26,38 @@ class RenewableCap(Frozen):
     response: FrequencyResponse | None = omitted_at(None, "for a source that answers the frequency")
 
 
-UnitSetting = Droop | DumpSetpoint | RenewableCap
+Stage = Literal["stopped", "warming", "unloaded"]
+
+
+class Standby(Frozen):
+    """A generator that is stopped, is warming with its breaker open, or is on the bus but may run unloaded.
+
+    It runs `droop` only while it is on the bus.
+    """
+
+    stage: Stage
+    droop: Droop
+
+
+class LoadSwitch(Frozen):
+    """The breaker of a switchable load."""
+
+    closed: bool
+
+
+UnitSetting = Droop | DumpSetpoint | RenewableCap | Standby | LoadSwitch
+
+
+def stage_of(setting: UnitSetting) -> Stage | None:
+    """None for all but a generator on standby."""
+    return setting.stage if isinstance(setting, Standby) else None
+
+
+def is_connected(setting: UnitSetting) -> bool:
+    """Whether a unit on this setting has its breaker closed."""
+    if isinstance(setting, Standby):
+        return setting.stage == "unloaded"
+    return not isinstance(setting, LoadSwitch) or setting.closed
 
 
 class Settings(Frozen):
@@ -37,11 +69,14 @@ class Settings(Frozen):
         default_factory=dict, description="None lifts the cap"
     )
     renewable_responses: dict[Id, FrequencyResponse] = omitted_at({}, "for sources that answer the frequency")
+    standby: dict[Id, Stage] = omitted_at({}, "the generators of `droop` that are not in service")
+    loads_closed: dict[Id, bool] = omitted_at({}, "by switchable load")
 
     @property
     def unit_ids(self) -> list[str]:
         """The units that these settings name."""
-        return [*self.droop, *self.dump_loads, *(self.renewable_caps_kw | self.renewable_responses)]
+        renewables = self.renewable_caps_kw | self.renewable_responses
+        return [*self.droop, *self.dump_loads, *renewables, *self.loads_closed]
 
     def only(self, unit_ids: Iterable[str]) -> "Settings":
         """The part for these units."""
@@ -52,7 +87,9 @@ class Settings(Frozen):
 
     def __or__(self, newer: "Settings") -> "Settings":
         """These settings, with those of `newer` where it names a unit."""
-        return self.model_copy(update={name: by_unit | getattr(newer, name) for name, by_unit in self})
+        merged = {name: by_unit | getattr(newer, name) for name, by_unit in self}
+        merged["standby"] = {k: v for k, v in self.standby.items() if k not in newer.droop} | newer.standby
+        return self.model_copy(update=merged)
 
 
 def by_unit(settings: Settings) -> dict[str, UnitSetting]:
@@ -61,13 +98,20 @@ def by_unit(settings: Settings) -> dict[str, UnitSetting]:
         unit_id: RenewableCap(cap_kw=cap_kw, response=settings.renewable_responses.get(unit_id))
         for unit_id, cap_kw in settings.renewable_caps_kw.items()
     }
-    return {**settings.droop, **caps, **settings.dump_loads}
+    standby = {
+        unit: Standby(stage=stage, droop=settings.droop[unit]) for unit, stage in settings.standby.items()
+    }
+    switches = {load: LoadSwitch(closed=closed) for load, closed in settings.loads_closed.items()}
+    return {**settings.droop, **standby, **caps, **settings.dump_loads, **switches}
 
 
 def as_settings(units: Mapping[str, UnitSetting]) -> Settings:
     """The reverse of `by_unit`."""
+    lines = {unit: each.droop if isinstance(each, Standby) else each for unit, each in units.items()}
     return Settings(
-        droop={unit: each for unit, each in units.items() if isinstance(each, Droop)},
+        droop={unit: each for unit, each in lines.items() if isinstance(each, Droop)},
+        standby={unit: each.stage for unit, each in units.items() if isinstance(each, Standby)},
+        loads_closed={load: each.closed for load, each in units.items() if isinstance(each, LoadSwitch)},
         dump_loads={unit: each for unit, each in units.items() if isinstance(each, DumpSetpoint)},
         renewable_caps_kw={u: each.cap_kw for u, each in units.items() if isinstance(each, RenewableCap)},
         renewable_responses={
@@ -80,6 +124,8 @@ def settings_of(case: Case) -> Settings:
     """The settings that a case runs on, with every default filled in."""
     return Settings(
         droop={unit.id: case.droop_of(unit) for unit in case.generators},
+        standby={unit.id: "stopped" for unit in case.generators if not unit.running},
+        loads_closed={load.id: True for load in case.switchable_loads},
         dump_loads={
             load.id: DumpSetpoint(p_kw=load.p_kw, q_kvar=load.q_kvar, response=load.response)
             for load in case.dump_loads
@@ -92,9 +138,13 @@ def settings_of(case: Case) -> Settings:
 
 
 def apply_settings(case: Case, settings: Settings) -> Case:
-    """The case on these settings. Units that they do not name keep theirs."""
+    """The case on these settings. Units that they do not name keep theirs.
+
+    A load whose switch is open is left out, so apply a forecast first.
+    """
     for kind, named, known in (
         ("generator", settings.droop, [unit.id for unit in case.generators]),
+        ("switchable load", settings.loads_closed, [load.id for load in case.switchable_loads]),
         ("dump load", settings.dump_loads, [load.id for load in case.dump_loads]),
         (
             "renewable",
@@ -103,15 +153,30 @@ def apply_settings(case: Case, settings: Settings) -> Case:
         ),
     ):
         require_known("settings", named, kind, known)
-    generators = tuple(
-        unit.model_copy(update={"droop": settings.droop[unit.id]}) if unit.id in settings.droop else unit
-        for unit in case.generators
-    )
+    generators = tuple(_with_droop(unit, settings) for unit in case.generators)
+    served = tuple(load for load in case.switchable_loads if settings.loads_closed.get(load.id, True))
     dump_loads = tuple(_with_setpoint(load, settings.dump_loads.get(load.id)) for load in case.dump_loads)
     renewables = tuple(_with_cap(source, settings) for source in case.renewables)
     return case.model_copy(
-        update={"generators": generators, "dump_loads": dump_loads, "renewables": renewables}
+        update={
+            "generators": generators,
+            "dump_loads": dump_loads,
+            "renewables": renewables,
+            "switchable_loads": served,
+        }
     )
+
+
+def _with_droop(unit: Generator, settings: Settings) -> Generator:
+    if unit.id not in settings.droop:
+        return unit
+    changes: dict[str, object] = {"droop": settings.droop[unit.id]}
+    stage = settings.standby.get(unit.id)
+    if stage == "unloaded":
+        changes["p_min_kw"] = min(unit.p_min_kw, 0.0)
+    if unit.running != (stage in (None, "unloaded")):
+        changes["running"] = not unit.running
+    return unit.model_copy(update=changes)
 
 
 def _with_setpoint(load: DumpLoad, setpoint: DumpSetpoint | None) -> DumpLoad:
@@ -149,4 +214,4 @@ def _response_fields(device: Responder, response: FrequencyResponse | None) -> d
 
 def with_start(case: Case, start: Settings | None) -> Case:
     """The case on the settings in force, which may name units that have since become unavailable."""
-    return case if start is None else apply_settings(case, start.only(case.unit_ids))
+    return case if start is None else apply_settings(case, start.only(case.agent_ids))

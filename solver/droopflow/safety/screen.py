@@ -70,9 +70,9 @@ def screen_case(case: Case, *, held: Held | None = None) -> Screening:
     `held` lists, for each unit that cannot be moved, the settings that it may be on. Every combination
     must pass, but the bounds on gains are not asked of such a unit.
     """
-    case = as_running(case)
-    whole = combined([_screen_one(variant) for variant in held_cases(case, held)])
-    faults = [*whole.faults, *gain_faults(case, held or {}), *loss_faults(case, whole.losses)]
+    variants = [as_running(variant) for variant in held_cases(case, held)]
+    whole = combined([_screen_one(variant) for variant in variants])
+    faults = [*whole.faults, *gain_faults(variants[0], held or {}), *loss_faults(case, whole.losses)]
     return replace(whole, faults=tuple(dict.fromkeys(faults)))
 
 

@@ -1,8 +1,10 @@
 """The seam between a search and the processes that do its work."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol, cast
 
 from droopflow.search.jobs import Host, Job, Outcome
 from droopflow.search.problem import Problem
@@ -29,3 +31,19 @@ class InProcessExecutor:
     @contextmanager
     def open(self, problem: Problem, islands: Sequence[Strategy]) -> Iterator[Session]:
         yield Host(problem, dict(enumerate(islands)))
+
+
+@dataclass(frozen=True)
+class _Call:
+    work: Callable[[], object]
+    island: None = None
+
+    def run(self, host: Host, deadline: float) -> Any:
+        return self.work()
+
+
+@contextmanager
+def calling(executor: Executor | None) -> Iterator[Callable[[Sequence[Callable[[], Any]]], list[Any]]]:
+    """For work that is no search: a function that makes some picklable calls side by side."""
+    with (executor or InProcessExecutor()).open(cast(Problem, None), ()) as session:
+        yield lambda calls: session.run([_Call(work) for work in calls], math.inf)

@@ -17,8 +17,9 @@ from droopflow import (
     read_forecasts,
     solve_flow,
 )
+from droopflow.control.decision import Policy
 from droopflow.control.situation import Situation, units_on
-from droopflow.control.step import Policy, decide
+from droopflow.control.step import decide
 from droopflow.model.settings import by_unit, settings_of
 
 SITES = Path(__file__).parents[2] / "sites"

@@ -103,7 +103,7 @@ def test_counting_alike_sets_finds_the_optimum_over_named_ones(seed):
 @pytest.mark.parametrize("p_min_kw", [-100, 30, 100])
 def test_fuel_lines_stay_below_the_curve_and_meet_its_ends(curve, p_min_kw):
     unit = Generator(**genset("G", fuel_per_kwh=curve, p_min_kw=p_min_kw))
-    lines, p_kw = Group((unit,), np.ones(1, dtype=bool)).fuel_lines, np.linspace(p_min_kw, 100, 997)
+    lines, p_kw = Group((unit,), *np.ones((3, 1))).fuel_lines, np.linspace(p_min_kw, 100, 997)
     share = (lines[:, :1] + lines[:, 1:] * p_kw).max(axis=0) / fuel_per_hour(unit, p_kw)
     assert share.max() < 1 + 1e-9
     assert share[[0, -1]] == pytest.approx(1, abs=2e-3)
@@ -207,7 +207,7 @@ def test_a_solver_without_time_still_answers_and_says_so():
 def test_an_early_find_that_sheds_load_is_not_taken_when_the_time_runs_out(monkeypatch):
     solve = LinearProgramme.solve
 
-    def poor_and_late(programme, *, gap, time_limit_s, fixed=()):
+    def poor_and_late(programme, *, gap, time_limit_s, fixed=(), effort=None):
         one_set = [(np.arange(2), 1)]  # the first variable counts the sets
         return solve(programme, gap=gap, time_limit_s=None, fixed=fixed or one_set)._replace(
             proven=bool(fixed)

@@ -15,8 +15,9 @@ from droopflow import (
     screen_case,
     solve_flow,
 )
+from droopflow.control.decision import Policy
 from droopflow.control.situation import Situation, units_on
-from droopflow.control.step import Policy, decide
+from droopflow.control.step import decide
 from tests.support.schedules import (
     LOSSY,
     SITES,

@@ -10,7 +10,7 @@ from droopflow.control.switching import Topologies, reconfigured, wiring_of
 from droopflow.errors import DroopflowError, InputError
 from droopflow.model.case import Case, open_lines_of
 from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.settings import apply_settings, settings_of
+from droopflow.model.settings import settings_of, with_start
 from droopflow.safety.screen import screen_case
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.studies.operations import Operations
@@ -45,7 +45,7 @@ async def check_adoption(grid: Microgrid, request: api.AdoptTopologyRequest, stu
         proposal = await grid.planner.plan(replace(situation, case=case))
     except (DroopflowError, TimeoutError) as error:
         raise RefusalError(_REFUSED, f"open_lines: no safe plan was found on them: {error}") from None
-    in_force = apply_settings(apply_forecast(case, proposal.decision.forecast), situation.start)
+    in_force = with_start(apply_forecast(case, proposal.decision.forecast), situation.start)
     screening = await asyncio.to_thread(screen_case, in_force, held=situation.held)
     before, after = open_lines_of(grid.case), open_lines_of(case)
     topology = api.Topology(

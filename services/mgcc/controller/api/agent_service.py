@@ -10,7 +10,6 @@ import grpc
 from droopflow.errors import InputError
 from droopflow.model.measurement import Measurement
 from mgcc.controller.loop.fault_points import reach
-from mgcc.controller.loop.fleet import Fleet
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.unit import Link, Offer, Unit
 from mgcc.rpc.limits import Throttle
@@ -41,6 +40,8 @@ class AgentService:
             _read_offer(hello.running),
             fallback_in_force=hello.fallback_in_force,
             tripped=hello.tripped,
+            takes_standby=hello.takes_standby,
+            ready=hello.ready,
         ) as (unit, link):
             log.info(
                 "%s: %s connected, running version %d",
@@ -52,9 +53,7 @@ class AgentService:
             try:
                 welcome = agent_pb2.Welcome(microgrid_id=microgrid.id)
                 await context.write(agent_pb2.ConnectResponse(welcome=welcome))
-                await until_first_ends(
-                    _send(context, unit, link), _receive(context, microgrid.fleet, unit, link)
-                )
+                await until_first_ends(_send(context, unit, link), _receive(context, microgrid, unit, link))
             finally:
                 log.info("%s: %s disconnected", microgrid.id, unit.id, extra=microgrid.log_fields())
 
@@ -95,12 +94,12 @@ def _read_offer(running: agent_pb2.VersionedSetting) -> Offer | None:
 
 async def _send(context: Any, unit: Unit, link: Link) -> None:
     while True:
-        await context.write(agent_pb2.ConnectResponse(setting=await unit.next_setting(link)))
+        await context.write(await unit.next_setting(link))
         reach("step sent")
 
 
-async def _receive(context: Any, fleet: Fleet, unit: Unit, link: Link) -> None:
-    throttle = Throttle(MESSAGES_PER_S)
+async def _receive(context: Any, microgrid: Microgrid, unit: Unit, link: Link) -> None:
+    fleet, throttle = microgrid.fleet, Throttle(MESSAGES_PER_S)
     while (message := await context.read()) is not grpc.aio.EOF:
         unit.require_link(link)
         throttle.admit(message.WhichOneof("kind") or "message")
@@ -123,6 +122,9 @@ async def _receive(context: Any, fleet: Fleet, unit: Unit, link: Link) -> None:
                 telemetry.running_version,
                 fallback_in_force=telemetry.fallback_in_force,
                 tripped=telemetry.tripped,
+                ready=telemetry.ready,
             )
+            if unit.holding.record.soc_pct is not None:
+                microgrid.check_storage()
         elif message.HasField("hello"):
             raise InputError("hello: it was sent twice; open one stream a unit")

@@ -92,5 +92,9 @@ class ControllerService:
     async def AdoptTopology(self, request: api.AdoptTopologyRequest, _: Any) -> api.AdoptTopologyResponse:
         return api.AdoptTopologyResponse(action=await self._act(request))
 
+    @refusing
+    async def ForceUnit(self, request: api.ForceUnitRequest, _: Any) -> api.ForceUnitResponse:
+        return api.ForceUnitResponse(action=await self._act(request))
+
     async def _act(self, request: ActionRequest) -> api.Action:
         return await find_microgrid(self._requests, request.microgrid_id).act(request, caller_name())

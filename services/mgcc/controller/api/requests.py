@@ -12,6 +12,7 @@ import grpc
 from droopflow.errors import DroopflowError, InputError
 from droopflow.model.forecast import Forecast, check_forecast
 from mgcc.controller.api.adoption import check_adoption
+from mgcc.controller.api.forcing import check_forcing
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.intervals import Interval
 from mgcc.controller.loop.microgrid import Microgrid
@@ -22,7 +23,13 @@ from mgcc.rpc.messages import read_message, read_setting, read_timestamp
 from mgcc.rpc.refusals import RefusalError
 from mgcc.v1 import controller_pb2 as api
 
-ActionRequest = api.PauseRequest | api.ResumeRequest | api.RollBackRequest | api.AdoptTopologyRequest
+ActionRequest = (
+    api.PauseRequest
+    | api.ResumeRequest
+    | api.RollBackRequest
+    | api.AdoptTopologyRequest
+    | api.ForceUnitRequest
+)
 Request = api.SubmitForecastRequest | ActionRequest
 
 MAX_REASON_CHARACTERS = 500
@@ -55,11 +62,13 @@ class Requests:
         return await self._grid.find_interval(receipt.interval_id)
 
     async def act(self, request: ActionRequest, operator: str) -> api.Action:
-        """Pause, resume, roll back or adopt a topology."""
+        """Pause, resume, roll back, adopt a topology or force a unit."""
         self._actions.admit("request")
         require_short("reason", request.reason, MAX_REASON_CHARACTERS)
         if isinstance(request, api.AdoptTopologyRequest):
             return (await self._once(request, partial(self._adopt, request, operator))).action
+        if isinstance(request, api.ForceUnitRequest):
+            return (await self._once(request, partial(self._force, request, operator))).action
         return (await self._once(request, partial(self._act, request, operator))).action
 
     async def _once(self, request: Request, do: Callable[[bytes], Awaitable[Receipt]]) -> Receipt:
@@ -145,6 +154,35 @@ class Requests:
             "%s: adopt by %r: %r", grid.id, operator or "an operator", request.reason, extra=grid.log_fields()
         )
         grid.adopt(adoption.case)
+        return receipt
+
+    async def _force(self, request: api.ForceUnitRequest, operator: str, fingerprint: bytes) -> Receipt:
+        grid, records, unit_id = self._grid, self._records, request.unit_id
+        mode = await check_forcing(grid, request)
+        forced = {each: own for each, own in (grid.forced | {unit_id: mode}).items() if own}
+        action = api.Action(
+            kind="force", operator=operator, reason=request.reason, unit_id=unit_id, mode=request.mode
+        )
+        receipt = Receipt(fingerprint, 0, action)
+        await grid.journal.commit(
+            records.put_fact(action),
+            records.put_state("forced", json.dumps(forced).encode()),
+            *records.put_receipt(request.request_id, receipt),
+        )
+        by = operator or "an operator"
+        log.warning(
+            "%s: force %s %s by %r: %r",
+            grid.id,
+            unit_id,
+            request.mode,
+            by,
+            request.reason,
+            extra=grid.log_fields(),
+        )
+        # Whoever mended a set that failed to start says so by this.
+        grid.forced, grid.fleet.units[unit_id].holding.record.failed_at = forced, None
+        grid.fleet.surprises += 1
+        grid.replan("force")
         return receipt
 
     async def _rollback(self, version: int) -> Interval:

@@ -13,6 +13,8 @@ KINDS = (
     "unit_held",
     "unit_tripped",
     "ride_through_lost",
+    "start_failed",
+    "storage_ending",
     "cluster_lost",
     "store_failing",
 )

@@ -4,21 +4,25 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from datetime import datetime, timedelta
 
+from droopflow.control.decision import Decision, NoSafePlanError
 from droopflow.control.situation import Situation
 from droopflow.control.staging import Step
-from droopflow.control.step import NoSafePlanError
 from droopflow.errors import DroopflowError, InfeasibleError
+from droopflow.model.settings import UnitSetting, by_unit
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.intervals import Interval
-from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.microgrid import Microgrid, Waiting
 from mgcc.controller.loop.planner import Proposal
 from mgcc.controller.loop.ride_through import mark_lost_ride_through
 from mgcc.controller.loop.sending import Rollout
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import RETRY_S
 from mgcc.rpc.messages import setting_message, settings_messages
+from mgcc.rpc.schedules import storage_notices
 from mgcc.v1 import controller_pb2 as api
 
 Outcome = tuple[api.IntervalState.ValueType, str]
@@ -65,10 +69,16 @@ class ControlLoop:
         while True:
             if interval := grid.queue.take_due():
                 return interval
+            due_s = (
+                (grid.waiting.until - options.clock.now()).total_seconds() if grid.waiting.until else math.inf
+            )
+            if due_s <= 0:
+                grid.waiting, due_s = replace(grid.waiting, until=None), math.inf
+                grid.replan("schedule")
             now_s = time.monotonic()
             trigger = min(grid.timers, key=grid.timers.__getitem__, default=None)
             if trigger is None or grid.timers[trigger] > now_s:
-                await grid.queue.sleep(min(grid.timers.values(), default=math.inf) - now_s)
+                await grid.queue.sleep(min(min(grid.timers.values(), default=math.inf) - now_s, due_s))
                 continue
             del grid.timers[trigger]
             situation = grid.situation()
@@ -80,6 +90,8 @@ class ControlLoop:
     def _is_worth_an_interval(self, trigger: str, situation: Situation) -> bool:
         if trigger == "telemetry":
             return situation.readings is not None
+        if trigger == "ready":
+            return any(self._fleet.units[unit_id].ready for unit_id in self._grid.waiting.sets)
         # At the very first start, the forecaster gets one period of telemetry to speak first.
         has_begun = bool(self._grid.latest_plan or self._grid.queue.position.forecast)
         return has_begun or trigger not in ("agent", "restart")
@@ -128,10 +140,19 @@ class ControlLoop:
         grid = self._grid
         target = await grid.records.plan(interval.rollback_version) if interval.rollback_version else None
         urgent = interval.message.trigger == "trip" or "trip" in grid.timers
+        triggers = {interval.message.trigger, *grid.timers} - {"telemetry", "renewal"}
+        is_only_time = (
+            grid.waiting.is_sent
+            and interval.message.trigger in triggers
+            and triggers <= {"schedule", "ready"}
+        )
         grid.timers.clear()
+        grid.waiting, now = Waiting(), self._options.clock.now()
         situation = grid.situation(rollback_to=target)
         if situation is None or (interval.rollback_version and target is None):
             return self._failed("the telemetry or the plan that it was to start from is gone")
+        if is_only_time and not any(unit.failed for unit in situation.units.values()):
+            situation = replace(situation, on_schedule=bool(situation.ahead) or "ready" in triggers)
 
         def may_send() -> bool:
             return not self._options.advisory and (not grid.paused or target is not None)
@@ -139,30 +160,40 @@ class ControlLoop:
         sends = may_send()
         rollout = self._rollout(lambda: may_send() == sends)
         held = [self._fleet.units[unit_id] for unit_id in situation.held]
-        excuses = "; ".join(unit.excuse for unit in held if unit.expected)
+        excuses = "; ".join(unit.excuse for unit in held if unit.expected and not unit.movable)
         grid.alerts.set("unit_held", excuses)
         interval.message.state = api.INTERVAL_STATE_PLANNING
         proposal = await self._plan(interval, situation, urgent=urgent)
         if rollout.is_void:
             return None
         if not isinstance(proposal, Proposal):
-            await self._renew()
-            return proposal[0], "; ".join(filter(None, (proposal[1], excuses)))
+            outcome, refusal = proposal
+            if sends and isinstance(refusal, NoSafePlanError):
+                grid.waiting = _waiting(now, refusal)
+                await self._renew(by_unit(refusal.remedies))
+            else:
+                await self._renew({})
+            return outcome[0], "; ".join(filter(None, (outcome[1], excuses)))
+        if proposal.plan.schedule:
+            proposal.plan.schedule_time.FromDatetime(now)
         if not sends:
             await self._commit_plan(interval, situation, proposal, steps=0, advisory=True)
-            await self._renew()
+            await self._renew({})
             return api.INTERVAL_STATE_ADVISED, "advisory mode" if self._options.advisory else "paused"
         if not await self._roll_out(interval, situation, proposal, rollout):
             return None
+        grid.waiting = _waiting(now, proposal.decision)
         if excuses:
             return api.INTERVAL_STATE_INCOMPLETE, f"{excuses}; the others were planned around that"
         if proposal.decision.kept_because:
             return api.INTERVAL_STATE_KEPT, proposal.decision.kept_because
         return api.INTERVAL_STATE_ACKNOWLEDGED, ""
 
-    async def _plan(self, interval: Interval, situation: Situation, *, urgent: bool) -> Proposal | Outcome:
+    async def _plan(
+        self, interval: Interval, situation: Situation, *, urgent: bool
+    ) -> Proposal | tuple[Outcome, Exception]:
         grid = self._grid
-        result: Proposal | Outcome
+        result: Proposal | tuple[Outcome, Exception]
         fault, shed_kw = "", 0.0
         try:
             with grid.metrics.planning_seconds.labels(grid.id).time():
@@ -170,14 +201,14 @@ class ControlLoop:
         except InfeasibleError as error:
             shed_kw = error.shed_kw if isinstance(error, NoSafePlanError) else 0.0
             fault = str(error) or "no safe plan was found"
-            result = api.INTERVAL_STATE_INFEASIBLE, fault
+            result = (api.INTERVAL_STATE_INFEASIBLE, fault), error
         except (TimeoutError, DroopflowError) as error:
-            return self._failed(str(error))
+            return self._failed(str(error)), error
         except Exception as error:
             log.exception(
                 "%s: planning interval %d broke", grid.id, interval.message.id, extra=grid.log_fields()
             )
-            return self._failed(f"internal error: {type(error).__name__}: {error}")
+            return self._failed(f"internal error: {type(error).__name__}: {error}"), error
         finally:
             grid.alerts.set("cluster_lost", grid.planner.cluster_fault)
         reach("planned")
@@ -195,7 +226,9 @@ class ControlLoop:
         interval.message.state = api.INTERVAL_STATE_ROLLING_OUT
         with grid.metrics.rollout_seconds.labels(grid.id).time():
             for step, version in zip(steps, versions, strict=False):
-                if not await rollout.send(step, version, versions[-1], proposal.plan.forecast):
+                if not await rollout.send(
+                    step, version, versions[-1], proposal.plan.forecast, storage_notices(proposal.plan)
+                ):
                     return False
         interval.message.acknowledged_unit_ids[:] = [
             key for key, unit in situation.units.items() if unit.movable
@@ -226,23 +259,25 @@ class ControlLoop:
             interval.message.forecast.CopyFrom(plan.forecast)
         return versions
 
-    async def _renew(self) -> None:
-        """Restart the timers of the settings in force, with the fallbacks that they have."""
+    async def _renew(self, remedies: Mapping[str, UnitSetting]) -> None:
+        """Restart the timers of the settings in force, with their fallbacks, and send `remedies`."""
         offers = {
             unit.id: unit.holding.offers[0]
             for unit in self._fleet.units.values()
             if unit.movable and unit.holding.running_version and not unit.holding.fallback_in_force
         }
-        if not offers or self._options.advisory:
+        if not (offers or remedies) or self._options.advisory:
             return
         step = Step(
-            {unit_id: offer.setting for unit_id, offer in offers.items()},
-            {unit_id: offer.fallback for unit_id, offer in offers.items()},
+            {unit_id: offer.setting for unit_id, offer in offers.items()} | dict(remedies),
+            {unit_id: offer.fallback for unit_id, offer in offers.items()} | dict(remedies),
             expires=True,
         )
         rollout = self._rollout(lambda: True)
         records = self._grid.records
-        origin = await records.plan(max(offer.version for offer in offers.values())) or api.Plan()
+        origin = (
+            await records.plan(max((offer.version for offer in offers.values()), default=0)) or api.Plan()
+        )
         (version,) = self._fleet.reserve_versions(1)
         plan = api.Plan(
             version=version,
@@ -251,10 +286,12 @@ class ControlLoop:
             fallbacks=settings_messages(step.fallbacks),
             forecast=origin.forecast,
             renewal=True,
+            schedule_time=origin.schedule_time if origin.storage_ends else None,
+            storage_ends=origin.storage_ends,
         )
         plan.create_time.GetCurrentTime()
         await self._grid.journal.commit(records.put_fact(plan))
-        await rollout.send(step, version, version, origin.forecast)
+        await rollout.send(step, version, version, origin.forecast, storage_notices(plan))
 
     def _rollout(self, is_wanted: Callable[[], bool]) -> Rollout:
         return Rollout(self._fleet, self._grid.journal, self._options, is_wanted)
@@ -262,3 +299,8 @@ class ControlLoop:
     def _failed(self, reason: str) -> Outcome:
         self._grid.alerts.set("planning_failed", reason)
         return api.INTERVAL_STATE_FAILED, reason
+
+
+def _waiting(began: datetime, answer: Decision | NoSafePlanError) -> Waiting:
+    until = None if answer.lasts_s is None else began + timedelta(seconds=answer.lasts_s)
+    return Waiting(until, answer.awaited, is_sent=isinstance(answer, Decision))

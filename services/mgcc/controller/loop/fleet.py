@@ -15,6 +15,7 @@ from droopflow.model.settings import apply_settings, as_settings, by_unit, setti
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.unit import Holding, Link, Offer, Unit
 from mgcc.controller.store.journal import Journal
+from mgcc.rpc.clock import Clock
 from mgcc.rpc.refusals import RefusalError
 from mgcc.v1 import controller_pb2 as api
 
@@ -28,7 +29,7 @@ class Fleet:
     `surprises` counts the news that voids a plan in the making: a trip, an unknown setting, a new topology.
     """
 
-    def __init__(self, case: Case, journal: Journal, replan: Callable[[str], None]) -> None:
+    def __init__(self, case: Case, journal: Journal, clock: Clock, replan: Callable[[str], None]) -> None:
         self.version = 0
         self.surprises = 0
         self.units: dict[str, Unit] = {}
@@ -37,11 +38,13 @@ class Fleet:
             (api.UNIT_KIND_GENERATOR, case.generators),
             (api.UNIT_KIND_RENEWABLE, case.renewables),
             (api.UNIT_KIND_DUMP_LOAD, case.dump_loads),
+            (api.UNIT_KIND_SWITCHABLE_LOAD, case.switchable_loads),
         ):
             for unit in units:
                 offer = Offer(0, own[unit.id], own[unit.id])
                 self.units[unit.id] = Unit(unit.id, kind, offer, Holding([offer]))
-        self._case = case
+        self._case, self._clock = case, clock
+        self._generators = {unit.id: unit for unit in case.generators}
         self._journal = journal
         self._replan = replan
         self._heard = asyncio.Event()
@@ -78,17 +81,24 @@ class Fleet:
 
     @contextmanager
     def connect(
-        self, unit_id: str, running: Offer | None, *, fallback_in_force: bool, tripped: bool
+        self,
+        unit_id: str,
+        running: Offer | None,
+        *,
+        fallback_in_force: bool,
+        tripped: bool,
+        takes_standby: bool,
+        ready: bool,
     ) -> Iterator[tuple[Unit, Link]]:
         """Hold a unit for one stream, in the place of any older stream."""
         if unit_id not in self.units:
             message = f"unit_id: {unknown_id(unit_id[:200], 'unit', self.units)}"
             raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
-        unit, link = self.units[unit_id], Link()
+        unit, link = self.units[unit_id], Link(takes_standby)
         self._adopt(unit, running or unit.own, fallback_in_force and running is not None)
         if unit.link:
             unit.link.wake.set()
-        unit.link, unit.benched, unit.refusal = link, False, ""
+        unit.link, unit.benched, unit.refusal, unit.ready = link, False, "", ready
         self._set_tripped(unit, tripped)
         self._record(unit)
         self._replan("agent")
@@ -125,12 +135,26 @@ class Fleet:
         *,
         fallback_in_force: bool,
         tripped: bool,
+        ready: bool,
     ) -> None:
         """Take in telemetry. It stands in for an answer that was lost."""
         news = self._learn(unit, running_version, fallback_in_force, "telemetry")
         unit.measurement, unit.telemetry_time = measurement, datetime.now(UTC)
+        if measurement and unit.id in self._generators and (store := self._generators[unit.id].storage):
+            unit.holding.record.see_charge(store, measurement, self._clock)
         if self._set_tripped(unit, tripped) or news:
             self._record(unit)
+        if ready > unit.ready:
+            self._replan("ready")
+        unit.ready = ready
+
+    def failed_starts(self) -> list[str]:
+        """The sets that have lately been warming for too long, with their agents connected."""
+        for unit_id, generator in self._generators.items():
+            unit = self.units[unit_id]
+            if unit.link and not unit.ready:
+                unit.holding.record.time_the_start(generator, self._clock)
+        return [unit.id for unit in self.units.values() if unit.holding.record.has_failed(self._clock)]
 
     def _learn(self, unit: Unit, version: int, fallback_in_force: bool, field: str) -> bool:
         holding = unit.holding
@@ -180,6 +204,7 @@ class Fleet:
         return True
 
     def _record(self, unit: Unit, version: int = 0, refusal: str = "") -> None:
+        unit.holding.record.see(unit.holding.offers[0].setting, unit.holding.tripped, self._clock)
         answer = api.Answer(
             unit_id=unit.id,
             version=version,

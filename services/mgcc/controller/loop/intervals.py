@@ -5,12 +5,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from heapq import nsmallest
 
 import grpc
 
 from droopflow.model.forecast import Forecast
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.store.journal import Journal
+from mgcc.rpc.clock import Clock
 from mgcc.rpc.limits import MAX_QUEUED_INTERVALS
 from mgcc.rpc.messages import forecast_message, read_message, timestamp_message
 from mgcc.rpc.refusals import RefusalError
@@ -32,6 +35,11 @@ class Interval:
         """When it starts."""
         return self.message.start_time.ToDatetime(UTC)
 
+    @cached_property
+    def forecast(self) -> Forecast:
+        """What was submitted."""
+        return read_message(Forecast, self.message.forecast, "forecast")
+
 
 @dataclass
 class Position:
@@ -46,7 +54,8 @@ class Position:
 class IntervalQueue:
     """Hands out each forecast when it starts. Of several that are due, only the newest counts."""
 
-    def __init__(self, journal: Journal, on_end: Callable[[api.Interval], None]) -> None:
+    def __init__(self, journal: Journal, clock: Clock, on_end: Callable[[api.Interval], None]) -> None:
+        self._clock = clock
         self.position = Position()
         self.open: dict[int, Interval] = {}
         self.changed = asyncio.Event()
@@ -66,7 +75,15 @@ class IntervalQueue:
         start = self.position.forecast_start
         if start is None:
             return False
-        return bool(self._future) or (datetime.now(UTC) - start).total_seconds() < max_age_s
+        return bool(self._future) or (self._clock.now() - start).total_seconds() < max_age_s
+
+    def ahead(self, count: int) -> tuple[tuple[float, Forecast], ...]:
+        """The first forecasts that wait for their start, each with the seconds until then."""
+        now = self._clock.now()
+        return tuple(
+            ((start - now).total_seconds(), self._future[start].forecast)
+            for start in nsmallest(count, self._future)
+        )
 
     def draft(
         self, trigger: str, forecast: Forecast | None = None, start: datetime | None = None
@@ -76,7 +93,7 @@ class IntervalQueue:
         return Interval(
             api.Interval(
                 id=self.position.last_id,
-                start_time=timestamp_message(start or datetime.now(UTC)),
+                start_time=timestamp_message(start or self._clock.now()),
                 state=api.INTERVAL_STATE_QUEUED,
                 trigger=trigger,
                 forecast=None if forecast is None else forecast_message(forecast),
@@ -85,7 +102,7 @@ class IntervalQueue:
 
     def check_start(self, start: datetime, max_age_s: float) -> None:
         """Refuse a start that is stale, out of order or too far ahead."""
-        now, codes = datetime.now(UTC), grpc.StatusCode
+        now, codes = self._clock.now(), grpc.StatusCode
         self._release(now)
         latest = self.position.latest_requested_start
         remedy = "send the forecast of the present interval"
@@ -113,7 +130,7 @@ class IntervalQueue:
             self._supersede(self._future.get(interval.start), interval)
             self._future[interval.start] = interval
         else:
-            self._release(datetime.now(UTC))
+            self._release(self._clock.now())
             self._make_due(interval)
         self.changed.set()
 
@@ -126,25 +143,25 @@ class IntervalQueue:
 
     def due_id(self) -> int:
         """The forecast that waits for nothing but the loop; 0 if none does."""
-        self._release(datetime.now(UTC))
+        self._release(self._clock.now())
         return self._due.message.id if self._due else 0
 
     def take_due(self) -> Interval | None:
         """The roll-back or the forecast whose turn it is."""
-        self._release(datetime.now(UTC))
+        self._release(self._clock.now())
         if self._rollback is not None:
             interval, self._rollback = self._rollback, None
             return interval
         due, self._due = self._due, None
         if due is not None:
-            self.position.forecast = read_message(Forecast, due.message.forecast, "forecast")
+            self.position.forecast = due.forecast
             self.position.forecast_start = due.start
         return due
 
     async def sleep(self, longest_s: float) -> None:
         """Wait for a change, or for the next start."""
         if self._future:
-            longest_s = min(longest_s, (min(self._future) - datetime.now(UTC)).total_seconds())
+            longest_s = min(longest_s, (min(self._future) - self._clock.now()).total_seconds())
         self.changed.clear()
         with suppress(TimeoutError):
             # Timers ignore the wall clock, which may be set while we sleep.

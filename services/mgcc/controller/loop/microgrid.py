@@ -1,35 +1,41 @@
 """One microgrid's state, and how it comes back from the store."""
 
+import asyncio
 import json
 import logging
 import time
 from collections import deque
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Literal
 
 import grpc
 from pydantic import TypeAdapter
 
+from droopflow.control.look_ahead import MOST_PERIODS
+from droopflow.control.outlook import after
 from droopflow.control.situation import Situation, UnitState
 from droopflow.control.switching import reconfigured
 from droopflow.errors import InputError
 from droopflow.model.case import Case, open_lines_of
 from droopflow.model.forecast import Forecast, check_forecast
 from droopflow.model.measurement import Measurement
-from droopflow.model.settings import as_settings
+from droopflow.model.settings import LoadSwitch, as_settings, is_connected
 from mgcc.controller.loop.alerts import Alerts, LogFields
 from mgcc.controller.loop.fleet import Fleet
 from mgcc.controller.loop.interval_counts import LoopMetrics
 from mgcc.controller.loop.intervals import Interval, IntervalQueue, Position
 from mgcc.controller.loop.planner import Planner
 from mgcc.controller.loop.ride_through import ride_through_alert
-from mgcc.controller.loop.unit import Holding
+from mgcc.controller.loop.storage_ends import ending_alert
+from mgcc.controller.loop.unit import Holding, Unit
 from mgcc.controller.options import LoopOptions
 from mgcc.controller.store.database import Store, StoreError
 from mgcc.controller.store.journal import Journal
 from mgcc.controller.store.records import Records
 from mgcc.rpc.messages import read_setting, state_name
 from mgcc.rpc.refusals import RefusalError
+from mgcc.rpc.schedules import read_outlook, time_in
 from mgcc.v1 import controller_pb2 as api
 
 # Agents tend to come back together, and one plan does for all of them.
@@ -46,6 +52,15 @@ class _Saved:
     version: int
     holdings: dict[str, Holding]
     position: Position
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """What the latest decision waits for, and whether it was a plan that was sent."""
+
+    until: datetime | None = None
+    sets: frozenset[str] = frozenset()
+    is_sent: bool = False
 
 
 _SAVED = TypeAdapter(_Saved)
@@ -65,10 +80,12 @@ class Microgrid:
         self.records = Records(store, self.id)
         self.journal = Journal(self.records, self._snapshot, self._on_store_health)
         self.alerts = Alerts(self.id, self.journal, self.log_fields)
-        self.fleet = Fleet(case, self.journal, self.replan)
-        self.queue = IntervalQueue(self.journal, self._record_end)
+        self.fleet = Fleet(case, self.journal, options.clock, self.replan)
+        self.queue = IntervalQueue(self.journal, options.clock, self._record_end)
         self.timers: dict[str, float] = {}
         self.paused = False
+        self.forced: dict[str, Literal["on", "off"]] = {}
+        self.waiting = Waiting()
         self.shed_kw = 0.0
         self.current: Interval | None = None
         self.latest_plan: api.Plan | None = None
@@ -79,6 +96,10 @@ class Microgrid:
         """Go on from what the store has of this microgrid."""
         state = await self.records.state()
         self.paused = bool(state.get("paused"))
+        forced = json.loads(state.get("forced", b"{}"))
+        self.forced = {unit_id: mode for unit_id, mode in forced.items() if unit_id in self.fleet.units}
+        loop = asyncio.get_running_loop()
+        self.options.clock.listeners.append(lambda: loop.call_soon_threadsafe(self.queue.changed.set))
         if "plan" in state:
             self.latest_plan = api.Plan.FromString(state["plan"])
         if "loop" in state:
@@ -88,7 +109,7 @@ class Microgrid:
             self.replan("restart")
         if state.get("case") and Case.model_validate_json(state["case"]) != self.case:
             self._notice_new_case()
-        now = datetime.now(UTC)
+        now = self.options.clock.now()
         intervals = [Interval(*row) for row in await self.records.open_intervals()]
         for interval in sorted(intervals, key=lambda each: each.start):
             if interval.message.trigger in ("forecast", "rollback"):
@@ -133,24 +154,40 @@ class Microgrid:
         self.alerts.set("unit_tripped", f"out of service: {', '.join(tripped)}" if tripped else "")
         self._check_ride_through()
 
+    def check_storage(self) -> None:
+        """Raise or end the alert on batteries that run down or fill up while no plan steers them."""
+        has_no_plan = self.alerts.active.keys() & {"no_safe_plan", "planning_failed"}
+        is_steered = not (self.paused or self.options.advisory or has_no_plan)
+        self.alerts.set("storage_ending", ending_alert(self.case, self.fleet.units, is_steered=is_steered))
+
     def situation(self, *, rollback_to: api.Plan | None = None) -> Situation | None:
         """What a plan must reckon with now; None with neither a forecast nor telemetry."""
+        failed = self.fleet.failed_starts()
+        self.alerts.set("start_failed", f"did not start: {', '.join(failed)}" if failed else "")
         last = self.queue.position.forecast
         forecast = last or Forecast()
-        out = tuple(dict.fromkeys([*forecast.unavailable, *self.fleet.tripped]))
+        tripped = [unit_id for unit_id in self.fleet.tripped if unit_id in self.case.unit_ids]
+        out = tuple(dict.fromkeys([*forecast.unavailable, *tripped]))
         readings = None if self.queue.forecast_holds(self.options.forecast_age_s) else self._readings(out)
         if last is None and readings is None:
             return None
-        units = [unit for unit in self.fleet.units.values() if unit.id not in out]
+        states = {unit.id: self._state_of(unit) for unit in self.fleet.units.values()}
+        # A set that the controller may stop is stopped by it, also for an outage that was forecast.
+        stoppable = {
+            unit.id for unit in self.case.generators if unit.stoppable and states[unit.id].takes_standby
+        }
+        gone = {*tripped, *(set(out) - stoppable)}
+        plan, clock = self.latest_plan or api.Plan(), self.options.clock
         target = rollback_to and {unit: read_setting(each) for unit, each in rollback_to.settings.items()}
         return Situation(
             case=self.case,
             forecast=forecast.replace(unavailable=out),
-            # Advice is for the day on which every unit follows it.
-            units={
-                unit.id: UnitState(tuple(unit.holding.possible), unit.movable or self.options.advisory)
-                for unit in units
-            },
+            units={unit_id: state for unit_id, state in states.items() if unit_id not in gone},
+            tripped={unit_id: states[unit_id] for unit_id in tripped},
+            ahead=self.queue.ahead(MOST_PERIODS) if self.case.needs_schedule else (),
+            outlook=after(read_outlook(plan), clock.seconds_since(time_in(plan, 0.0)))
+            if self.case.needs_schedule
+            else (),
             readings=readings,
             target=None if target is None else as_settings(target),
         )
@@ -177,6 +214,20 @@ class Microgrid:
         message = f"interval_id: {interval_id} is unknown, or not among the last {kept}"
         raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
 
+    def _state_of(self, unit: Unit) -> UnitState:
+        if unit.kind == api.UNIT_KIND_SWITCHABLE_LOAD and unit.holding.tripped:
+            return UnitState((LoadSwitch(closed=False),), movable=False)
+        # Advice is for the day on which every unit follows it.
+        advisory = self.options.advisory
+        state = UnitState(
+            tuple(unit.holding.possible),
+            movable=unit.movable or advisory,
+            takes_standby=advisory or bool(unit.link and unit.link.takes_standby),
+            ready=unit.ready,
+            forced=self.forced.get(unit.id),
+        )
+        return unit.holding.record.added_to(state, self.options.clock)
+
     def _check_ride_through(self) -> None:
         # A unit may go without a plan to follow, and the latest one then still lists it.
         forecast = self.queue.position.forecast
@@ -192,7 +243,8 @@ class Microgrid:
             for unit in self.fleet.units.values()
             if unit.measurement and (now - (unit.telemetry_time or now)).total_seconds() < FRESH_TELEMETRY_S
         }
-        needed = {unit.id for unit in self.case.generators} - set(out)
+        settings = {unit.id: self.fleet.units[unit.id].holding.possible[0] for unit in self.case.generators}
+        needed = {unit_id for unit_id, setting in settings.items() if is_connected(setting)} - set(out)
         return readings if needed and needed <= readings.keys() else None
 
     def _notice_new_case(self) -> None:

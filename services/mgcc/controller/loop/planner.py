@@ -10,8 +10,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
+from droopflow.control.decision import Decision, Policy
 from droopflow.control.situation import Situation, units_on
-from droopflow.control.step import Decision, Policy, decide
+from droopflow.control.step import decide
 from droopflow.errors import DroopflowError
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
@@ -22,8 +23,10 @@ from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from mgcc.cluster import ClusterError
 from mgcc.cluster.executor import RayExecutor
+from mgcc.controller.loop.storage_ends import planned_ends
 from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT
 from mgcc.rpc.messages import forecast_message, loss_message, operating_point_message, settings_messages
+from mgcc.rpc.schedules import period_messages
 from mgcc.v1 import controller_pb2 as api
 
 # The search stops between rounds, and its answer is then polished, screened and staged.
@@ -59,6 +62,8 @@ class Proposal(NamedTuple):
             assumptions=decision.screening.assumptions,
             notes=decision.notes,
             search_seconds=search_seconds,
+            schedule=period_messages(decision.outlook),
+            storage_ends=planned_ends(decision),
         )
         return cls(decision, plan)
 

@@ -1,6 +1,6 @@
 """Sending a plan: one version a step, each stored before it is sent and answered before the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from droopflow.control.staging import Step
 from mgcc.controller.loop.fault_points import reach
@@ -32,8 +32,15 @@ class Rollout:
         """Whether something has happened that the plan did not reckon with."""
         return self._fleet.surprises != self._surprises or not self._is_wanted()
 
-    async def send(self, step: Step, version: int, plan_version: int, forecast: grid_pb2.Forecast) -> bool:
-        """Tell whether every unit of the step has applied it."""
+    async def send(
+        self,
+        step: Step,
+        version: int,
+        plan_version: int,
+        forecast: grid_pb2.Forecast,
+        notices: Mapping[str, str],
+    ) -> bool:
+        """Tell whether every unit of the step has applied it. `notices` are for agents' logs, by unit id."""
         units = [self._fleet.units[unit_id] for unit_id in step.settings]
         if self.is_void or not all(map(self._is_reachable, units)):
             return False
@@ -50,12 +57,13 @@ class Rollout:
             return False
         for unit in units:
             link = self._links[unit.id]
-            link.outbox = agent_pb2.VersionedSetting(
+            setting = agent_pb2.VersionedSetting(
                 version=version,
                 setting=message.settings[unit.id],
                 fallback=message.fallbacks[unit.id],
                 lifetime_seconds=message.lifetime_seconds,
             )
+            link.outbox = agent_pb2.ConnectResponse(setting=setting, notice=notices.get(unit.id, ""))
             link.wake.set()
         return await self._await_answers(units, version)
 

@@ -8,6 +8,7 @@ import grpc
 
 from droopflow.model.measurement import Measurement
 from droopflow.model.settings import UnitSetting
+from mgcc.controller.loop.running_record import RunningRecord
 from mgcc.rpc.refusals import RefusalError
 from mgcc.v1 import agent_pb2
 from mgcc.v1 import controller_pb2 as api
@@ -36,6 +37,7 @@ class Holding:
     fallback_in_force: bool = False
     tripped: bool = False
     ever_connected: bool = False
+    record: RunningRecord = field(default_factory=RunningRecord)
 
     @property
     def possible(self) -> list[UnitSetting]:
@@ -72,13 +74,14 @@ class Holding:
 class Link:
     """One agent's stream. It starts empty, so a new stream is never handed an old step."""
 
-    outbox: agent_pb2.VersionedSetting | None = None
+    takes_standby: bool = False
+    outbox: agent_pb2.ConnectResponse | None = None
     wake: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 @dataclass(eq=False)
 class Unit:
-    """A generator, renewable or dump load. One that refused or was silent is `benched`: planned around."""
+    """A generator, renewable or load. One that refused or was silent is `benched`: planned around."""
 
     id: str
     kind: api.UnitKind.ValueType
@@ -87,6 +90,7 @@ class Unit:
     link: Link | None = None
     benched: bool = False
     refusal: str = ""
+    ready: bool = False
     measurement: Measurement | None = None
     telemetry_time: datetime | None = None
 
@@ -113,7 +117,7 @@ class Unit:
             message = f"another agent took over {self.id!r}; run one agent a unit"
             raise RefusalError(grpc.StatusCode.ABORTED, message)
 
-    async def next_setting(self, link: Link) -> agent_pb2.VersionedSetting:
+    async def next_setting(self, link: Link) -> agent_pb2.ConnectResponse:
         """Wait until this stream has a setting to send."""
         while True:
             self.require_link(link)

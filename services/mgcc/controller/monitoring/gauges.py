@@ -11,6 +11,7 @@ from mgcc.controller.loop import alerts
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.unit import Unit
 from mgcc.controller.monitoring.telemetry_sums import Readings, forecast_errors_kw, fresh_readings
+from mgcc.rpc.schedules import time_in
 from mgcc.v1 import controller_pb2 as api
 
 # A gauge's name, its value, and the values of its labels after `microgrid`.
@@ -50,6 +51,15 @@ _GAUGES = {
     "mgcc_unit_reactive_power_vars": ("Reactive power that a source supplies or a dump load draws.", "unit"),
     "mgcc_unit_voltage_ratio": ("The unit's voltage over its nominal voltage.", "unit"),
     "mgcc_unit_loading_ratio": ("The unit's power over its rating.", "unit", "kind"),
+    "mgcc_unit_on_bus": ("1 if the generator or switchable load has its breaker closed.", "unit"),
+    "mgcc_unit_forced": ("1 if an operator has forced the unit on or off.", "unit"),
+    "mgcc_storage_charge_ratio": ("The battery's charge over its capacity.", "unit"),
+    "mgcc_storage_limit_ratio": ("The case's limits on that charge.", "unit", "bound"),
+    "mgcc_plan_storage_end_timestamp_seconds": (
+        "When the battery would be empty or full if no other plan followed the latest.",
+        "unit",
+        "limit",
+    ),
 }
 # The screen's name of each margin, its factor to base units, and its gauge with any label.
 _MARGINS = (
@@ -96,6 +106,21 @@ def _samples(microgrid: Microgrid) -> Iterator[Sample]:
             yield "mgcc_forecast_error_watts", 1e3 * error_kw, quantity
     for unit in microgrid.fleet.units.values():
         yield from _agent_samples(unit)
+    yield from _running_samples(microgrid, case)
+
+
+def _running_samples(microgrid: Microgrid, case: Case) -> Iterator[Sample]:
+    units, forced = microgrid.fleet.units, microgrid.forced
+    for unit_id in (*(unit.id for unit in case.generators), *(load.id for load in case.switchable_loads)):
+        yield "mgcc_unit_forced", unit_id in forced, unit_id
+        if (on_bus := units[unit_id].holding.record.on_bus) is not None:
+            yield "mgcc_unit_on_bus", on_bus, unit_id
+    for unit in case.generators:
+        if store := unit.storage:
+            yield "mgcc_storage_limit_ratio", store.soc_min_pct / 100, unit.id, "min"
+            yield "mgcc_storage_limit_ratio", store.soc_max_pct / 100, unit.id, "max"
+            if (soc_pct := units[unit.id].holding.record.soc_pct) is not None:
+                yield "mgcc_storage_charge_ratio", soc_pct / 100, unit.id
 
 
 def _loop_samples(microgrid: Microgrid) -> Iterator[Sample]:
@@ -141,6 +166,13 @@ def _plan_samples(plan: api.Plan) -> Iterator[Sample]:
     if "fuel" in plan.savings:
         yield "mgcc_plan_fuel_saving_rate", plan.savings["fuel"]
     yield from _bounds("mgcc_plan_voltage_ratio", [v_pu for v_pu in plan.expected.bus_v_pu.values() if v_pu])
+    for end in plan.storage_ends:
+        yield (
+            "mgcc_plan_storage_end_timestamp_seconds",
+            time_in(plan, end.after_s).timestamp(),
+            end.unit_id,
+            end.limit,
+        )
     if plan.losses:
         yield "mgcc_plan_ride_through_fuel_rate", plan.ride_through_cost.get("fuel", 0.0)
     for loss in plan.losses:

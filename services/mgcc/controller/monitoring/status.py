@@ -9,19 +9,25 @@ from mgcc.v1 import controller_pb2 as api
 def status_message(microgrid: Microgrid) -> api.GetStatusResponse:
     """A copy of the microgrid's state."""
     current, plan = microgrid.current, microgrid.latest_plan
+    is_due = microgrid.timers.keys() & {"trip", "ready", "schedule", "force"}
     return api.GetStatusResponse(
         microgrid_id=microgrid.id,
         plan_version=plan.version if plan else 0,
         interval=current.message if current else None,
         queued_intervals=microgrid.queue.queued,
-        units=[_unit_message(unit) for unit in microgrid.fleet.units.values()],
+        units=[
+            _unit_message(unit, microgrid.forced.get(unit.id, "")) for unit in microgrid.fleet.units.values()
+        ],
         paused=microgrid.paused,
         advisory=microgrid.options.advisory,
         alerts=microgrid.alerts.active.values(),
+        next_plan_time=timestamp_message(
+            microgrid.options.clock.now() if is_due else microgrid.waiting.until
+        ),
     )
 
 
-def _unit_message(unit: Unit) -> api.UnitStatus:
+def _unit_message(unit: Unit, forced: str) -> api.UnitStatus:
     holding = unit.holding
     return api.UnitStatus(
         unit_id=unit.id,
@@ -35,4 +41,8 @@ def _unit_message(unit: Unit) -> api.UnitStatus:
         fallback_in_force=holding.fallback_in_force,
         tripped=holding.tripped,
         possible_settings=map(setting_message, holding.possible),
+        ready=unit.ready,
+        forced=forced,
+        soc_pct=holding.record.soc_pct,
+        switch_time=timestamp_message(holding.record.switched_at),
     )

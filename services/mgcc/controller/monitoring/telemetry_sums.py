@@ -47,10 +47,11 @@ def curtailed_kw(case: Case, readings: Readings) -> float:
 
 def forecast_errors_kw(case: Case, plan: api.Plan, readings: Readings) -> dict[str, float]:
     """Measured less forecast, for the `load` with its losses and for the `renewable` output."""
-    planned = plan.expected.units
+    planned, switchable = plan.expected.units, {load.id for load in case.switchable_loads}
     excess_kw = {
         unit: reading.p_kw - (planned[unit].p_kw if unit in planned else 0.0)
         for unit, reading in readings.items()
+        if unit not in switchable
     }
     errors = {}
     if planned and all(unit.id in readings for unit in case.generators if unit.id in planned):

@@ -9,7 +9,7 @@ from droopflow.model.case import Case
 from mgcc.report.chart import Sample, Series, chart
 from mgcc.report.svg import BLUE, INK
 from mgcc.report.tables import Table
-from mgcc.report.words import setting_in_words
+from mgcc.report.words import duty_in_words, setting_in_words
 from mgcc.rpc.snapshot import Snapshot
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1 import grid_pb2
@@ -55,7 +55,8 @@ def droop_charts(snapshot: Snapshot, readings: Readings) -> Iterator[tuple[str, 
     voltages = (case.limits.v_min_pu, case.limits.v_max_pu)
     for generator in case.generators[:_MOST_DRAWN]:
         unit, reading = units[generator.id], readings.get(generator.id)
-        droop, rating = unit.possible_settings[0].droop, generator.s_max_kva
+        setting, rating = unit.possible_settings[0], generator.s_max_kva
+        droop = setting.standby.droop if setting.HasField("standby") else setting.droop
         active = _droop_chart(
             (droop.p0_kw, droop.f0_hz, case.frequency_hz * droop.p_droop_pct / 100 / rating),
             (generator.p_range_kw, case.frequency_range_hz),
@@ -69,7 +70,11 @@ def droop_charts(snapshot: Snapshot, readings: Readings) -> Iterator[tuple[str, 
             ("Q (kvar)", "own voltage (pu)"),
             (reading.q_kvar, reading.v_pu) if reading else None,
         )
-        caption = f"{reading.p_kw:z,.0f} kW, {reading.q_kvar:z,.0f} kvar" if reading else "no measurement"
+        caption = (
+            f"{reading.p_kw:z,.0f} kW, {reading.q_kvar:z,.0f} kvar"
+            if reading
+            else duty_in_words(unit) or "no measurement"
+        )
         yield generator.id, "out of service" if unit.tripped else caption, active, reactive
 
 
@@ -113,7 +118,8 @@ def agents_table(snapshot: Snapshot, readings: Readings) -> Table:
             "agent": trouble_of(unit) or "up to date",
             "wanted_version": unit.desired_version or None,
             "running_version": unit.running_version or None,
-            "setting": setting_in_words(unit.possible_settings[0]),
+            "setting": setting_in_words(unit.possible_settings[0])
+            + f"; forced {unit.forced}" * bool(unit.forced),
         }
         | {key: getattr(readings.get(unit.unit_id), key, None) for key in ("p_kw", "q_kvar", "v_pu")}
         for unit in units

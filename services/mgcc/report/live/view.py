@@ -10,11 +10,12 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from markupsafe import Markup
 
 from droopflow.errors import DroopflowError
-from droopflow.model.case import Case
+from droopflow.model.case import Case, as_running
 from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.settings import apply_settings, as_settings
+from droopflow.model.settings import as_settings, with_start
 from droopflow.physics.flow import solve_flow
 from mgcc.report.live import units
+from mgcc.report.live.ahead import ahead_charts
 from mgcc.report.live.trend import Trend
 from mgcc.report.network import MOST_BUSES, Diagram, draw_network, sheet_for
 from mgcc.report.page import render
@@ -22,6 +23,7 @@ from mgcc.report.ride_through import RideThroughView
 from mgcc.report.symbols import voltages_of
 from mgcc.report.tables import Table, label_of
 from mgcc.rpc.messages import loss_to_dict, read_message, read_setting, state_name
+from mgcc.rpc.schedules import storage_notices, switchings_of
 from mgcc.rpc.snapshot import Snapshot
 
 _TRIGGERS = {
@@ -35,6 +37,9 @@ _TRIGGERS = {
     "resume": "an operator ended the pause",
     "rollback": "an operator rolled back",
     "topology": "an operator adopted another topology",
+    "schedule": "a set was due to start, or the schedule had run its course",
+    "ready": "a set that was needed had warmed up",
+    "force": "an operator forced a unit, or handed it back",
 }
 
 
@@ -78,6 +83,9 @@ class MicrogridView:
                 "Margins", [{"limit": label_of(name), "room_left": room} for name, room in margins]
             ),
             ride_through=RideThroughView(losses, plan.ride_through_cost if plan else {}),
+            ahead=ahead_charts(case, snapshot.status, plan),
+            switchings=switchings_of(plan) if plan else [],
+            storage_notices=storage_notices(plan).values() if plan else [],
             droops=list(units.droop_charts(snapshot, readings)),
             trends=self._trend.charts(case, snapshot.time, frequency_hz),
             agents=units.agents_table(snapshot, readings),
@@ -112,8 +120,9 @@ def _present_case(snapshot: Snapshot) -> Case:
         forecast = read_message(Forecast, snapshot.plan.forecast, "forecast")
     out = {*forecast.unavailable, *(unit.unit_id for unit in status.units if unit.tripped)}
     settings = {unit.unit_id: read_setting(unit.possible_settings[0]) for unit in status.units}
-    in_force = apply_settings(snapshot.case, as_settings(settings))
-    return apply_forecast(in_force, forecast.replace(unavailable=tuple(sorted(out))))
+    out &= set(snapshot.case.unit_ids)
+    whole = apply_forecast(snapshot.case, forecast.replace(unavailable=tuple(sorted(out))))
+    return as_running(with_start(whole, as_settings(settings)))
 
 
 def _clock(time: Timestamp, now: datetime) -> str:

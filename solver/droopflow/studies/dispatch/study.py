@@ -22,6 +22,8 @@ from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operation
 from droopflow.studies.common.options import Objectives, StudyOptions
+from droopflow.studies.common.remarks import notes_on_idle_sets
+from droopflow.studies.common.result import Plan
 from droopflow.studies.common.runner import Study, study_function
 from droopflow.studies.common.terms import Terms
 from droopflow.studies.dispatch.operation import Dispatching, surplus_kw
@@ -137,7 +139,11 @@ def _stated(
     are measured against them.
     """
     starts = (case,) if start is None else (with_start(case, start), case)
-    return replace(dispatch_study(case, objectives, starts), common=common)
+    return replace(dispatch_study(case, objectives, starts), common=common, finish=_with_advice)
+
+
+def _with_advice(problem: object, candidate: Floats, plan: Plan) -> Plan:
+    return replace(plan, notes=(*plan.notes, *notes_on_idle_sets(plan.case, plan.flow)))
 
 
 dispatch = study_function("dispatch", _stated)

@@ -19,10 +19,12 @@ _FUEL_TOLERANCE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Units that differ at most in their ids, their settings and whether they run now."""
+    """Units that differ at most in their ids, settings and past. The longest settled come first."""
 
     units: tuple[Generator, ...]
     available: Bools  # by step
+    must_run: Ints  # by step: how many a start before the horizon still binds
+    must_rest: Ints
 
     @property
     def unit(self) -> Generator:
@@ -76,7 +78,18 @@ def groups_of(horizon: Horizon) -> list[Group]:
             traits = unit.model_dump_json(exclude={"id", "running", "droop"})
             key = traits, horizon.available[unit.id].tobytes(), unit.id in named, unit.storage and unit.id
             alike.setdefault(key, []).append(unit)
-    return [Group(tuple(units), horizon.available[units[0].id]) for units in alike.values()]
+    return [_group(horizon, units) for units in alike.values()]
+
+
+def _group(horizon: Horizon, units: list[Generator]) -> Group:
+    settled_h = {unit.id: horizon.settled_h.get(unit.id, np.inf) for unit in units}
+    available, bound = horizon.available[units[0].id], np.zeros((2, len(horizon)), dtype=np.int64)
+    for unit in units:
+        least_h = unit.min_up_h if unit.running else unit.min_down_h
+        bound[int(not unit.running)] += settled_h[unit.id] + horizon.elapsed_h < least_h - 1e-9
+    # An outage ends a run, however short it was.
+    must_run = bound[0] * np.minimum.accumulate(available)
+    return Group(tuple(sorted(units, key=lambda unit: -settled_h[unit.id])), available, must_run, bound[1])
 
 
 def _lower_hull(x: Floats, y: Floats) -> Floats:

@@ -1,8 +1,8 @@
 """The steps of a schedule: how long each lasts, and the case in it."""
 
 import math
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from itertools import islice
@@ -16,6 +16,8 @@ from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.model.grid import Bools, Floats
 
 MOST_STEPS = 2000
+# On a live horizon, a battery can keep its power up for this long beyond the end of a step.
+OVERRUN_H = 60 / 3600
 _SHORTEST_STEP_S, _LONGEST_STEP_S = 1.0, 7 * 86400.0
 
 
@@ -27,6 +29,10 @@ class Horizon:
     times: tuple[datetime | None, ...]
     hours: Floats
     intervals: tuple[Case, ...]  # each with the units that are unavailable in it left out
+    # How long a generator has run, or rested, when the first step begins. Any other is free to change.
+    settled_h: Mapping[str, float] = field(default_factory=dict)
+    # In a controller, a step lasts until the next plan is in force, and a cold set cannot join at once.
+    is_live: bool = False
 
     def __len__(self) -> int:
         return len(self.hours)
@@ -72,21 +78,22 @@ class Horizon:
 
     def case_at(self, step: int, running: Collection[str], shed: Collection[str]) -> Case:
         """The case in a step, with only these generators, and without these switchable loads."""
-        interval = self.intervals[step]
-        case = leaving_out(interval, (unit.id for unit in interval.generators if unit.id not in running))
-        return case.model_copy(
-            update={
-                "generators": tuple(unit.model_copy(update={"running": True}) for unit in case.generators),
-                "switchable_loads": tuple(load for load in case.switchable_loads if load.id not in shed),
-            }
-        )
+        return with_only(self.intervals[step], running, shed)
+
+
+def with_only(interval: Case, running: Collection[str], shed: Collection[str]) -> Case:
+    """The case with only these generators, all running, and without these switchable loads."""
+    case = leaving_out(interval, (unit.id for unit in interval.generators if unit.id not in running))
+    return case.model_copy(
+        update={
+            "generators": tuple(unit.model_copy(update={"running": True}) for unit in case.generators),
+            "switchable_loads": tuple(load for load in case.switchable_loads if load.id not in shed),
+        }
+    )
 
 
 def horizon_of(case: Case, forecasts: Iterable[Forecast | TimedForecast], step_s: float) -> Horizon:
-    """A step lasts until the next one starts, and the last as long as the one before it.
-
-    Forecasts without times, and a single one, last `step_s`.
-    """
+    """A step for each forecast."""
     rows = [
         TimedForecast(None, each) if isinstance(each, Forecast) else each
         for each in islice(forecasts, MOST_STEPS + 1)
@@ -95,6 +102,17 @@ def horizon_of(case: Case, forecasts: Iterable[Forecast | TimedForecast], step_s
         raise InputError("there is nothing to schedule; give at least one forecast")
     if len(rows) > MOST_STEPS:
         raise InputError(f"a schedule has at most {MOST_STEPS:,} steps; give fewer rows, or longer ones")
+    intervals = tuple(apply_forecast(case, row.forecast) for row in rows)
+    return Horizon(
+        case, tuple(row.start for row in rows), np.array(lengths_s(rows, step_s)) / 3600, intervals
+    )
+
+
+def lengths_s(rows: Sequence[TimedForecast], step_s: float) -> list[float]:
+    """A row lasts until the next one starts, and the last as long as the one before it.
+
+    Rows without times, and a single one, last `step_s`.
+    """
     starts_s = [row.start.timestamp() for row in rows if row.start is not None]
     if 0 < len(starts_s) < len(rows):
         raise InputError("only some forecasts have a time; give one to all of them, or to none")
@@ -102,6 +120,4 @@ def horizon_of(case: Case, forecasts: Iterable[Forecast | TimedForecast], step_s
     for row, length_s in enumerate(seconds, start=1):
         if not (math.isfinite(length_s) and _SHORTEST_STEP_S <= length_s <= _LONGEST_STEP_S):
             raise InputError(f"step {row} lasts {length_s:g} s; a step must last from a second to a week")
-    hours = np.array([*seconds, seconds[-1]][: len(rows)]) / 3600
-    intervals = tuple(apply_forecast(case, row.forecast) for row in rows)
-    return Horizon(case, tuple(row.start for row in rows), hours, intervals)
+    return [*seconds, seconds[-1]][: len(rows)]

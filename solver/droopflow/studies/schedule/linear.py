@@ -3,7 +3,7 @@
 A variable is an array of column numbers, one for each step, and a sum is a list of (factor, variable).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import highspy
@@ -28,6 +28,16 @@ class Solution(NamedTuple):
     proven: bool  # False if the time ran out before the gap was reached
 
 
+class Effort(NamedTuple):
+    """Only the first `whole_steps` have whole variables. `options` are those of HiGHS."""
+
+    whole_steps: int | None = None
+    options: tuple[tuple[str, bool | int | float | str], ...] = ()
+
+
+THOROUGH = Effort()
+
+
 def earlier(variable: Ints, steps: int = 1) -> Ints:
     """The variable some steps before. Before the first step it adds nothing to a sum."""
     return np.concatenate([np.full(steps, _NO_COLUMN), variable])[: len(variable)]
@@ -43,6 +53,7 @@ class LinearProgramme:
 
     def __init__(self, steps: int) -> None:
         self._steps = steps
+        self.guess: dict[int, float] = {}  # by column: part of a solution to start from
         self._columns: list[Floats] = []
         self._entries: list[tuple[Floats, Ints, Ints]] = []
         self._row_bounds: list[Floats] = []
@@ -78,7 +89,12 @@ class LinearProgramme:
         return miss
 
     def solve(
-        self, *, gap: float, time_limit_s: float | None, fixed: Sequence[tuple[Ints, ArrayLike]] = ()
+        self,
+        *,
+        gap: float,
+        time_limit_s: float | None,
+        fixed: Sequence[tuple[Ints, ArrayLike]] = (),
+        effort: Effort = THOROUGH,
     ) -> Solution | None:
         """None if there was no solution when the time ran out."""
         least, most, cost, penalty, tie_price, whole = np.hstack(self._columns)
@@ -88,10 +104,15 @@ class LinearProgramme:
         row_least, row_most = np.hstack(self._row_bounds)
         matrix = csc_array((factors, (rows, columns)), shape=(len(row_least), len(least)))
         integral = (whole > 0) & (least < most)
+        integral &= np.arange(len(least)) % self._steps < (effort.whole_steps or self._steps)
+        options = {"mip_rel_gap": gap, "time_limit": float(time_limit_s or np.inf), **dict(effort.options)}
+        guess = {
+            at: value for at, value in self.guess.items() if integral[at] and least[at] <= value <= most[at]
+        }
         most_ties = float(tie_price[tie_price > 0] @ most[tie_price > 0])
 
         def attempt(prices: Floats, most: Floats) -> Solution | None:
-            found = _highs(prices, (least, most), integral, matrix, (row_least, row_most), gap, time_limit_s)
+            found = _highs(prices, (least, most), integral, matrix, (row_least, row_most), options, guess)
             if found is None:
                 return None
             paid = float(penalty @ np.where(found.values > ROUND_OFF, found.values, 0.0))
@@ -120,8 +141,8 @@ def _highs(
     integral: Bools,
     matrix: csc_array,
     row_bounds: tuple[Floats, Floats],
-    gap: float,
-    time_limit_s: float | None,
+    options: Mapping[str, bool | int | float | str],
+    guess: Mapping[int, float],
 ) -> Solution | None:
     """SciPy's copy of HiGHS will not do: it prints to standard output, which would break `--json`."""
     model = highspy.HighsLp()
@@ -134,9 +155,11 @@ def _highs(
         model.integrality_ = [highspy.HighsVarType(int(whole)) for whole in integral]
     solver = highspy.Highs()  # type: ignore[no-untyped-call]
     solver.silent()
-    solver.setOptionValue("mip_rel_gap", gap)
-    solver.setOptionValue("time_limit", float(time_limit_s or np.inf))
+    for name, value in options.items():
+        solver.setOptionValue(name, value)
     solver.passModel(model)
+    if guess:
+        solver.setSolution(len(guess), np.array([*guess], np.int32), np.array([*guess.values()], np.float64))
     solver.run()
     info = solver.getInfo()
     if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:

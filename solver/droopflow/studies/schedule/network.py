@@ -1,13 +1,16 @@
 """The network's losses in each step of an outline, from one batch of load flows."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from droopflow.errors import InputError
-from droopflow.model.grid import Floats, reactive_ratio, to_grid
+from droopflow.model.case import Case
+from droopflow.model.forecast import Forecast
+from droopflow.model.grid import Bools, Floats, reactive_ratio, to_grid
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.topology import topology_of
 from droopflow.safety.breaches import pinned
-from droopflow.studies.schedule.horizon import Horizon
+from droopflow.studies.schedule.horizon import Horizon, horizon_of
 from droopflow.studies.schedule.outline import Outline
 
 
@@ -38,21 +41,29 @@ class Network:
 
     def loss_kw(self, outline: Outline) -> Floats:
         """What the generators give beyond the load at nominal voltage. Without an equilibrium, 0."""
-        grid, case, load = self._grid, self._horizon.case, self._load.copy()
+        case, load = self._horizon.case, self._load.copy()
         for k, (switchable, off) in enumerate(zip(case.switchable_loads, outline.shed.values(), strict=True)):
             kva = [
                 at.load_scale * complex(at.switchable_loads[k].p_kw, at.switchable_loads[k].q_kvar)
                 for at in self._horizon.intervals
             ]
-            load[:, grid.bus_index[switchable.bus]] -= off * kva
-        load *= (1 - outline.unserved_kw / np.maximum(load.real.sum(axis=1), 1e-9))[
-            :, np.newaxis
-        ] / grid.base_kva
-        powers = np.column_stack([outline.p_kw[unit] for unit in case.unit_ids]) / grid.base_kva
-        p, renewable_p, dump_p = np.split(
-            powers, np.cumsum([len(case.generators), len(case.renewables)]), axis=1
-        )
-        runs, own = np.column_stack(list(outline.running.values())), grid.points
+            load[:, self._grid.bus_index[switchable.bus]] -= off * kva
+        load *= (1 - outline.unserved_kw / np.maximum(load.real.sum(axis=1), 1e-9))[:, np.newaxis]
+        powers_kw = np.column_stack([outline.p_kw[unit] for unit in case.unit_ids])
+        return self._loss_kw(load, powers_kw, np.column_stack(list(outline.running.values())))
+
+    def likely_loss_kw(self) -> Floats:
+        """Before there is an outline: the renewables give up to the load, and all generators the rest."""
+        horizon, case = self._horizon, self._horizon.case
+        output_kw = horizon.renewable_kw()
+        output_kw *= np.minimum(horizon.load_kw / np.maximum(output_kw.sum(axis=1), 1e-9), 1.0)[:, np.newaxis]
+        runs = np.ones((len(horizon), len(case.generators)), dtype=np.bool_)
+        return self._loss_kw(self._load, np.hstack([0.0 * runs, output_kw, 0.0 * horizon.dump_max_kw]), runs)
+
+    def _loss_kw(self, load_kva: NDArray[np.complex128], powers_kw: Floats, runs: Bools) -> Floats:
+        grid, case, own = self._grid, self._horizon.case, self._grid.points
+        load, ends = load_kva / grid.base_kva, np.cumsum([len(case.generators), len(case.renewables)])
+        p, renewable_p, dump_p = np.split(powers_kw / grid.base_kva, ends, axis=1)
         points = own._replace(
             load_scale=np.ones((len(load), 1)),
             load_p=load.real.copy(),
@@ -73,3 +84,10 @@ class Network:
         given = flows.unit_p.sum(axis=1) + renewable_p.sum(axis=1) - dump_p.sum(axis=1)
         solved = flows.converged & runs.any(axis=1)
         return np.where(solved, grid.base_kva * (given - load.real.sum(axis=1)), 0.0)
+
+
+def require_schedulable(case: Case) -> None:
+    """Raise InputError unless the case is one island, with a generator that runs or may start."""
+    if not any(unit.running or unit.stoppable for unit in case.generators):
+        raise InputError(f"no generator of {case.name} runs or may start; mark one running or stoppable")
+    Network(horizon_of(case, [Forecast()], 3600.0))

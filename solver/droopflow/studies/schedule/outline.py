@@ -17,7 +17,10 @@ class Feedback:
     least_running_kva: Floats
     most_running_kva: Floats
     must_shed: Bools  # a column for each switchable load
+    may_shed: Bools
     extra_final_kwh: dict[str, float]  # by battery
+    # The price of a kWh that a battery lacks at the end. With one, it may end lower than it began.
+    final_worth: dict[str, float]
     lessons: int = 0  # how often anything but the losses has changed
 
     @classmethod
@@ -28,7 +31,9 @@ class Feedback:
             least_running_kva=np.zeros(len(horizon)),
             most_running_kva=np.full(len(horizon), np.inf),
             must_shed=np.zeros(horizon.switchable_kw.shape, dtype=np.bool_),
+            may_shed=np.ones(horizon.switchable_kw.shape, dtype=np.bool_),
             extra_final_kwh={},
+            final_worth={},
         )
 
     def bound_running(self, step: int, least_kva: float, most_kva: float) -> None:
@@ -66,6 +71,7 @@ class Outline:
     penalty: float
     bound: float
     proven: bool
+    is_stopgap: bool = False  # the solver found nothing in time, so every set runs
 
     def running_at(self, step: int) -> frozenset[str]:
         """The generators that run in a step."""

@@ -11,7 +11,7 @@ from droopflow.model.devices import Storage
 from droopflow.model.grid import Bools, Floats, Ints
 from droopflow.physics.metrics import fuel_per_hour, highest_fuel_rate
 from droopflow.studies.schedule.groups import Group
-from droopflow.studies.schedule.horizon import Horizon
+from droopflow.studies.schedule.horizon import OVERRUN_H, Horizon
 from droopflow.studies.schedule.linear import LinearProgramme, Sum, earlier
 from droopflow.studies.schedule.outline import Feedback
 
@@ -53,8 +53,7 @@ class Plant:
         for sets in self.sets:
             unit = sets.group.unit
             if unit.storage:
-                extra_kwh = feedback.extra_final_kwh.get(unit.id, 0.0)
-                self.batteries[unit.id] = self._battery(sets, unit.storage, extra_kwh, one_way)
+                self.batteries[unit.id] = self._battery(sets, unit.storage, feedback, one_way)
             else:
                 low, high = np.array(unit.p_range_kw) / self.base_kw
                 self.headroom += [(high, sets.running), (-1.0, sets.power)]
@@ -67,13 +66,17 @@ class Plant:
         self.dumped = [self.lp.variable(most, tie_price=_DUMPED * hours) for most in self.dump_max.T]
         self.shed = [
             self.lp.variable(
-                kw > 0,
+                may & (kw > 0),
                 least=must & (kw > 0),
                 cost=load.shed_per_kwh * kw * hours / self.base_cost,
                 whole=True,
             )
-            for load, kw, must in zip(
-                case.switchable_loads, horizon.switchable_kw.T, feedback.must_shed.T, strict=True
+            for load, kw, must, may in zip(
+                case.switchable_loads,
+                horizon.switchable_kw.T,
+                feedback.must_shed.T,
+                feedback.may_shed.T,
+                strict=True,
             )
         ]
         # However dear a switchable load is, it goes before any other.
@@ -111,17 +114,24 @@ class Plant:
 
     def _starts_and_stops(self, group: Group, count: Ints) -> None:
         lp, unit, size = self.lp, group.unit, len(group.units)
-        if not (unit.start_fuel or unit.min_up_h or unit.min_down_h):
+        start_cost = np.full(len(self.horizon), unit.start_fuel)
+        if self.horizon.is_live:
+            # Others must stand in for a set that is wanted before it is ready.
+            start_cost[0] += fuel_per_hour(unit, unit.p_range_kw[1]) * (unit.start_s / 3600 + OVERRUN_H)
+        if not (start_cost.any() or unit.min_up_h or unit.min_down_h):
             return
-        starts, stops = lp.variable(size, cost=unit.start_fuel / self.base_cost), lp.variable(size)
+        starts, stops = lp.variable(size, cost=start_cost / self.base_cost), lp.variable(size)
         at_first = self._first(sum(each.running for each in group.units))
         change: Sum = [(1.0, count), (-1.0, earlier(count)), (-1.0, starts), (1.0, stops)]
         lp.require(change, least=at_first, most=at_first)
         if unit.stoppable:
             # An outage ends a run, however short it was.
-            lp.require([*self._recent(starts, unit.min_up_h, group.available), (-1.0, count)], most=0.0)
+            started = self._recent(starts, unit.min_up_h, group.available)
+            lp.require([*started, (-1.0, count)], most=-group.must_run)
             always = np.ones_like(group.available)
-            lp.require([*self._recent(stops, unit.min_down_h, always), (1.0, count)], most=size)
+            lp.require(
+                [*self._recent(stops, unit.min_down_h, always), (1.0, count)], most=size - group.must_rest
+            )
 
     def _recent(self, variable: Ints, within_h: float, unbroken: Bools) -> Sum:
         """Over this step, and those that began less than so long before it, back to one that is broken."""
@@ -130,7 +140,7 @@ class Plant:
         first = np.maximum(first, np.maximum.accumulate(np.where(unbroken, 0, steps + 1)))
         return [(steps - back >= first, earlier(variable, back)) for back in range((steps - first).max() + 1)]
 
-    def _battery(self, sets: Sets, store: Storage, extra_final_kwh: float, one_way: bool) -> Battery:
+    def _battery(self, sets: Sets, store: Storage, feedback: Feedback, one_way: bool) -> Battery:
         lp, hours, there = self.lp, self.horizon.hours, sets.group.available
         low, high = np.array(sets.group.unit.p_range_kw) / self.base_kw
         now, empty, full = (
@@ -139,7 +149,9 @@ class Plant:
         )
         wear = store.wear_per_kwh * self.base_kw / self.base_cost
         given = lp.variable(high * there, cost=wear * hours, tie_price=_DISCHARGED * hours)
-        taken, energy = lp.variable(-low * there), lp.variable(max(full, now), least=min(empty, now))
+        taken, is_last = lp.variable(-low * there), self._first(1.0)[::-1]
+        worth = feedback.final_worth.get(sets.group.unit.id)
+        energy = lp.variable(max(full, now), least=min(empty, now))
         drain, fill = hours / store.discharge_efficiency, hours * store.charge_efficiency
         lp.require([(1.0, sets.power), (-1.0, given), (1.0, taken)], least=0.0, most=0.0)
         change: Sum = [(1.0, energy), (-1.0, earlier(energy)), (drain, given), (-fill, taken)]
@@ -153,19 +165,30 @@ class Plant:
         usable: Sum = [(1.0, earlier(energy))]
         vacant: Sum = [(-1.0, earlier(energy))]
         if now < empty:
-            usable.append((1.0, earlier(lp.prefer([(1.0, energy)], empty, OUTSIDE_CHARGE * hours))))
+            usable.append((1.0, earlier(self._beyond([(1.0, energy)], empty, empty - now))))
         if now > full:
-            vacant.append((1.0, earlier(lp.prefer([(-1.0, energy)], -full, OUTSIDE_CHARGE * hours))))
-        final = min(min(now, full) + extra_final_kwh / self.base_kw, full)
-        lp.prefer([(1.0, energy)], np.where(self._first(1.0)[::-1], final, -np.inf), FINAL_CHARGE)
+            vacant.append((1.0, earlier(self._beyond([(-1.0, energy)], -full, now - full))))
+        if worth is None:
+            final = min(now, full) + feedback.extra_final_kwh.get(sets.group.unit.id, 0.0) / self.base_kw
+            lp.prefer([(1.0, energy)], np.where(is_last, min(final, full), -np.inf), FINAL_CHARGE)
+        else:
+            lacking = lp.variable(cost=worth * self.base_kw / self.base_cost)
+            lp.require([(1.0, energy), (1.0, lacking)], least=np.where(is_last, full, -np.inf))
 
         # The most and the least power that the charge could keep up for the whole step.
         most, least = lp.variable(high * there), lp.variable(0.0, least=low * there)
-        lp.require([*usable, (-drain, most)], least=empty - self._first(max(now, empty)))
-        lp.require([*vacant, (fill, least)], least=self._first(min(now, full)) - full)
+        longer = 1 + self.horizon.is_live * OVERRUN_H / hours
+        lp.require([*usable, (-longer * drain, most)], least=empty - self._first(max(now, empty)))
+        lp.require([*vacant, (longer * fill, least)], least=self._first(min(now, full)) - full)
         self.headroom += [(1.0, most), (-1.0, sets.power)]
         self.footroom += [(1.0, sets.power), (-1.0, least)]
         return Battery(energy, given, taken, charging)
+
+    def _beyond(self, charge: Sum, limit: float, at_first: float) -> Ints:
+        """How far a charge lies past a limit. That may only shrink."""
+        miss = self.lp.prefer(charge, limit, OUTSIDE_CHARGE * self.horizon.hours)
+        self.lp.require([(1.0, miss), (-1.0, earlier(miss))], most=self._first(at_first))
+        return miss
 
     def _first(self, value: float) -> Floats:
         """The value in the first step, and 0 in the others."""

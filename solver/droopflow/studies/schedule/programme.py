@@ -14,21 +14,24 @@ from droopflow.model.grid import Bools, Floats, Ints
 from droopflow.studies.schedule import reserves
 from droopflow.studies.schedule.groups import groups_of
 from droopflow.studies.schedule.horizon import Horizon
-from droopflow.studies.schedule.linear import ROUND_OFF, Solution, Sum
+from droopflow.studies.schedule.linear import ROUND_OFF, THOROUGH, Effort, Solution, Sum
 from droopflow.studies.schedule.options import Rules
 from droopflow.studies.schedule.outline import Feedback, Outline
 from droopflow.studies.schedule.plant import UNSERVED, Plant
+from droopflow.studies.schedule.remedies import Choice
 
 Fixed = list[tuple[Ints, ArrayLike]]
 
 
 class Programme:
-    """Each solve reads the `feedback` as it is then."""
+    """Each solve reads the `feedback` as it is then, and first tries what is `likely` in the first steps."""
 
-    def __init__(self, horizon: Horizon, rules: Rules) -> None:
+    def __init__(self, horizon: Horizon, rules: Rules, effort: Effort = THOROUGH) -> None:
+        self._effort = effort
         self.horizon, self.feedback = horizon, Feedback.none(horizon)
         self._rules, self._groups = rules, groups_of(horizon)
         self._one_way = False
+        self.likely: list[Choice] = []
 
     def solve(self, switched_as: Outline | None = None) -> Outline:
         """The best outline or, far sooner, the best with the running units and shed loads of another."""
@@ -67,6 +70,7 @@ class Programme:
             penalty=solution.penalty,
             bound=max(solution.bound * plant.base_cost, 0.0),
             proven=solution.proven and (switched_as is None or switched_as.proven),
+            is_stopgap=switched_as is None and not solution.proven and not solution.bound,
         )
 
     def _balance(self, plant: Plant, demand: Floats) -> None:
@@ -86,15 +90,22 @@ class Programme:
             return self._solution_with(
                 plant, [*fixed, *zip(plant.shed, switched_as.shed.values(), strict=True)]
             )
-        best = plant.lp.solve(gap=self._rules.gap_pct / 100, time_limit_s=self._rules.time_limit_s)
+        for step, (running, shed) in enumerate(self.likely):
+            for sets in plant.sets:
+                plant.lp.guess[sets.running[step]] = sum(unit.id in running for unit in sets.group.units)
+            for load, off in zip(self.horizon.case.switchable_loads, plant.shed, strict=True):
+                plant.lp.guess[off[step]] = load.id in shed
+        best = plant.lp.solve(
+            gap=self._rules.gap_pct / 100, time_limit_s=self._rules.time_limit_s, effort=self._effort
+        )
         if best is not None and (best.proven or not best.penalty):
             return best
         # The solver's first finds may shed load for nothing. Running every set until its first outage
         # keeps any least times.
         every_set: Fixed = [
-            (sets.running, len(sets.group.units) * np.minimum.accumulate(sets.group.available))
-            for sets in plant.sets
-            if sets.group.unit.stoppable
+            (running, (len(group.units) - group.must_rest) * np.minimum.accumulate(group.available))
+            for group, running, _ in plant.sets
+            if group.unit.stoppable
         ]
         cautious = self._solution_with(plant, every_set)._replace(proven=False)
         return best if best is not None and best.penalty <= cautious.penalty else cautious

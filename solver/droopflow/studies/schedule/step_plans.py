@@ -1,7 +1,6 @@
 """Droop settings for one step of an outline: a screened dispatch, held to the batteries' charge."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from droopflow.errors import InfeasibleError
 from droopflow.model.case import Case
@@ -15,16 +14,10 @@ from droopflow.studies.common.runner import run_study
 from droopflow.studies.dispatch.study import dispatch_study
 from droopflow.studies.schedule.horizon import Horizon
 from droopflow.studies.schedule.outline import Outline
+from droopflow.studies.schedule.remedies import Choice
 
 # A plan of an earlier round still serves if no battery's allowance has moved by this share of its rating.
 _SAME_ALLOWANCE = 0.002
-
-
-class Choice(NamedTuple):
-    """The generators that run, and the switchable loads that are off."""
-
-    running: frozenset[str]
-    shed: frozenset[str]
 
 
 class StepPlanner:
@@ -43,33 +36,18 @@ class StepPlanner:
         case, hours = self._horizon.case_at(step, *choice), float(self._horizon.hours[step])
         units = tuple(within_charge(unit, energy_kwh.get(unit.id, 0.0), hours) for unit in case.generators)
         case = case.model_copy(update={"generators": units})
-        # Aiming at the outline's charge, not its power, makes up for what earlier steps did differently.
-        allowances_kw = {}
-        for unit in units:
-            if unit.storage:
-                wanted_kw = unit.storage.power_kw(
-                    outline.energy_kwh[unit.id][step] - energy_kwh[unit.id], hours
-                )
-                allowances_kw[unit.id] = min(max(float(wanted_kw), unit.p_min_kw), unit.p_range_kw[1])
+        allowances_kw = {
+            unit.id: allowance_kw(unit, outline.energy_kwh[unit.id][step] - energy_kwh[unit.id], hours)
+            for unit in units
+            if unit.storage
+        }
         if (found := self._earlier_plan(step, choice, case, allowances_kw)) is None:
             p_kw = {unit: float(outline.p_kw[unit][step]) for unit in case.unit_ids} | allowances_kw
             found = self._dispatch(case, p_kw, allowances_kw)
-            if isinstance(found, Plan) and _overdrawn(found, allowances_kw) > _SAME_ALLOWANCE:
-                found = self._capped_instead(found, case, p_kw, allowances_kw)
+            if isinstance(found, Plan) and (capped := capped_as_outlined(found, case, p_kw, allowances_kw)):
+                found = more_sparing(found, self._dispatch(capped, p_kw, allowances_kw), allowances_kw)
             self._planned[step, choice] = allowances_kw, found
         return found
-
-    def _capped_instead(
-        self, plan: Plan, case: Case, p_kw: dict[str, float], allowances_kw: dict[str, float]
-    ) -> Plan:
-        """A dispatch caps a renewable last, and would sooner drain a battery to make room for a gust."""
-        caps_kw = {each.id: p_kw[each.id] for each in case.renewables if each.curtailable and each.output_kw}
-        if not caps_kw or not any(load.p_kw for load in plan.case.dump_loads):
-            return plan
-        other = self._dispatch(apply_settings(case, Settings(renewable_caps_kw=caps_kw)), p_kw, allowances_kw)
-        if isinstance(other, str) or not other.screening.fatal_losses <= plan.screening.fatal_losses:
-            return plan
-        return min(plan, other, key=lambda each: _overdrawn(each, allowances_kw))
 
     def _earlier_plan(
         self, step: int, choice: Choice, case: Case, allowances_kw: dict[str, float]
@@ -89,25 +67,9 @@ class StepPlanner:
         return found if screening.safe and screening.fatal_losses == found.screening.fatal_losses else None
 
     def _dispatch(self, case: Case, p_kw: dict[str, float], allowances_kw: dict[str, float]) -> Plan | str:
-        f0_hz = planned_frequency(case) * case.frequency_hz
-        droop = {
-            unit.id: self.in_force.droop.get(unit.id, case.droop_of(unit)).replace(
-                p0_kw=p_kw[unit.id], f0_hz=f0_hz
-            )
-            for unit in case.generators
-            if unit.adjustable != "none"
-        }
-        dump_loads = {
-            load.id: self.in_force.dump_loads.get(load.id, DumpSetpoint()).replace(
-                p_kw=min(p_kw[load.id], load.p_max_kw)
-            )
-            for load in case.dump_loads
-        }
-        responses = self.in_force.only(case.unit_ids).renewable_responses
-        outlined = apply_settings(
-            case, Settings(droop=droop, dump_loads=dump_loads, renewable_responses=responses)
+        study = dispatch_study(
+            case, ["fuel"], (as_outlined(case, p_kw, self.in_force), case), allowances_kw=allowances_kw
         )
-        study = dispatch_study(case, ["fuel"], (outlined, case), allowances_kw=allowances_kw)
         try:
             result = run_study(study, options=self._options)
         except InfeasibleError as error:
@@ -115,6 +77,54 @@ class StepPlanner:
         if result.interrupted:
             raise KeyboardInterrupt  # the search took it, but it is meant for the whole schedule
         return result.chosen
+
+
+def as_outlined(case: Case, p_kw: Mapping[str, float], in_force: Settings) -> Case:
+    """The case on the gains in force, with each line laid through a unit's power."""
+    f0_hz = planned_frequency(case) * case.frequency_hz
+    droop = {
+        unit.id: in_force.droop.get(unit.id, case.droop_of(unit)).replace(p0_kw=p_kw[unit.id], f0_hz=f0_hz)
+        for unit in case.generators
+        if unit.adjustable != "none"
+    }
+    dump_loads = {
+        load.id: in_force.dump_loads.get(load.id, DumpSetpoint()).replace(
+            p_kw=min(max(p_kw[load.id], 0.0), load.p_max_kw)
+        )
+        for load in case.dump_loads
+    }
+    responses = in_force.only(case.unit_ids).renewable_responses
+    return apply_settings(case, Settings(droop=droop, dump_loads=dump_loads, renewable_responses=responses))
+
+
+def capped_as_outlined(
+    plan: Plan, case: Case, p_kw: Mapping[str, float], allowances_kw: Mapping[str, float]
+) -> Case | None:
+    """A dispatch caps a renewable last, and would sooner drain a battery to make room for a gust.
+
+    Where the plan does that, this is the case to try instead.
+    """
+    caps_kw = {each.id: p_kw[each.id] for each in case.renewables if each.curtailable and each.output_kw}
+    if (
+        caps_kw
+        and any(load.p_kw for load in plan.case.dump_loads)
+        and _overdrawn(plan, allowances_kw) > _SAME_ALLOWANCE
+    ):
+        return apply_settings(case, Settings(renewable_caps_kw=caps_kw))
+    return None
+
+
+def more_sparing(plan: Plan, other: Plan | str, allowances_kw: Mapping[str, float]) -> Plan:
+    """The one that keeps the batteries nearer to their allowances, unless that survives fewer losses."""
+    if isinstance(other, str) or not other.screening.fatal_losses <= plan.screening.fatal_losses:
+        return plan
+    return min(plan, other, key=lambda each: _overdrawn(each, allowances_kw))
+
+
+def allowance_kw(unit: Generator, gain_kwh: float, hours: float) -> float:
+    """Aiming at the outline's charge, not its power, makes up for what earlier steps did differently."""
+    assert unit.storage is not None
+    return min(max(float(unit.storage.power_kw(gain_kwh, hours)), unit.p_min_kw), unit.p_range_kw[1])
 
 
 def within_charge(unit: Generator, energy_kwh: float, hours: float) -> Generator:
@@ -131,7 +141,7 @@ def within_charge(unit: Generator, energy_kwh: float, hours: float) -> Generator
     )
 
 
-def _overdrawn(plan: Plan, allowances_kw: dict[str, float]) -> float:
+def _overdrawn(plan: Plan, allowances_kw: Mapping[str, float]) -> float:
     """The most that a battery gives beyond its allowance, as a share of its rating."""
     pairs = zip(plan.case.generators, plan.flow.generators, strict=True)
     return max(

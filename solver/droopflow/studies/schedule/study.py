@@ -5,14 +5,13 @@ from typing import Unpack
 
 import numpy as np
 
-from droopflow.errors import InputError
 from droopflow.io.forecast_file import TimedForecast
 from droopflow.model.case import Case, with_ride_through
 from droopflow.model.forecast import Forecast
 from droopflow.search.options import SearchOptions
 from droopflow.studies.schedule.accounts import FINAL_TOLERANCE_PCT, account_for, final_shortfall_pct
 from droopflow.studies.schedule.horizon import horizon_of
-from droopflow.studies.schedule.network import Network
+from droopflow.studies.schedule.network import Network, require_schedulable
 from droopflow.studies.schedule.options import Rules, ScheduleOptions
 from droopflow.studies.schedule.outline import Feedback, Outline
 from droopflow.studies.schedule.programme import Programme
@@ -43,8 +42,7 @@ def schedule(
     case = with_ride_through(case, rules.ride_through)
     horizon = horizon_of(case, [Forecast()] if forecasts is None else forecasts, rules.step_s)
     network = Network(horizon)
-    if not any(unit.running or unit.stoppable for unit in case.generators):
-        raise InputError(f"no generator of {case.name} runs or may start; mark one running or stoppable")
+    require_schedulable(case)
     programme = Programme(horizon, rules)
     screener = Screener(horizon, search, programme.feedback) if rules.screened else None
 

@@ -1,0 +1,99 @@
+"""The report of a simulation: one HTML file that needs no network and no script."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from pathlib import Path
+
+from markupsafe import Markup
+
+from droopflow.control.simulate.result import Simulation, Tally
+from droopflow.io.text import write_text
+from mgcc.report import svg
+from mgcc.report.chart import Sample, Series, chart
+from mgcc.report.page import render
+from mgcc.report.schedule_charts import Drawn, schedule_charts
+
+_COLUMNS = {
+    "cost": "cost",
+    "fuel": "fuel",
+    "starts": "starts",
+    "running_hours": "running h",
+    "renewable_share_pct": "renewable %",
+    "shed_kwh": "shed kWh",
+    "unserved_kwh": "unserved kWh",
+    "violations": "violations",
+}
+_DRAWN_HOURS, _MOST_SAMPLES = 168, 400
+
+
+def totals_table(result: Simulation) -> tuple[list[str], list[list[str]]]:
+    """The headings, and a row for each strategy."""
+    rows = [
+        [_spelt(name), *(f"{totals[key] or 0:z,.{key.endswith('pct'):d}f}" for key in _COLUMNS)]
+        for name, totals in result.totals.items()
+    ]
+    return ["", *_COLUMNS.values()], rows
+
+
+def verdict(result: Simulation) -> list[str]:
+    """The comparison in a few sentences."""
+    figures, own, sentences = result.to_dict(), result.totals["controller"], []
+    if (saved_pct := figures["saved_pct"]) is not None:
+        change = f"{abs(saved_pct):.1f} % {'less' if saved_pct >= 0 else 'more'}"
+        sentences.append(f"The controller cost {change} than {_spelt(result.best_rule)}, the best rule.")
+    if (closed_pct := figures["gap_closed_pct"]) is not None and closed_pct > 0:
+        sentences.append(f"That is {closed_pct:.0f} % of the way to the bound of {figures['bound']:,.0f}.")
+    for count, trouble in (
+        (own["violations"], "broke a limit or had no equilibrium"),
+        (figures["intervals_without_plan"], "had no safe plan for a time"),
+        (figures["intervals_with_fatal_loss"], "would for a time not have survived the loss of some unit"),
+    ):
+        if count:
+            sentences.append(f"Under it, {count:,} of {figures['intervals']:,} intervals {trouble}.")
+    return sentences
+
+
+def write_simulation_report(result: Simulation, path: Path) -> None:
+    """Write the report of a simulation."""
+    tallies = result.intervals["controller"]
+    begins_h = [0.0, *accumulate(each.hours for each in tallies)]
+    steps = [_drawn(each, hour) for each, hour in zip(tallies, begins_h, strict=False) if hour < _DRAWN_HOURS]
+    charts = {"Fuel saved over the best rule": _savings(result, begins_h[1:])}
+    span = "in the first week" if len(steps) < len(tallies) else "under the controller"
+    charts |= {f"{title} {span}": each for title, each in schedule_charts(result.case, steps).items()}
+    page = render(
+        "simulation.html",
+        result=result,
+        figures=result.to_dict(),
+        verdict=verdict(result),
+        table=totals_table(result),
+        charts=charts,
+    )
+    write_text(path, page)
+
+
+def _spelt(strategy: str) -> str:
+    return strategy.replace("_", " ")
+
+
+def _drawn(tally: Tally, begins_h: float) -> Drawn:
+    return Drawn(
+        elapsed_h=begins_h,
+        hours=tally.hours,
+        running=[unit for unit, hours in tally.running_h.items() if hours > tally.hours / 2],
+        p_kw={unit: kwh / tally.hours for unit, kwh in tally.kwh.items()},
+        soc_pct=tally.soc_pct,
+        load_kw=tally.load_kwh / tally.hours,
+        shed_kw=(tally.shed_kwh + tally.unserved_kwh) / tally.hours,
+    )
+
+
+def _savings(result: Simulation, ends_h: Sequence[float]) -> Markup:
+    rule, stride, series = result.intervals[result.best_rule], 1 + len(ends_h) // _MOST_SAMPLES, []
+    for name, hue in (("perfect_foresight", svg.GREY), ("controller", svg.BLUE)):
+        saved = accumulate(
+            theirs.fuel - own.fuel for theirs, own in zip(rule, result.intervals[name], strict=True)
+        )
+        samples = [Sample(hour / 24, fuel) for hour, fuel in zip(ends_h, saved, strict=True)]
+        series.append(Series(_spelt(name), samples[::stride], hue, "plain"))
+    return chart(series, x_label="days from the start", y_label="fuel", y_span=(0.0,))

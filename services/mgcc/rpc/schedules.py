@@ -1,0 +1,72 @@
+"""A plan's schedule and its batteries' ends, to and from their messages."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+from typing import Any
+
+from droopflow.control.outlook import Outlook, Period
+from mgcc.v1 import controller_pb2 as api
+
+
+def period_messages(outlook: Outlook) -> Iterator[api.Period]:
+    """An outlook on the wire."""
+    for period in outlook:
+        powers_kw = {unit: kw for unit, kw in period.p_kw.items() if kw}
+        lists: dict[str, Any] = {
+            "running": sorted(period.running),
+            "shed": sorted(period.shed),
+            "p_kw": powers_kw,
+        }
+        yield api.Period(**vars(period) | lists)
+
+
+def read_outlook(plan: api.Plan) -> Outlook:
+    """Its seconds count from the plan's `schedule_time`."""
+    return tuple(
+        Period(
+            begins_s=each.begins_s,
+            ends_s=each.ends_s,
+            running=frozenset(each.running),
+            shed=frozenset(each.shed),
+            load_kw=each.load_kw,
+            p_kw=dict(each.p_kw),
+            soc_pct=dict(each.soc_pct),
+            covers_losses=each.covers_losses,
+        )
+        for each in plan.schedule
+    )
+
+
+def time_in(plan: api.Plan, seconds: float) -> datetime:
+    """The moment so long after the plan's `schedule_time`."""
+    return plan.schedule_time.ToDatetime(UTC) + timedelta(seconds=seconds)
+
+
+def storage_notices(plan: api.Plan) -> dict[str, str]:
+    """By battery, when it would be empty or full if no other plan followed, in local time."""
+    return {
+        end.unit_id: f"{end.unit_id} would be {end.limit} at about "
+        f"{time_in(plan, end.after_s).astimezone():%Y-%m-%d %H:%M}"
+        for end in plan.storage_ends
+    }
+
+
+def switchings_of(plan: api.Plan) -> list[tuple[datetime, str]]:
+    """When the schedule changes what is on the bus, and how, in words."""
+    switchings = []
+    for before, period in pairwise(plan.schedule):
+        changes = [
+            f"{unit} {verb}"
+            for verb, these, others in (
+                ("joins", period.running, before.running),
+                ("stops", before.running, period.running),
+                ("is shed", period.shed, before.shed),
+                ("is restored", before.shed, period.shed),
+            )
+            for unit in these
+            if unit not in others
+        ]
+        if changes:
+            switchings.append((time_in(plan, period.begins_s), ", ".join(changes)))
+    return switchings
