@@ -13,26 +13,26 @@ from mgcc.report.chart import Sample, Series, chart
 from mgcc.report.page import render
 from mgcc.report.schedule_charts import Drawn, schedule_charts
 
-_COLUMNS = {
+_FIGURES = {
     "cost": "cost",
     "fuel": "fuel",
     "starts": "starts",
-    "running_hours": "running h",
-    "renewable_share_pct": "renewable %",
-    "shed_kwh": "shed kWh",
-    "unserved_kwh": "unserved kWh",
+    "running_hours": "running hours",
+    "renewable_share_pct": "renewable, %",
+    "shed_kwh": "shed, kWh",
+    "unserved_kwh": "unserved, kWh",
     "violations": "violations",
 }
 _DRAWN_HOURS, _MOST_SAMPLES = 168, 400
 
 
 def totals_table(result: Simulation) -> tuple[list[str], list[list[str]]]:
-    """The headings, and a row for each strategy."""
+    """The headings, with one for each strategy, and a row for each figure."""
     rows = [
-        [_spelt(name), *(f"{totals[key] or 0:z,.{key.endswith('pct'):d}f}" for key in _COLUMNS)]
-        for name, totals in result.totals.items()
+        [label, *(f"{totals[key] or 0:z,.{key.endswith('pct'):d}f}" for totals in result.totals.values())]
+        for key, label in _FIGURES.items()
     ]
-    return ["", *_COLUMNS.values()], rows
+    return ["", *map(_spelt, result.totals)], rows
 
 
 def verdict(result: Simulation) -> list[str]:

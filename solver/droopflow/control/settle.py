@@ -30,6 +30,7 @@ from droopflow.studies.schedule.step_plans import allowance_kw, within_charge
 
 # A stored kWh, in kWh at the dearest rate: it goes through the battery's losses twice.
 _STORED_WORTH = 1.25
+_FAR_STIFFER = 1.5
 # Where sets may be chosen, a search leaves this share of the time to those that may follow it.
 _TIME_KEPT_BACK = 0.4
 
@@ -101,7 +102,7 @@ class Settler:
                 return kept
             remedy = f"; shed {math.ceil(found.shed_kw):,} kW of load" if found.shed_kw else ""
             raise NoSafePlanError(found.reason.rstrip(".") + remedy, found.shed_kw)
-        if choice == self._roster.present and not self._saves_enough(plan):
+        if choice == self._roster.present and not (self._saves_enough(plan) or self._spills_less(plan)):
             reason = f"a change would save no more than {self._policy.min_saving_pct:g} % of the fuel"
             kept = self._keep(choice, warm, reason)
             if kept and weaknesses(plan.case, kept.screening.losses) <= weaknesses(
@@ -151,6 +152,17 @@ class Settler:
             rate = _STORED_WORTH * max(map(highest_fuel_rate, self._case.generators))
             saved += rate * (self._overdrawn_kw(before) - self._overdrawn_kw(plan.flow))
         return saved > self._policy.min_saving_pct / 100 * abs(plan.metrics["fuel"] + saved)
+
+    def _spills_less(self, plan: Plan) -> bool:
+        """Of output beyond the forecast: the plan lifts a cap, or has a battery take far more of a gust."""
+        old, new = self._start, plan.settings
+        caps_kw = (
+            (old.renewable_caps_kw[source], cap_kw) for source, cap_kw in new.renewable_caps_kw.items()
+        )
+        return any(before is not None and after is None for before, after in caps_kw) or any(
+            _FAR_STIFFER * new.droop[unit].p_droop_pct < old.droop[unit].p_droop_pct
+            for unit in self._allowances_kw.keys() & new.droop.keys()
+        )
 
     def _overdrawn_kw(self, flow: FlowResult) -> float:
         allowed_kw = self._allowances_kw

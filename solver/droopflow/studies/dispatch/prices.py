@@ -33,6 +33,7 @@ _MOVED_POWER = 0.0005
 # Of all ratings: for changing every gain of a kind by the factor e, or a level by half its band.
 _MOVED_SETTING = 1e-4
 _MOVED_GAIN_IN_FORCE, _MOVED_LEVEL_IN_FORCE = 1e-3, 2.5e-4
+_LEVEL_WITH_STORAGE = 1e-3
 # A price on a change is rounded off within this share of a rating, of the factor e or of half a band.
 _ROUNDING = 0.05
 # What the fuel for all ratings is worth in each other metric, so that the prices keep their weight.
@@ -87,6 +88,20 @@ class Prices:
             self._weight[at[name]] = (price if is_running else _MOVED_SETTING) / max(
                 at[name].stop - at[name].start, 1
             )
+        if len(self._stores):
+            self._draw_back(case)
+
+    def _draw_back(self, case: Case) -> None:
+        """A battery that is full or empty needs other gains for a while, and these must not stay.
+
+        With the case's own it takes a gust before a renewable gives way. The voltage is drawn to 1 pu too, or
+        the price of stored energy would hold it at its limit for a trifle of losses.
+        """
+        at, own = self._operation.columns, self._operation.candidate_for(case)
+        for columns in (at["log_p_gain"].start + self._stores, at["log_response"], at["deadband"]):
+            self._anchor[columns] = own[columns]
+        self._anchor[at["level"]] = np.clip(1.0, case.limits.v_min_pu, case.limits.v_max_pu)
+        self._weight[at["level"]] = _LEVEL_WITH_STORAGE
 
     def undoings(self) -> list[Callable[[Floats], Floats]]:
         """For each kind of priced setting, a function that puts it back as it is in force."""
