@@ -1,67 +1,63 @@
 """The schedule's programme beside PyPSA, and on twenty sets. Run: python -m benchmarks.schedule"""
 
-import csv
 import logging
 import time
 import warnings
-from importlib.resources import files
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from benchmarks.common import print_machine, print_table
-from droopflow import Case, Forecast, schedule
+from droopflow import Case, Forecast, load_case, schedule
 from droopflow.studies.schedule.horizon import horizon_of
 from droopflow.studies.schedule.options import Rules
 from droopflow.studies.schedule.programme import Programme
+from mgcc.demo.profiles import profiles
 
-GAP_PCT, LIMIT_S = 0.5, 120.0
-STORAGE = {"capacity_kwh": 800, "charge_efficiency": 0.95, "discharge_efficiency": 0.95, "wear_per_kwh": 0.01}
+GAP_PCT, LIMIT_S, FIRST_HOUR = 0.5, 120.0, 2880
 
 
-def plant(sets_kw: list[float], scale: float) -> Case:
-    """Gensets, a battery and two wind farms on one bus. A larger set burns a little less for a kWh."""
-    sets = [
-        {
-            "id": f"G{number}",
-            "bus": "plant",
-            "s_max_kva": kw,
-            "p_min_kw": 0.3 * kw,
-            "fuel_per_kwh": 0.26 - kw / 20_000,
-            "no_load_fuel": 0.035 * kw,
-            "start_fuel": 0.015 * kw,
-            "min_up_h": 2,
-            "min_down_h": 1,
-            "stoppable": True,
-        }
-        for number, kw in enumerate(sets_kw, start=1)
-    ]
-    battery = {"id": "B", "bus": "plant", "s_max_kva": 400 * scale, "p_min_kw": -400 * scale}
+def on_one_bus(case: Case) -> Case:
+    """The plant without its network. Its battery may use all of its charge, as PyPSA's does."""
+
+    def moved(units: Iterable[Any], **changes: Any) -> list[Any]:
+        return [unit.replace(bus="plant", **changes) for unit in units]
+
+    *sets, battery = case.generators
+    store = battery.storage
+    usable_kwh = store.energy_kwh(store.soc_max_pct - store.soc_min_pct)
+    store = store.replace(capacity_kwh=usable_kwh, soc_min_pct=0, soc_max_pct=100)
     return Case(
-        frequency_hz=50,
-        buses=[{"id": "plant", "kv": 11, "p_kw": 900 * scale}],
-        generators=[*sets, battery | {"storage": STORAGE | {"capacity_kwh": 800 * scale}}],
-        renewables=[
-            {"id": name, "bus": "plant", "kind": "wind", "rated_kw": kw * scale, "p_kw": 0}
-            for name, kw in (("W1", 700), ("W2", 400))
-        ],
+        frequency_hz=case.frequency_hz,
+        buses=[{"id": "plant", "kv": 11, "p_kw": case.load_kw}],
+        generators=[*moved(sets), *moved([battery], storage=store, output_r_pct=0)],
+        renewables=moved(case.renewables),
     )
 
 
-def simbench_week(case: Case, quarters_a_step: int) -> list[Forecast]:
-    rows = list(
-        csv.DictReader(files("mgcc.demo").joinpath("data/simbench-week.csv").read_text().splitlines())
-    )
-    columns = ("load_pu", "wind_1_pu", "wind_2_pu")
-    shares = np.array([[float(row[name]) for name in columns] for row in rows])
-    return [
-        Forecast(
-            load_kw=load * case.load_kw,
-            renewable_kw={
-                each.id: min(pu, 1) * each.rated_kw for each, pu in zip(case.renewables, outputs, strict=True)
-            },
+def twenty_set_plant() -> Case:
+    """Five times the hybrid island, with five sets of each of four sizes."""
+    case = on_one_bus(load_case("hybrid-island"))
+    large, *_, battery = case.generators
+    sets = [
+        large.replace(
+            id=f"G{number}",
+            s_max_kva=1.25 * kw,
+            p_min_kw=0.3 * kw,
+            p_max_kw=kw,
+            fuel_per_kwh=0.255 - kw / 20_000,
+            no_load_fuel=0.04 * kw,
+            start_fuel=0.015 * kw,
         )
-        for load, *outputs in shares.reshape(-1, quarters_a_step, 3).mean(axis=1)
+        for number, kw in enumerate(5 * [500, 400, 300, 200])
     ]
+    store = battery.storage.replace(capacity_kwh=5 * battery.storage.capacity_kwh)
+    return case.replace(
+        load_scale=5,
+        generators=[*sets, battery.replace(s_max_kva=3000, p_min_kw=-2500, p_max_kw=2500, storage=store)],
+        renewables=[each.replace(rated_kw=5 * each.rated_kw) for each in case.renewables],
+    )
 
 
 def pypsa_cost(case: Case, forecasts: list[Forecast]) -> float:
@@ -79,8 +75,8 @@ def pypsa_cost(case: Case, forecasts: list[Forecast]) -> float:
             "Generator",
             unit.id,
             bus="plant",
-            p_nom=unit.s_max_kva,
-            p_min_pu=unit.p_min_kw / unit.s_max_kva,
+            p_nom=unit.p_max_kw,
+            p_min_pu=unit.p_min_kw / unit.p_max_kw,
             committable=True,
             marginal_cost=unit.fuel_per_kwh,
             stand_by_cost=unit.no_load_fuel,
@@ -95,8 +91,8 @@ def pypsa_cost(case: Case, forecasts: list[Forecast]) -> float:
         "StorageUnit",
         battery.id,
         bus="plant",
-        p_nom=battery.s_max_kva,
-        max_hours=store.capacity_kwh / battery.s_max_kva,
+        p_nom=battery.p_max_kw,
+        max_hours=store.capacity_kwh / battery.p_max_kw,
         efficiency_store=store.charge_efficiency,
         efficiency_dispatch=store.discharge_efficiency,
         marginal_cost=store.wear_per_kwh,
@@ -110,8 +106,8 @@ def pypsa_cost(case: Case, forecasts: list[Forecast]) -> float:
 def beside_pypsa() -> None:
     import pypsa  # noqa: F401  (importing it is not timed)
 
-    case = plant([400, 400, 200, 200], 1)
-    forecasts = 3 * simbench_week(case, 4)
+    case = on_one_bus(load_case("hybrid-island"))
+    forecasts = [actual for _, actual in profiles(case, "year")[FIRST_HOUR : FIRST_HOUR + 504]]
     options = {"step_s": 3600, "screened": False, "gap_pct": GAP_PCT, "time_limit_s": LIMIT_S}
     rows = []
     for name, run in (
@@ -131,8 +127,8 @@ def beside_pypsa() -> None:
 
 
 def twenty_sets() -> None:
-    case = plant(5 * [500, 400, 300, 200], 5)
-    horizon, rows = horizon_of(case, simbench_week(case, 1)[:96], 900), []
+    case = twenty_set_plant()
+    horizon, rows = horizon_of(case, [actual for _, actual in profiles(case, "may")[:96]], 900), []
     for screened in (False, True):
         began = time.perf_counter()
         outline = Programme(horizon, Rules(screened=screened, gap_pct=1)).solve()
@@ -145,6 +141,6 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")  # PyPSA warns of its own future
     print_machine("highspy", "pypsa")
-    schedule(plant([400], 1), screened=False)  # loads the compiled load flow
+    schedule(load_case("hybrid-island"), screened=False)  # loads the compiled load flow
     twenty_sets()
     beside_pypsa()

@@ -56,11 +56,15 @@ async def refusal(call):
     return caught.value.code(), caught.value.details()
 
 
+def fetch(address, path):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://{address}{path}", timeout=30) as response:
+        return response.read().decode()
+
+
 def scrape(address):
     """Sample values by name and sorted label values."""
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://{address}/metrics", timeout=30) as response:
-        families = text_string_to_metric_families(response.read().decode())
+    families = text_string_to_metric_families(fetch(address, "/metrics"))
     return {
         (sample.name, *(value for _, value in sorted(sample.labels.items()))): sample.value
         for family in families
@@ -204,7 +208,7 @@ async def controller(
 
 
 @asynccontextmanager
-async def agents(address, devices=None, *, microgrid_id=""):
+async def agents(address, devices=None, *, microgrid_id="", period_s=1.0):
     """Real agents; yields their devices by unit id, once the controller has them all."""
     devices = devices or new_devices()
     async with open_async_channel(address) as channel:
@@ -215,7 +219,9 @@ async def agents(address, devices=None, *, microgrid_id=""):
             return all(unit.connected for unit in status.units if unit.unit_id in devices)
 
         tasks = [
-            asyncio.create_task(Agent(unit_id, device, microgrid_id=microgrid_id).run(channel))
+            asyncio.create_task(
+                Agent(unit_id, device, microgrid_id=microgrid_id, telemetry_period_s=period_s).run(channel)
+            )
             for unit_id, device in devices.items()
         ]
         try:

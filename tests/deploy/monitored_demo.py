@@ -19,7 +19,7 @@ from mgcc.v1 import studies_pb2, studies_pb2_grpc
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DASHBOARDS = {path.stem: json.loads(path.read_text()) for path in DEPLOY.glob("grafana/dashboards/*.json")}
-VARIABLES = {"$microgrid": "island33", "$__rate_interval": "1m", "$__range": "6h"}
+VARIABLES = {"$microgrid": "hybrid-island", "$__rate_interval": "1m", "$__range": "6h"}
 PATIENCE_S = 180
 
 
@@ -87,7 +87,16 @@ def observe(server):
 
 
 def main(folder):
-    demo_command = [sys.executable, "-m", "mgcc", "demo", "--json", "--workers=1", "--pace=2"]
+    demo_command = [
+        sys.executable,
+        "-m",
+        "mgcc",
+        "demo",
+        "hybrid-island",
+        "--json",
+        "--workers=1",
+        "--pace=2",
+    ]
     with running(demo_command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as demo:
         controller, metrics = read_until(demo.stderr, r"(?=.*--controller (\S+))(?=.*http://(\S+)/metrics)")
         with open_channel(controller) as channel:

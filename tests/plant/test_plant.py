@@ -9,8 +9,9 @@ from datetime import UTC, datetime, timedelta
 import grpc
 import pytest
 
+from droopflow.errors import InputError
 from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.settings import DumpSetpoint, RenewableCap, Settings, apply_settings
+from droopflow.model.settings import DumpSetpoint, RenewableCap, Settings, Standby, apply_settings
 from droopflow.physics.flow import solve_flow
 from mgcc.agents import DeviceError, Order
 from mgcc.agents.ratings import ratings_of
@@ -21,6 +22,7 @@ from mgcc.rpc.messages import forecast_message
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import plant_pb2, plant_pb2_grpc
 from tests.agents.bench import ANY_PORT, ISLAND, eventually, in_loop
+from tests.support.schedules import battery, busbar, genset
 
 DROOP = ISLAND.generators[0].droop.replace(p0_kw=300)
 
@@ -146,3 +148,33 @@ async def test_a_trip_wakes_its_watcher_and_every_state_is_recorded():
     assert [state["versions"]["G1"] for state in states] == [0, 7, 7, 7, 7]
     assert Settings(**states[1]["settings"]).droop["G1"].p0_kw == 300
     assert states[3]["actual"] == {"load_kw": 2000, "unavailable": ["G2"]}
+
+
+@in_loop
+async def test_a_set_joins_only_once_it_has_warmed_up_and_a_failing_one_never_does():
+    async with plant() as (stub, device):
+        await device("G1").apply(order(Standby(stage="stopped", droop=DROOP)))
+        assert await measure(device("G1")) is None
+        await stub.SetStartFailure(plant_pb2.SetStartFailureRequest(unit_id="G1", fails=True))
+        await device("G1").apply(order(Standby(stage="warming", droop=DROOP), 2))
+        with pytest.raises(DeviceError, match="G1 is not ready to join"):
+            await device("G1").apply(order(DROOP, 3))
+        await stub.SetStartFailure(plant_pb2.SetStartFailureRequest(unit_id="G1"))
+        assert (await device("G1").read()).ready
+        await device("G1").apply(order(DROOP, 3))
+        assert (await measure(device("G1"))).p_kw > 0
+
+
+def test_a_charge_follows_its_power_until_the_battery_is_full_and_the_set_gives_less():
+    charging = battery(soc_max_pct=90, charge_efficiency=0.8) | {"droop": DROOP.replace(p0_kw=-50, f0_hz=50)}
+    site, begin = Plant(busbar(genset("A", 200), charging)), datetime.now(UTC)
+    site.set_clock(begin)
+    before = site.operating_point().units["B"]
+    soc_pct, p_kw = before.soc_pct, before.p_kw
+    site.set_clock(begin + timedelta(hours=0.5))
+    assert site.operating_point().units["B"].soc_pct == pytest.approx(soc_pct - 100 * 0.8 * p_kw * 0.5 / 200)
+    site.set_clock(begin + timedelta(hours=20))
+    meters = site.operating_point().units
+    assert (meters["B"].soc_pct, meters["B"].p_kw, meters["A"].p_kw) == pytest.approx((90, 0, 100), abs=1e-6)
+    with pytest.raises(InputError, match="cannot go back"):
+        site.set_clock(begin)

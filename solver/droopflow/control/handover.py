@@ -130,7 +130,10 @@ def _directly(case: Case, start: Settings, target: Settings, held: Held) -> list
 
 
 def _idle_lines(case: Case, units: Sequence[Generator], gains: Settings) -> Settings:
-    """For units that do not run in the case, the lines on which they would give nothing."""
+    """For units that do not run in the case, the lines on which they would give nothing.
+
+    Where the grid is outside its limits they start at those limits, and so help at once.
+    """
     if not units:
         return Settings()
     hz, bus_v_pu = case.frequency_hz, dict.fromkeys((bus.id for bus in case.buses), 1.0)
@@ -145,8 +148,14 @@ def _idle_lines(case: Case, units: Sequence[Generator], gains: Settings) -> Sett
         droop={
             unit.id: Droop(
                 q0_kvar=float(np.clip(0.0, *unit.q_range_kvar)),
-                f0_hz=hz_of_bus[unit.bus],
-                v0_pu=bus_v_pu[case.voltage_signal_bus or unit.bus],
+                f0_hz=float(np.clip(hz_of_bus[unit.bus], *case.frequency_range_hz)),
+                v0_pu=float(
+                    np.clip(
+                        bus_v_pu[case.voltage_signal_bus or unit.bus],
+                        case.limits.v_min_pu,
+                        case.limits.v_max_pu,
+                    )
+                ),
                 p_droop_pct=gains.droop[unit.id].p_droop_pct or _STAND_IN_DROOP_PCT,
                 q_droop_pct=gains.droop[unit.id].q_droop_pct or _STAND_IN_DROOP_PCT,
             )

@@ -21,7 +21,8 @@ from mgcc.rpc.refusals import RefusalError
 Statement = tuple[str, Sequence[Any]]
 _Write = tuple[Sequence[Statement], Future[None]]
 
-SCHEMA_VERSION = 1
+# Version 2 has the tables of version 1. Its settings may be of kinds that the first release cannot read.
+SCHEMA_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"mgcc")
 _SCHEMA = f"""
 BEGIN;
@@ -161,3 +162,5 @@ def _prepare(connection: sqlite3.Connection, path: Path) -> None:
     connection.execute(f"PRAGMA journal_size_limit = {8 * 2**20}")
     if is_empty:
         connection.executescript(_SCHEMA)
+    elif version < SCHEMA_VERSION:
+        connection.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")

@@ -1,0 +1,258 @@
+"""The control step on a site whose sets start and stop."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import pytest
+
+from droopflow import Forecast, SearchOptions, apply_forecast, apply_settings, load_case, solve_flow
+from droopflow.control import look_ahead
+from droopflow.control.decision import NoSafePlanError, Policy
+from droopflow.control.estimate import estimate_forecast
+from droopflow.control.outlook import after
+from droopflow.control.situation import Situation, UnitState
+from droopflow.control.step import decide
+from droopflow.errors import InfeasibleError
+from droopflow.model.measurement import Measurement
+from droopflow.model.settings import LoadSwitch, Standby, as_settings, by_unit, settings_of, stage_of
+from droopflow.studies.schedule.linear import LinearProgramme
+from mgcc.agents.ratings import ratings_of
+from tests.support.schedules import battery, busbar, genset, village
+
+POLICY = Policy(SearchOptions(budget=500), min_saving_pct=0.1)
+ICE = {"id": "ICE", "bus": "b", "p_kw": 20, "shed_per_kwh": 2}
+PUMP = ICE | {"id": "PUMP", "shed_per_kwh": 1}
+OFF = {"mode": "off"}
+HOUR = 3600.0
+
+
+def pair(**keys):
+    """One set runs, and its dearer twin rests."""
+    sets = genset("A", **keys), genset("C", running=False, fuel_per_kwh=0.3, start_s=60, **keys)
+    return busbar(*sets, ride_through=OFF)
+
+
+class Played:
+    """A site that does as each decision says, and checks every state on the way."""
+
+    def __init__(self, case):
+        self.case, self.outlook = case, ()
+        self.units = {
+            u: UnitState((each,), takes_standby=True) for u, each in by_unit(settings_of(case)).items()
+        }
+
+    def set(self, unit_id, **fields):
+        self.units[unit_id] = replace(self.units[unit_id], **fields)
+        return self
+
+    def stage(self, unit_id):
+        return stage_of(self.units[unit_id].possible[0])
+
+    def flow(self, forecast, changes=None):
+        whole = apply_forecast(self.case, forecast)
+        settings = as_settings({u: unit.possible[0] for u, unit in self.units.items()} | (changes or {}))
+        return solve_flow(apply_settings(whole, settings.only(whole.agent_ids)))
+
+    def decide(self, load_kw, ahead=(), tripped=(), on_schedule=False, **fields):
+        forecast = Forecast(load_kw=load_kw, unavailable=tripped, **fields)
+        decision = decide(
+            Situation(
+                case=self.case,
+                forecast=forecast,
+                units={u: unit for u, unit in self.units.items() if u not in tripped},
+                tripped={u: self.units[u] for u in tripped},
+                ahead=tuple((begins_s, Forecast(load_kw=kw)) for begins_s, kw in ahead),
+                outlook=self.outlook,
+                on_schedule=on_schedule,
+            ),
+            POLICY,
+        )
+        start = self.flow(forecast)
+        self.worst, self.states = [], [start]
+        for step in decision.steps:
+            for count in range(1, min(len(step.settings), 3)):
+                for movers in combinations(step.settings, count):
+                    self.worst += self.broken(self.flow(forecast, {u: step.settings[u] for u in movers}))
+            for unit_id, setting in step.settings.items():
+                ratings_of(self.case)[unit_id].check(setting)
+                self.set(unit_id, possible=tuple(dict.fromkeys((setting, step.fallbacks[unit_id]))))
+            self.states.append(self.flow(forecast))
+            self.worst += self.broken(self.states[-1])
+        assert self.broken(start) or not self.worst
+        assert not self.broken(self.states[-1])
+        self.outlook = decision.outlook
+        return decision
+
+    @staticmethod
+    def broken(flow):
+        return [*flow.violations] if flow.converged else [flow.cause]
+
+    def course_of(self, unit_id):
+        """Its power in each state of the last decision in which it is on the bus."""
+        return [unit.p_kw for flow in self.states for unit in flow.generators if unit.id == unit_id]
+
+
+def running(decision):
+    return [unit.id for unit in decision.case.generators]
+
+
+@pytest.mark.parametrize(("name", "fuel"), [("village-noon", 11.0), ("village-night", 17.6)])
+def test_with_one_forecast_the_village_runs_one_set(name, fuel):
+    case = village(name)
+    decision = Played(case).decide(case.load_kw)
+    assert sum(unit.startswith("DG") for unit in running(decision)) == 1
+    assert decision.flow.metrics["fuel"] == pytest.approx(fuel, abs=0.1)
+
+
+def test_with_one_forecast_a_second_set_stays_on_to_cover_the_loss_of_the_first():
+    decision = Played(busbar(genset("A"), genset("C"), genset("D"))).decide(70)
+    assert (len(running(decision)), decision.screening.fatal_losses) == (2, set())
+
+
+def test_a_set_is_started_early_joins_at_no_load_and_is_unloaded_before_it_stops():
+    site = Played(pair())
+    first = site.decide(80, ahead=[(900, 150), (1800, 150)])
+    assert (site.stage("C"), first.lasts_s) == ("stopped", 900 - 60 - 15)
+
+    site.outlook = after(first.outlook, first.lasts_s)
+    early = site.decide(80, ahead=[(75, 150), (975, 150)], on_schedule=True)
+    assert (site.stage("C"), early.awaited, early.settings.droop["A"]) == (
+        "warming",
+        set(),
+        first.settings.droop["A"],
+    )
+
+    site.set("C", ready=True, warming_s=60).decide(99)
+    joining = site.course_of("C")
+    assert (joining[0], site.stage("C")) == (pytest.approx(0, abs=1e-6), None)
+    assert joining[-1] >= 30
+
+    site.set("C", ready=False, warming_s=0).decide(70)
+    assert (site.course_of("C")[-1], site.stage("C")) == (pytest.approx(0, abs=1e-6), "stopped")
+
+
+def test_until_a_set_is_ready_the_cheapest_load_is_shed_and_then_it_is_restored():
+    site = Played(pair().replace(switchable_loads=[ICE, PUMP]))
+    site.decide(80)
+    waiting = site.decide(105)
+    assert (waiting.awaited, waiting.settings.loads_closed) == ({"C"}, {"ICE": True, "PUMP": False})
+    assert waiting.lasts_s == 2 * 60 + 1
+    joined = site.set("C", ready=True).decide(105, on_schedule=True)
+    assert (running(joined), joined.settings.loads_closed) == (["A", "C"], {"ICE": True, "PUMP": True})
+
+
+def test_without_any_safe_plan_a_set_is_still_started():
+    with pytest.raises(NoSafePlanError) as caught:
+        Played(pair()).decide(150)
+    assert (caught.value.remedies.standby, caught.value.awaited) == ({"C": "warming"}, {"C"})
+
+
+def test_a_set_that_failed_to_start_is_stopped_and_another_takes_its_place():
+    case = pair()
+    site = Played(case.replace(generators=[*case.generators, genset("D", running=False, fuel_per_kwh=0.4)]))
+    site.decide(80, ahead=[(30, 150)])
+    assert (site.stage("C"), site.stage("D")) == ("warming", "stopped")
+    site.set("C", failed=True).decide(80, ahead=[(10, 150)])
+    assert (site.stage("C"), site.stage("D")) == ("stopped", "warming")
+
+
+def test_least_times_hold_from_the_measured_running_times():
+    both = busbar(genset("A", min_up_h=2), genset("C", min_up_h=2), ride_through=OFF)
+    site = Played(both).set("A", settled_s=1.5 * HOUR).set("C", settled_s=0.2 * HOUR)
+    decision = site.decide(70, ahead=[(HOUR, 70), (2 * HOUR, 70)])
+    assert [sorted(period.running) for period in decision.outlook[:2]] == [["A", "C"], ["C"]]
+
+    resting = Played(pair(min_down_h=1).replace(switchable_loads=[ICE])).set("C", settled_s=600)
+    decision = resting.decide(105, ahead=[(1800, 105), (HOUR, 105)])
+    assert [sorted(period.running) for period in decision.outlook[:3]] == [["A"], ["A"], ["A", "C"]]
+    assert decision.settings.loads_closed == {"ICE": False}
+
+
+def test_a_set_that_warms_up_early_does_not_join_before_its_rest_is_over():
+    site = Played(pair(min_up_h=1, min_down_h=1)).set("C", settled_s=HOUR - 70)
+    site.decide(80, ahead=[(70, 150)])
+    site.set("C", settled_s=HOUR - 10, ready=True).decide(80, ahead=[(10, 150)])
+    assert site.stage("C") == "warming"
+
+
+def test_the_measured_charge_decides_whether_a_set_may_stop():
+    case = busbar(genset("A"), battery(soc_min_pct=10, wear_per_kwh=0.01), ride_through=OFF)
+    assert running(Played(case).set("B", soc_pct=90).decide(30)) == ["B"]
+    low = Played(case).set("B", soc_pct=5).decide(30)
+    assert running(low) == ["A", "B"]
+    assert low.flow.generators[1].p_kw < 0
+
+
+def test_gains_that_suit_the_battery_alone_change_before_a_genset_joins():
+    site, output_kw = Played(load_case("hybrid-island")), {"WIND": 150, "PV": 0}
+    site.set("BESS", soc_pct=90).decide(250, renewable_kw=output_kw)
+    soft = site.units["BESS"].possible[0].replace(p_droop_pct=5, q_droop_pct=10)
+    site.set("BESS", possible=(soft,)).set("G1", forced="on").decide(250, renewable_kw=output_kw)
+    site.set("BESS", possible=(soft,)).set("G1", ready=True)
+    assert running(site.decide(250, renewable_kw=output_kw)) == ["G1", "BESS"]
+
+
+def test_a_forecast_outage_of_a_stoppable_set_stops_it():
+    case = busbar(genset("A"), genset("C", fuel_per_kwh=0.3), ride_through=OFF)
+    forecast = Forecast(load_kw=70, unavailable=["A"])
+    decision = decide(Situation(case=case, forecast=forecast, units=Played(case).units), POLICY)
+    assert decision.settings.standby == {"A": "stopped"}
+
+
+def test_a_set_whose_agent_cannot_stop_it_runs_on_and_a_note_says_so():
+    site = Played(busbar(genset("A"), genset("C"), ride_through=OFF))
+    decision = site.set("A", takes_standby=False).set("C", takes_standby=False).decide(70)
+    assert running(decision) == ["A", "C"]
+    assert "A is stoppable, but its agent or device cannot" in decision.notes[0]
+
+
+def test_a_breaker_in_doubt_must_be_safe_both_ways():
+    site = Played(busbar(genset("A", p_min_kw=0), ride_through=OFF, switchable_loads=[ICE]))
+    site.set("ICE", possible=(LoadSwitch(closed=False), LoadSwitch(closed=True)), movable=False)
+    assert "ICE" not in {unit for step in site.decide(90).steps for unit in step.settings}
+    with pytest.raises(InfeasibleError, match="a breaker's state is not known"):
+        site.decide(110)
+
+
+def test_a_solver_that_runs_out_of_time_leaves_the_last_schedule_in_force(monkeypatch):
+    site = Played(busbar(genset("A"), genset("C"), ride_through=OFF))
+    first, solve = site.decide(70, ahead=[(900, 70)]), LinearProgramme.solve
+    monkeypatch.setattr(
+        LinearProgramme, "solve", lambda lp, **keys: solve(lp, **keys) if keys.get("fixed") else None
+    )
+    site.outlook = after(first.outlook, 900)
+    assert site.decide(70).outlook == after(first.outlook, 900)
+    site.outlook = ()
+    assert site.decide(70).outlook[0].running == {"A", "C"}
+
+
+def test_the_horizon_is_a_day_at_most_and_some_hours_at_least():
+    site = Played(pair())
+    assert site.decide(80).outlook[-1].ends_s == 4 * HOUR
+    assert site.decide(80, ahead=[(k * HOUR, 80) for k in range(1, 50)]).outlook[-1].ends_s == 24 * HOUR
+    assert (
+        len(site.decide(80, ahead=[(k * 60, 80) for k in range(1, 200)]).outlook) <= look_ahead.MOST_PERIODS
+    )
+
+
+@pytest.mark.parametrize("unit_id", ["G1", "G2", "G3", "G4", "G5", "W1", "D1"])
+@pytest.mark.parametrize("load_kw", [1500, 2600])
+def test_a_unit_returns_from_a_trip_without_power_and_breaks_no_limit(unit_id, load_kw):
+    site = Played(load_case("island33"))
+    site.decide(load_kw)
+    site.decide(load_kw, tripped=[unit_id])
+    back = site.flow(Forecast(load_kw=load_kw))
+    assert not site.broken(back)
+    assert [each.p_kw for each in (*back.generators, *back.devices) if each.id == unit_id] in ([], [0])
+    if site.decide(load_kw).awaited:
+        site.set(unit_id, ready=True).decide(load_kw)
+        assert site.course_of(unit_id)[0] == pytest.approx(0, abs=1e-3)
+    assert site.stage(unit_id) is None
+
+
+def test_the_meters_give_the_whole_demand_while_a_load_is_shed_and_a_set_rests():
+    case = pair().replace(switchable_loads=[ICE])
+    settings = settings_of(case) | as_settings({"ICE": LoadSwitch(closed=False)})
+    assert isinstance(by_unit(settings)["C"], Standby)
+    readings = {"A": Measurement(p_kw=75, q_kvar=0, v_pu=1, frequency_hz=50)}
+    assert estimate_forecast(case, Forecast(), settings, readings).load_kw == pytest.approx(90)
