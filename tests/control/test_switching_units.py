@@ -131,6 +131,27 @@ def test_a_set_is_started_early_joins_at_no_load_and_is_unloaded_before_it_stops
     assert (site.course_of("C")[-1], site.stage("C")) == (pytest.approx(0, abs=1e-6), "stopped")
 
 
+def test_a_change_of_sets_that_is_cut_after_any_step_is_finished_by_the_next_decision():
+    def about_to_swap():
+        site = Played(pair())
+        site.decide(80, ahead=[(30, 150)])
+        return site.set("C", ready=True).set("A", forced="off")
+
+    steps = about_to_swap().decide(80).steps
+    assert {stage_of(each) for step in steps for each in step.settings.values()} == {
+        None,
+        "unloaded",
+        "stopped",
+    }
+    for done in range(1, len(steps)):
+        site = about_to_swap()
+        for step in steps[:done]:
+            for unit_id, setting in step.settings.items():
+                site.set(unit_id, possible=(setting,))
+        site.decide(85)
+        assert (site.stage("A"), site.stage("C")) == ("stopped", None)
+
+
 def test_until_a_set_is_ready_the_cheapest_load_is_shed_and_then_it_is_restored():
     site = Played(pair().replace(switchable_loads=[ICE, PUMP]))
     site.decide(80)

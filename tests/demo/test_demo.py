@@ -193,3 +193,15 @@ def test_it_listens_on_and_connects_to_loopback_only(day):
     assert len({listener.port for listener in traffic.listeners}) > 3  # ours are three, and Ray has more
     assert traffic.connections
     assert traffic.off_loopback == []
+
+
+def test_the_hybrid_island_starts_and_stops_sets_and_rides_through_its_trip(tmp_path):
+    options = ["--intervals=34", "--workers=0", "--json", f"--report={tmp_path / 'day.html'}"]
+    run = subprocess.run(confined([*DEMO, "hybrid-island", *options]), capture_output=True, timeout=600)
+    assert run.returncode == 0, run.stderr
+    day = json.loads(run.stdout)
+    events = " ".join(event for each in day["intervals"] for event in each["events"])
+    assert all(word in events for word in ("stops", "starts", "joins", "trips, leaving 49.", "is reset"))
+    assert (day["violating_intervals"], day["failed_intervals"], day["acknowledged_intervals"]) == (0, 0, 34)
+    assert len({each["soc_pct"]["BESS"] for each in day["intervals"]}) > 30
+    assert "charge (%)" in (tmp_path / "day.html").read_text()

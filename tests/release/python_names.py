@@ -47,7 +47,7 @@ def _members(name, cls, classes):
     for key in members - set(dir(BaseModel)):
         if not key.startswith("_"):
             yield f"{name}.{key}"
-            if inspect.isroutine(method := getattr(cls, key, None)):
+            if callable(method := getattr(cls, key, None)) and inspect.isroutine(method):
                 has_self = inspect.isfunction(inspect.getattr_static(cls, key))
                 yield from _call(f"{name}.{key}", method, skip=has_self)
             else:

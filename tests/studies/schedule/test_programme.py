@@ -1,6 +1,7 @@
 """The commitment on one busbar, against known optima and rule by rule."""
 
 import json
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import groupby, product
 from pathlib import Path
@@ -8,10 +9,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from droopflow import Forecast, Generator, InputError, TimedForecast, schedule
+from droopflow import Forecast, Generator, InputError, TimedForecast, load_case, schedule
 from droopflow.physics.metrics import fuel_per_hour
-from droopflow.studies.schedule.groups import Group
+from droopflow.studies.schedule.first_guess import likely_counts
+from droopflow.studies.schedule.groups import Group, groups_of
+from droopflow.studies.schedule.horizon import horizon_of
 from droopflow.studies.schedule.linear import LinearProgramme
+from droopflow.studies.schedule.options import Rules
+from droopflow.studies.schedule.programme import Programme
+from mgcc.demo.profiles import profiles
 from tests.support.schedules import LOSSY, assert_sound, battery, busbar, genset, hourly, running, wind
 
 
@@ -239,3 +245,17 @@ def test_a_second_island_is_refused():
     buses = [{"id": "b", "kv": 0.4, "p_kw": 50}, {"id": "far", "kv": 0.4, "p_kw": 50}]
     with pytest.raises(InputError, match="bus 'far' is cut off"):
         schedule(busbar(genset("G"), genset("H", bus="far"), buses=buses))
+
+
+@pytest.mark.parametrize("screened", [False, True])
+def test_the_first_guess_on_a_long_horizon_keeps_the_least_times_and_is_near_the_bound(screened):
+    case = load_case("hybrid-island")
+    horizon = horizon_of(case, [actual for _, actual in profiles(case, "year")[2880:3000]], 3600)
+    rules = Rules(screened=screened, gap_pct=2)
+    programme, best = Programme(horizon, rules), Programme(horizon, rules).solve()
+    running = dict(best.running)
+    for group, counts in likely_counts(horizon, groups_of(horizon), rules, 0 * horizon.hours).items():
+        running |= group.members_running(counts)
+    guessed = programme.solve(replace(best, running=running))  # raises if it breaks a least time
+    fuel = sum(fuel_per_hour(unit, guessed.p_kw[unit.id]) @ running[unit.id] for unit in case.generators)
+    assert (guessed.penalty, fuel) == (0, pytest.approx(best.bound, rel=0.03))

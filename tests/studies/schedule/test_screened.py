@@ -54,7 +54,7 @@ def test_a_dispatch_with_too_many_sets_says_to_stop_one():
 def test_a_dispatch_prices_stored_energy_and_warns_of_a_battery_without_it():
     free, priced = (dispatch(case, options=QUICK).chosen for case in (village(), village(capacity_kwh=200)))
     assert free.flow.generators[-1].p_kw > 50
-    assert free.notes == ("BESS has no `storage`, so its energy counts as endless; give it that key",)
+    assert free.notes[:1] == ("BESS has no `storage`, so its energy counts as endless; give it that key",)
     assert priced.flow.generators[-1].p_kw == pytest.approx(0, abs=1)
     assert [loss.unit for loss in priced.screening.losses] == ["DG1", "DG2", "DG3", "PV"]
 
@@ -67,8 +67,11 @@ def test_a_controller_does_not_keep_settings_that_drain_a_battery():
 
 
 def test_a_dispatch_says_when_it_charges_a_full_battery():
-    [note] = dispatch(village("village-noon", capacity_kwh=200, soc_pct=100), options=QUICK).chosen.notes
+    note, advice = dispatch(
+        village("village-noon", capacity_kwh=200, soc_pct=100), options=QUICK
+    ).chosen.notes
     assert note.startswith("BESS is full, and this plan charges it")
+    assert advice.startswith("DG1, DG2, DG3 all run at their least power")
 
 
 def test_each_step_of_a_day_passes_the_screen_by_itself_and_gives_its_powers():

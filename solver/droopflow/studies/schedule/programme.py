@@ -6,12 +6,15 @@ over        how many units of each group run and their power, each battery's cha
 such that   power balances, least times hold and, as far as they can, the reserves and the final charge
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from droopflow.errors import InfeasibleError
 from droopflow.model.grid import Bools, Floats, Ints
 from droopflow.studies.schedule import reserves
+from droopflow.studies.schedule.first_guess import likely_counts
 from droopflow.studies.schedule.groups import groups_of
 from droopflow.studies.schedule.horizon import Horizon
 from droopflow.studies.schedule.linear import ROUND_OFF, THOROUGH, Effort, Solution, Sum
@@ -19,6 +22,9 @@ from droopflow.studies.schedule.options import Rules
 from droopflow.studies.schedule.outline import Feedback, Outline
 from droopflow.studies.schedule.plant import UNSERVED, Plant
 from droopflow.studies.schedule.remedies import Choice
+
+# A smaller share of a set is the solver's round-off.
+_PART = 1e-3
 
 Fixed = list[tuple[Ints, ArrayLike]]
 
@@ -90,11 +96,7 @@ class Programme:
             return self._solution_with(
                 plant, [*fixed, *zip(plant.shed, switched_as.shed.values(), strict=True)]
             )
-        for step, (running, shed) in enumerate(self.likely):
-            for sets in plant.sets:
-                plant.lp.guess[sets.running[step]] = sum(unit.id in running for unit in sets.group.units)
-            for load, off in zip(self.horizon.case.switchable_loads, plant.shed, strict=True):
-                plant.lp.guess[off[step]] = load.id in shed
+        plant.lp.guess = dict(self._guess(plant))
         best = plant.lp.solve(
             gap=self._rules.gap_pct / 100, time_limit_s=self._rules.time_limit_s, effort=self._effort
         )
@@ -110,6 +112,17 @@ class Programme:
         cautious = self._solution_with(plant, every_set)._replace(proven=False)
         return best if best is not None and best.penalty <= cautious.penalty else cautious
 
+    def _guess(self, plant: Plant) -> Iterator[tuple[int, float]]:
+        counts = likely_counts(self.horizon, self._groups, self._rules, self.feedback.loss_kw)
+        for sets in plant.sets:
+            if sets.group in counts:
+                yield from zip(sets.running.tolist(), counts[sets.group].tolist(), strict=True)
+        for step, (running, shed) in enumerate(self.likely):
+            for sets in plant.sets:
+                yield int(sets.running[step]), sum(unit.id in running for unit in sets.group.units)
+            for load, off in zip(self.horizon.case.switchable_loads, plant.shed, strict=True):
+                yield int(off[step]), load.id in shed
+
     def _solution_with(self, plant: Plant, fixed: Fixed) -> Solution:
         solution = plant.lp.solve(gap=self._rules.gap_pct / 100, time_limit_s=None, fixed=fixed)
         if solution is None:
@@ -121,8 +134,10 @@ class Programme:
         running = {unit.id: np.zeros(steps, dtype=np.bool_) for unit in units}
         p_kw = {unit.id: np.zeros(steps) for unit in units}
         for group, count, power in plant.sets:
-            counts = values[count].round().astype(np.int64)
-            each_kw = (plant.base_kw * values[power] / np.maximum(counts, 1)).clip(*group.unit.p_range_kw)
+            # A set that an `Effort` lets run in part counts as running, and may give less than its least.
+            counts, (low, high) = np.ceil(values[count] - _PART).astype(np.int64), group.unit.p_range_kw
+            least = np.where(counts - values[count] > _PART, min(low, 0.0), low)
+            each_kw = (plant.base_kw * values[power] / np.maximum(counts, 1)).clip(least, high)
             for unit_id, runs in group.members_running(counts).items():
                 running[unit_id], p_kw[unit_id] = runs, np.where(runs, each_kw, 0.0)
         return running, p_kw
