@@ -168,6 +168,16 @@ def test_without_any_safe_plan_a_set_is_still_started():
     assert (caught.value.remedies.standby, caught.value.awaited) == ({"C": "warming"}, {"C"})
 
 
+def test_a_dark_grid_is_started_again():
+    site = Played(busbar(genset("A", running=False), ride_through=OFF, switchable_loads=[ICE]))
+    situation = Situation(case=site.case, forecast=Forecast(load_kw=110), units=site.units)
+    with pytest.raises(NoSafePlanError, match="no generator is on the bus") as caught:
+        decide(situation, POLICY)
+    site.set("A", possible=(by_unit(caught.value.remedies)["A"],), ready=True)
+    decision = decide(situation, POLICY)
+    assert (running(decision), decision.settings.loads_closed) == (["A"], {"ICE": False})
+
+
 def test_a_set_that_failed_to_start_is_stopped_and_another_takes_its_place():
     case = pair()
     site = Played(case.replace(generators=[*case.generators, genset("D", running=False, fuel_per_kwh=0.4)]))

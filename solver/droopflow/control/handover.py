@@ -185,13 +185,13 @@ def _require_safe(
         for step in steps:
             before, state = state, state | step
             if step.loads_closed or every_step:
-                old, new = (as_running(apply_settings(case, each)) for each in (before, state))
+                old, new = (_on_bus(case, each) for each in (before, state))
                 _require_no_worse(old, new, step)
 
 
 def _require_no_worse(before: Case, after: Case, step: Settings) -> None:
-    if before.unit_ids != after.unit_ids:
-        return  # a set joins or leaves at no load
+    if before.unit_ids != after.unit_ids or not before.generators:
+        return  # a set joins or leaves at no load, or the grid is dark
     rule, new = Rule([before], np.zeros(len(before.unit_ids), dtype=np.bool_)), to_grid(after).points
     if movers := [before.unit_ids.index(unit) for unit in step.unit_ids if unit in before.unit_ids]:
         subsets = np.zeros((2 ** len(movers), len(before.unit_ids)), dtype=np.bool_)
