@@ -34,7 +34,7 @@ install-lint: .venv/.installed-lint
 
 # pip is the last thing that venv writes, so an interrupted run starts over.
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mgcc needs Python 3.11 or newer; name one, as in: make demo PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and "mgcc needs Python 3.11 to 3.14; name one, as in: make demo PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
 .venv/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip

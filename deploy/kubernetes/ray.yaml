@@ -55,6 +55,7 @@ spec:
     - ports: [{port: 50051}, {port: 9464}]
 ---
 # The commands and probes are written out, because KubeRay's own expect Ray's dashboard.
+# The token is under env: KubeRay's init container, which waits for the head, copies that and not envFrom.
 apiVersion: ray.io/v1
 kind: RayCluster
 metadata:
@@ -93,8 +94,10 @@ spec:
               - --max-worker-port=0
             envFrom:
               - configMapRef: {name: mgcc-ray-environment}
-              - secretRef: {name: mgcc-ray}
             env:
+              - {name: RAY_AUTH_MODE, value: token}
+              - name: RAY_AUTH_TOKEN
+                valueFrom: {secretKeyRef: {name: mgcc-ray, key: RAY_AUTH_TOKEN}}
               - name: POD_IP
                 valueFrom: {fieldRef: {fieldPath: status.podIP}}
             ports:
@@ -147,8 +150,10 @@ spec:
                 - --max-worker-port=0
               envFrom:
                 - configMapRef: {name: mgcc-ray-environment}
-                - secretRef: {name: mgcc-ray}
               env:
+                - {name: RAY_AUTH_MODE, value: token}
+                - name: RAY_AUTH_TOKEN
+                  valueFrom: {secretKeyRef: {name: mgcc-ray, key: RAY_AUTH_TOKEN}}
                 - name: POD_IP
                   valueFrom: {fieldRef: {fieldPath: status.podIP}}
               readinessProbe:

@@ -281,3 +281,27 @@ tests:
   - expr: count(ALERTS{alertname="MgccStorageEndingWithoutController", alertstate="firing"})
     eval_time: 70m
     exp_samples: [{value: 1}]
+
+- name: MgccClockJumped
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="clock_jump"}', values: 0x9 1x9 0x9}
+  alert_rule_test:
+  - {alertname: MgccClockJumped, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccClockJumped, eval_time: 25m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccClockJumped", alertstate="firing"})
+    eval_time: 12m
+    exp_samples: [{value: 1}]
+
+- name: MgccCertificateEnding
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="certificate_ending"}', values: 0x9 1x9 0x9}
+  alert_rule_test:
+  - {alertname: MgccCertificateEnding, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccCertificateEnding, eval_time: 25m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccCertificateEnding", alertstate="firing"})
+    eval_time: 12m
+    exp_samples: [{value: 1}]

@@ -150,6 +150,25 @@ groups:
         missed deadline, give the machine more CPU, lower `--budget` or raise `--deadline`. For an internal
         error, report it with the traceback from the log.
 
+  - alert: MgccClockJumped
+    expr: mgcc_alert{kind="clock_jump"} == 1
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: the clock of the controller has jumped'
+      description: >-
+        `mgcc status` says by how much. A jump that lasts a minute is believed, and decides which forecast is
+        in force. Compare the time with a good clock, and repair the time service. No forecast need be sent
+        again.
+
+  - alert: MgccCertificateEnding
+    expr: mgcc_alert{kind="certificate_ending"} == 1
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: a certificate ends within 30 days'
+      description: >-
+        `mgcc status` names the file and the day. After it, no agent or forecaster can connect. Issue new
+        credentials, hand them out, and restart the controller and the agents, which read them at their start.
+
   - alert: MgccForecastStale
     expr: mgcc_forecast_fresh == 0
     for: 15m
@@ -224,8 +243,8 @@ groups:
       summary: '{{ $labels.microgrid }}: searches run in-process because Ray is gone'
       description: >-
         Plans are still screened and sent, but may be slower or save less. `mgcc status` has the cause.
-        Bring the Ray cluster back, or free memory for the embedded one, and then restart the controller,
-        which joins Ray only at its start.
+        Bring the Ray cluster back, or free memory for the embedded one. The controller takes it up again
+        by itself, within five minutes.
 
   - alert: MgccCallsFailing
     expr: >-

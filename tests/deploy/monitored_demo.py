@@ -100,7 +100,7 @@ def main(folder):
     with running(demo_command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as demo:
         controller, metrics = read_until(demo.stderr, r"(?=.*--controller (\S+))(?=.*http://(\S+)/metrics)")
         with open_channel(controller) as channel:
-            endless = studies_pb2.SubmitStudyRequest(kind="dispatch", options_json='{"budget": 1000000000}')
+            endless = studies_pb2.SubmitStudyRequest(kind="dispatch", options_json='{"budget": 100000000}')
             studies_pb2_grpc.StudyServiceStub(channel).SubmitStudy(endless, timeout=60)
         write_configuration(folder, metrics)
         command = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=data"]

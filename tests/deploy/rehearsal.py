@@ -145,9 +145,9 @@ def systemd(machine):
 
     # The manual's backup, of a store that is in use.
     manual = (files.ROOT / "docs/how-to/deploy.md").read_text()
-    (backup,) = [line for line in manual.splitlines() if "VACUUM INTO" in line]
+    (backup,) = [line for line in manual.splitlines() if "bin/mgcc backup" in line]
     words = [machine.local(word) for word in shlex.split(backup)]
-    subprocess.run([sys.executable, *words[words.index("-c") :]], check=True, timeout=60)
+    subprocess.run([sys.executable, "-m", "mgcc", *words[words.index("backup") :]], check=True, timeout=60)
     machine.stop(controller)
     from_backup = ports | _IN_PROCESS | {"MGCC_SERVER_STORE": "/var/lib/mgcc/backup.sqlite"}
     machine.start(files.unit_setting("ExecStart"), variables | from_backup)

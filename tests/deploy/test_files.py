@@ -104,6 +104,15 @@ def test_systemd_accepts_the_unit_and_rates_it_well_confined(tmp_path):
         run = subprocess.run(["systemd-analyze", *check, unit], capture_output=True, text=True, timeout=60)
         assert run.returncode == 0, run.stdout + run.stderr
         assert UNIT.name not in run.stderr
+    (drop_ins := tmp_path / f"{UNIT.name}.d").mkdir()
+    shutil.copy(UNIT.with_name("ray.conf"), drop_ins)
+    run = subprocess.run(
+        ["systemd-analyze", "security", "--offline=true", "--json=short", unit],
+        capture_output=True,
+        timeout=60,
+    )
+    hiding = {each["name"] for each in json.loads(run.stdout) if each["set"]}
+    assert hiding & {"PrivateTmp=", "ProtectProc=", "NoNewPrivileges="} == {"NoNewPrivileges="}
 
 
 def test_the_wheel_holds_every_file_of_the_packages(tmp_path):
@@ -120,3 +129,12 @@ def test_the_wheel_holds_every_file_of_the_packages(tmp_path):
     assert "mgcc/report/templates/style.css" in expected
     with zipfile.ZipFile(wheel) as archive:
         assert expected - set(archive.namelist()) == set()
+
+
+def test_the_init_container_that_kuberay_makes_for_a_worker_gets_the_token():
+    copied = {each["name"]: each for each in container("worker", "ray")["env"]}
+    assert copied["RAY_AUTH_MODE"]["value"] == "token"
+    assert copied["RAY_AUTH_TOKEN"]["valueFrom"]["secretKeyRef"] == {
+        "name": "mgcc-ray",
+        "key": "RAY_AUTH_TOKEN",
+    }

@@ -16,7 +16,7 @@ _OWN_DEVICE = "agents/test_own_device.py"
 RUN_BY = {
     (
         "how-to/deploy.md",
-        "VACUUM INTO",
+        "mgcc backup",
     ): "deploy/test_commands.py::test_the_unit_serves_and_a_backup_of_its_store_restores",
     ("how-to/connect-devices.md", "class Heater"): _OWN_DEVICE,
     (

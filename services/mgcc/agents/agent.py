@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import random
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +13,7 @@ from mgcc.agents.device import Device, DeviceError
 from mgcc.agents.orders import offer_message
 from mgcc.agents.unit import Unit
 from mgcc.rpc.messages import measurement_message
+from mgcc.rpc.refusals import EXPIRED_PEER, has_expired_peer
 from mgcc.rpc.tasks import until_first_ends
 from mgcc.v1 import agent_pb2, agent_pb2_grpc
 
@@ -36,7 +38,7 @@ class Agent:
     def __init__(
         self, unit_id: str, device: Device, *, microgrid_id: str = "", telemetry_period_s: float = 1.0
     ) -> None:
-        self._unit = Unit(unit_id, device)
+        self.unit_id, self._unit = unit_id, Unit(unit_id, device)
         self._microgrid_id = microgrid_id
         self._telemetry_period_s = telemetry_period_s
         self._retry_s = FIRST_RETRY_S
@@ -80,7 +82,8 @@ class Agent:
                 if error.code() in _FINAL_CODES:
                     raise
                 if self._retry_s == FIRST_RETRY_S:
-                    log.warning("%s: no controller; keeping version %d", self._unit.id, self._unit.version)
+                    cause = EXPIRED_PEER if has_expired_peer(error) else "no controller"
+                    log.warning("%s: %s; keeping version %d", self._unit.id, cause, self._unit.version)
             if self._notice:
                 log.error("%s: without the controller, %s", self._unit.id, self._notice)
                 self._notice = ""
@@ -144,3 +147,20 @@ class Agent:
             tripped=self._unit.reading.tripped,
             ready=self._unit.reading.ready,
         )
+
+
+async def run_all(links: Sequence[tuple[Agent, grpc.aio.Channel]]) -> None:
+    """Run agents until the last of them is turned away, and raise that refusal. The others' are logged."""
+    running = len(links)
+
+    async def run_one(agent: Agent, channel: grpc.aio.Channel) -> None:
+        nonlocal running
+        try:
+            await agent.run(channel)
+        except grpc.RpcError as error:
+            if not (running := running - 1):
+                raise
+            log.error("%s: turned away, while the other agents go on: %s", agent.unit_id, error.details())
+            await asyncio.Future()
+
+    await until_first_ends(*(run_one(agent, channel) for agent, channel in links))

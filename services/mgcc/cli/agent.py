@@ -42,10 +42,9 @@ def command(
     from mgcc.rpc.lifetime import Lifetime
 
     with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime:
-        from mgcc.agents.agent import Agent
+        from mgcc.agents.agent import Agent, run_all
         from mgcc.agents.loading import own_devices, simulated_devices
         from mgcc.rpc.refusals import explained
-        from mgcc.rpc.tasks import until_first_ends
         from mgcc.rpc.transport import open_async_channel
 
         require_seconds("--telemetry-period", telemetry_period, least_s=0.01)
@@ -67,6 +66,6 @@ def command(
                     agent = Agent(unit_id, each, microgrid_id=microgrid, telemetry_period_s=telemetry_period)
                     links.append((agent, await channels.enter_async_context(channel)))
                 with explained("controller", controller):
-                    await until_first_ends(*(agent.run(channel) for agent, channel in links))
+                    await run_all(links)
 
         lifetime.run(run())

@@ -25,7 +25,7 @@ def command(
     case = load_case(source)
     expiry = write_trial_credentials(out, case.name, case.agent_ids, hosts=host or (), days=days)
     uses = {
-        SERVER_FOLDER: "mgcc serve, mgcc plant",
+        SERVER_FOLDER: "mgcc serve",
         AGENTS_FOLDER: "mgcc agent; it holds a folder for each unit",
         "operator": "every command that calls the controller",
         "forecaster": "mgcc forecast",

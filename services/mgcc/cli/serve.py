@@ -113,7 +113,7 @@ def command(
         from droopflow.search.options import SearchOptions
         from droopflow.studies.schedule.network import require_schedulable
         from mgcc.cli.logs import configure_logging
-        from mgcc.cluster import ClusterError, open_executor
+        from mgcc.cluster.standing import open_standing_executor
         from mgcc.controller.loop.planner import open_planners
         from mgcc.controller.server import open_controller, require_own_names
         from mgcc.controller.store.database import default_store_path, open_store
@@ -156,17 +156,14 @@ def command(
 
         if workers is None and ray is None:
             workers = DEFAULT_WORKERS
-        executor, cluster_fault = None, ""
-        try:
-            executor = stack.enter_context(open_executor(workers=workers, address=ray))
-        except ClusterError as error:
-            cluster_fault = f"planning in-process: {error}"
-            log.error("%s", cluster_fault)
+        executor = stack.enter_context(open_standing_executor(workers=workers, address=ray))
         planners = stack.enter_context(
             open_planners(len(grids), executor, search, deadline_s=deadline, min_saving_pct=min_saving)
         )
-        for planner in planners:
-            planner.cluster_fault = cluster_fault
+        if cluster_fault := getattr(executor, "fault", ""):
+            log.error("planning in-process until Ray is there: %s", cluster_fault)
+            for planner in planners:
+                planner.cluster_fault = f"planning in-process: {cluster_fault}"
         process.check()
         planners[0].warm_up(grids[0])
 

@@ -68,7 +68,8 @@ def _environment(home: Path, *, embedded: bool) -> dict[str, str]:
     return environment | {"RAY_gcs_server_port_wait_time_s": "1"}  # one attempt, not twenty
 
 
-def _require_reachable(address: str) -> None:
+def split_ray_address(address: str) -> tuple[str, int]:
+    """The host and the port, or InputError."""
     host = port = None
     with suppress(ValueError):
         parts = urlsplit(f"//{address}")
@@ -76,8 +77,12 @@ def _require_reachable(address: str) -> None:
             host, port = parts.hostname, parts.port
     if not host or not port:
         raise InputError(f"The Ray address is {address!r}. Give the head's HOST:PORT, as in 127.0.0.1:6379.")
+    return host, port
+
+
+def _require_reachable(address: str) -> None:
     try:
-        probe(host, port)
+        probe(*split_ray_address(address))
     except (OSError, UnicodeError) as error:
         raise InputError(
             f"No Ray cluster answers at {address} ({error}). Start one there, or leave the address out."

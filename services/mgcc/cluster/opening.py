@@ -1,5 +1,6 @@
 """Choose an executor from the user's two options."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -18,10 +19,20 @@ def open_executor(*, workers: int | None = None, address: str | None = None) -> 
     `workers=0`, or neither option, means this process. An address alone uses the cluster's CPUs as the
     searches need them, also those of nodes that join later.
     """
-    if workers is not None and (type(workers) is not int or not 0 <= workers <= MOST_WORKERS):
-        raise InputError(f"The number of workers is {workers!r}. Give one from 0 to {MOST_WORKERS}.")
-    if workers == 0 or (workers is None and address is None):
+    if is_in_process(workers, address):
         yield InProcessExecutor()
         return
     with launch_ray(workers, address) as link:
         yield RayExecutor(link)
+
+
+def is_in_process(workers: int | None, address: str | None) -> bool:
+    """Whether these options ask for no Ray. Raises InputError for a number of workers that is none."""
+    if workers is not None and (type(workers) is not int or not 0 <= workers <= MOST_WORKERS):
+        raise InputError(f"The number of workers is {workers!r}. Give one from 0 to {MOST_WORKERS}.")
+    if workers == 0 or (workers is None and address is None):
+        return True
+    if sys.platform == "win32":
+        # There Ray looks for its quiet file under USERPROFILE, and would ask the cloud metadata addresses.
+        raise InputError("mgcc does not run Ray on Windows. Give --workers 0, or use Linux.")
+    return False

@@ -17,6 +17,7 @@ from droopflow.model.case import Case
 from mgcc.controller.api.agent_service import AgentService
 from mgcc.controller.api.controller_service import ControllerService
 from mgcc.controller.api.study_service import StudyService
+from mgcc.controller.loop.computer import watch_computer
 from mgcc.controller.loop.control_loop import ControlLoop
 from mgcc.controller.loop.interval_counts import LoopMetrics
 from mgcc.controller.loop.microgrid import Microgrid
@@ -101,6 +102,8 @@ async def open_controller(
                 for work in (_keep_running(microgrid), microgrid.journal.run())
             ]
             tasks += [asyncio.create_task(studies.run()), asyncio.create_task(meters.run())]
+            ends = security.certificate_ends if security else {}
+            tasks.append(asyncio.create_task(watch_computer(microgrids.values(), options.clock, ends)))
             try:
                 yield Endpoints(bound_address, bound_metrics)
             finally:

@@ -14,6 +14,7 @@ Handler = Callable[[Any, Any, Any], Awaitable[Result]]
 
 # Clients drop a status whose text is over 8 kB, and a message may quote what the caller sent.
 _MAX_DETAILS_CHARACTERS = 600
+EXPIRED_PEER = "the controller's certificate has expired"
 
 
 class RefusalError(InputError):
@@ -51,6 +52,13 @@ def find_microgrid(microgrids: Mapping[str, Result], microgrid_id: str) -> Resul
     raise RefusalError(grpc.StatusCode.NOT_FOUND, f"microgrid_id: {microgrid_id!r} is unknown; {remedy}")
 
 
+def has_expired_peer(error: grpc.RpcError) -> bool:
+    """gRPC tells that only in the text of a failed handshake."""
+    return bool(
+        error.code() == grpc.StatusCode.UNAVAILABLE and "certificate has expired" in (error.details() or "")
+    )
+
+
 @contextmanager
 def explained(peer: str, address: str) -> Iterator[None]:
     """Turn a failed call to the "controller" or the "plant" into an error for the user."""
@@ -60,7 +68,9 @@ def explained(peer: str, address: str) -> Iterator[None]:
         command = "serve" if peer == "controller" else peer
         codes = grpc.StatusCode
         silence = (codes.UNAVAILABLE, codes.DEADLINE_EXCEEDED, codes.UNIMPLEMENTED, codes.CANCELLED)
-        if error.code() in silence and not (error.details() or "").startswith("store:"):
+        if has_expired_peer(error):
+            message = f"{EXPIRED_PEER} at {address}; renew it there, or correct this computer's clock"
+        elif error.code() in silence and not (error.details() or "").startswith("store:"):
             remedy = f"start `mgcc {command}`, or correct --{peer} or --credentials"
             message = f"no {peer} answers at {address}; {remedy}"
         else:

@@ -3,8 +3,11 @@
 import os
 import re
 import ssl
+from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import quote
+
+from cryptography import x509
 
 from droopflow.errors import InputError
 from mgcc.rpc.transport import ClientCredentials
@@ -102,4 +105,23 @@ def read_client_credentials(folder: Path | None, *, unit_id: str | None = None) 
     key = certificate = None
     if any(os.path.lexists(folder / name) for name in (KEY_FILE, CERTIFICATE_FILE)):
         key, certificate = read_key_pair(folder)
+        # With a token, the server may not ask for the certificate at all.
+        if token is None:
+            _require_valid(folder / CERTIFICATE_FILE)
+    _require_valid(folder / CA_FILE)
     return ClientCredentials(authority=authority, key=key, certificate=certificate, token=token)
+
+
+def certificate_end(path: Path) -> datetime:
+    """When a file's first certificate expires or, in a file of authorities, the last to do so."""
+    try:
+        certificates = x509.load_pem_x509_certificates(read_text(path).encode())
+    except ValueError:
+        raise InputError(f"{path} holds no certificate; give one in PEM form") from None
+    ends = [each.not_valid_after_utc for each in certificates]
+    return max(ends) if path.name == CA_FILE else ends[0]
+
+
+def _require_valid(path: Path) -> None:
+    if (end := certificate_end(path)) < datetime.now(UTC):
+        raise InputError(f"{path} expired on {end:%Y-%m-%d}; renew it, or correct this computer's clock")

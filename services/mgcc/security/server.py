@@ -2,6 +2,7 @@
 
 import logging
 import ssl
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ class ServerSecurity:
         self.insecure = insecure
         self.access: AccessList | None = None
         self.http_tls: ssl.SSLContext | None = None
+        self.certificate_ends: dict[Path, datetime] = {}
         self._grpc_tls: Any = None
         if folder is None:
             if client_certificates:
@@ -41,6 +43,8 @@ class ServerSecurity:
         self._grpc_tls = grpc.ssl_server_credentials(
             [files.read_key_pair(folder)], authority, require_client_auth=client_certificates
         )
+        for name in (files.CERTIFICATE_FILE, *[files.CA_FILE] * client_certificates):
+            self.certificate_ends[folder / name] = files.certificate_end(folder / name)
         self.http_tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         files.load_key_pair(self.http_tls, folder)
         if authority:

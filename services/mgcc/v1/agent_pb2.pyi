@@ -178,7 +178,9 @@ class VersionedSetting(_message.Message):
     FALLBACK_FIELD_NUMBER: _builtins.int
     LIFETIME_SECONDS_FIELD_NUMBER: _builtins.int
     version: _builtins.int
-    """From 1 up to 2^53. It rises, with gaps; an agent never goes back to a lower one."""
+    """From 1 up to 2^53; a controller turns away a hello above 2^52 that it has not reached itself.
+    It rises, with gaps; an agent never goes back to a lower one.
+    """
     lifetime_seconds: _builtins.float
     """The setting expires this long after it is first applied, so no clocks need agree. 0 is never."""
     @_builtins.property

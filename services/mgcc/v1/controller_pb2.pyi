@@ -418,12 +418,13 @@ class Interval(_message.Message):
     FORECAST_FIELD_NUMBER: _builtins.int
     TRIGGER_FIELD_NUMBER: _builtins.int
     SHED_KW_FIELD_NUMBER: _builtins.int
+    START_WAS_REQUESTED_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Counts from 1, in the order of submission."""
     state: Global___IntervalState.ValueType
     """Where it stands."""
     message: _builtins.str
-    """Why, for a final state other than ACKNOWLEDGED."""
+    """Why, for a final state other than ACKNOWLEDGED. In any state it also warns of a forecast with no field set."""
     plan_version: _builtins.int
     """Version of its plan; 0 if it has none."""
     trigger: _builtins.str
@@ -432,6 +433,8 @@ class Interval(_message.Message):
     """
     shed_kw: _builtins.float
     """For INFEASIBLE: the load that must be shed for a safe plan to exist; 0 if that would not help."""
+    start_was_requested: _builtins.bool
+    """The forecaster gave the start, rather than have it start at once."""
     @_builtins.property
     def start_time(self) -> _timestamp_pb2.Timestamp:
         """When it starts."""
@@ -456,10 +459,11 @@ class Interval(_message.Message):
         forecast: _grid_pb2.Forecast | None = ...,
         trigger: _builtins.str = ...,
         shed_kw: _builtins.float = ...,
+        start_was_requested: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["forecast", b"forecast", "start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged_unit_ids", b"acknowledged_unit_ids", "forecast", b"forecast", "id", b"id", "message", b"message", "plan_version", b"plan_version", "shed_kw", b"shed_kw", "start_time", b"start_time", "state", b"state", "trigger", b"trigger"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged_unit_ids", b"acknowledged_unit_ids", "forecast", b"forecast", "id", b"id", "message", b"message", "plan_version", b"plan_version", "shed_kw", b"shed_kw", "start_time", b"start_time", "start_was_requested", b"start_was_requested", "state", b"state", "trigger", b"trigger"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1240,7 +1244,7 @@ class Alert(_message.Message):
     START_TIME_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     """"no_safe_plan", "load_shed", "planning_failed", "unit_held", "unit_tripped", "ride_through_lost",
-    "start_failed", "storage_ending", "cluster_lost" or "store_failing".
+    "start_failed", "storage_ending", "cluster_lost", "store_failing", "clock_jump" or "certificate_ending".
     """
     message: _builtins.str
     """The same in words."""

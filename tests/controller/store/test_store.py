@@ -24,6 +24,7 @@ from tests.controller.harness import (
     refusal,
     setpoints,
 )
+from tests.support.commands import mgcc as command
 
 
 @in_loop
@@ -160,3 +161,24 @@ def test_a_file_that_is_no_database_is_left_as_it_is(tmp_path):
     with pytest.raises(InputError, match="not a database"), open_store(tmp_path / "case.yaml"):
         pass
     assert (tmp_path / "case.yaml").read_text() == "name: island\n" * 100
+
+
+@pytest.mark.parametrize(
+    ("spoil", "fault"),
+    [
+        (lambda content: b"", "has been emptied"),
+        (lambda content: content[:9000], "is damaged"),
+        (lambda content: content[:8192] + b"\xff" * 4096 + content[12288:], "is damaged"),
+    ],
+)
+def test_a_spoilt_store_is_named_and_left_as_it_is_and_its_backup_opens(tmp_path, spoil, fault):
+    store, copy = tmp_path / "store", tmp_path / "copy"
+    with open_store(store):
+        assert command("backup", store, copy, "--json").json["bytes"] == copy.stat().st_size
+    store.write_bytes(spoilt := spoil(store.read_bytes()))
+    with pytest.raises(InputError, match=f"{fault}.*mgcc backup"), open_store(store):
+        pass
+    assert (store.read_bytes(), command("backup", store, tmp_path / "other").status) == (spoilt, 2)
+    assert "exists; give a new name" in command("backup", copy, copy).err
+    with open_store(copy.rename(store)):
+        assert not list(tmp_path.glob(".mgcc-backup*"))

@@ -25,7 +25,7 @@ from mgcc.v1.studies_pb2_grpc import StudyServiceStub
 from tests.controller.harness import ISLAND, agents, controller, eventually, in_loop, refusal, scrape
 from tests.support.commands import mgcc as command
 
-ENDLESS = '{"budget": 1000000000}'
+ENDLESS = '{"budget": 100000000}'
 
 
 def children(pid=None):

@@ -101,6 +101,14 @@ class Requests:
             *self._records.put_receipt(request.request_id, receipt),
         )
         reach("forecast committed")
+        if interval.message.message:
+            log.warning(
+                "%s: interval %d: %s",
+                grid.id,
+                interval.message.id,
+                interval.message.message,
+                extra=grid.log_fields(),
+            )
         grid.queue.add(interval, start_was_requested=start is not None)
         return receipt
 

@@ -22,6 +22,7 @@ from mgcc.v1 import studies_pb2 as api
 JOB_FORMAT = 1
 MAX_OPTIONS_CHARACTERS = 2**20
 _PIECE_BYTES = 2**20
+MAX_BUDGET = 10**8
 _SUBMISSIONS_PER_S = 10
 _PARTS = {
     api.STUDY_PART_RESULT: records.RESULT,
@@ -76,6 +77,10 @@ class StudyService:
 
 def _draft(request: api.SubmitStudyRequest, served: Case | None, operator: str) -> tuple[api.Study, bytes]:
     options = read_options(request.kind, request.options_json)
+    if (budget := options.arguments["options"].budget or 0) > MAX_BUDGET:
+        raise InputError(
+            f"options_json: budget is {budget:,}; give at most {MAX_BUDGET:,}, or run it as a command"
+        )
     case = served or read_case(request.case_json)
     if not case.generators:
         raise InputError("case_json: the case has no generators; add one")

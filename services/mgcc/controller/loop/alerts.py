@@ -17,6 +17,8 @@ KINDS = (
     "storage_ending",
     "cluster_lost",
     "store_failing",
+    "clock_jump",
+    "certificate_ending",
 )
 
 LogFields = dict[str, str | int]

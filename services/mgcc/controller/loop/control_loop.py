@@ -58,7 +58,8 @@ class ControlLoop:
             reach("interval started")
             state, reason = await self._work_until_stored(interval)
             grid.queue.end(interval, state, reason)
-            if self._turns % PRUNE_EVERY == 0:
+            # The forecasts that a jump ahead has passed are needed again if the clock goes back.
+            if self._turns % PRUNE_EVERY == 0 and "clock_jump" not in grid.alerts.active:
                 grid.journal.note(*grid.records.prune(self._options.kept_intervals))
             self._turns += 1
             await grid.journal.flush()

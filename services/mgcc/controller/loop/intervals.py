@@ -1,24 +1,25 @@
 """The intervals of one microgrid that have not ended, and which of them is next."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from heapq import nsmallest
+from heapq import nlargest, nsmallest
 
 import grpc
 
 from droopflow.model.forecast import Forecast
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.store.journal import Journal
-from mgcc.rpc.clock import Clock
+from mgcc.rpc.clock import LEAST_JUMP_S, Clock
 from mgcc.rpc.limits import MAX_QUEUED_INTERVALS
 from mgcc.rpc.messages import forecast_message, read_message, timestamp_message
 from mgcc.rpc.refusals import RefusalError
 from mgcc.v1 import controller_pb2 as api
 
+NO_FIELD_SET = "the forecast has no field set, so it stands for the case's own load and output"
 MAX_LEAD = timedelta(days=400)
 
 
@@ -96,6 +97,8 @@ class IntervalQueue:
                 start_time=timestamp_message(start or self._clock.now()),
                 state=api.INTERVAL_STATE_QUEUED,
                 trigger=trigger,
+                start_was_requested=start is not None,
+                message=NO_FIELD_SET if forecast == Forecast() else "",
                 forecast=None if forecast is None else forecast_message(forecast),
             )
         )
@@ -133,6 +136,39 @@ class IntervalQueue:
             self._release(self._clock.now())
             self._make_due(interval)
         self.changed.set()
+
+    def is_ahead_of_clock(self) -> bool:
+        """Whether a forecast has started whose time has yet to come."""
+        starts = (self.position.latest_requested_start, self.position.forecast_start)
+        return any(start and (start - self._clock.now()).total_seconds() > LEAST_JUMP_S for start in starts)
+
+    def drafts_again(self, ended: Iterable[api.Interval]) -> list[Interval]:
+        """The forecasts that were given a later start and wait no more, and the one for now."""
+        now, known = self._clock.now(), [*ended, *(each.message for each in self.open.values())]
+        by_start = {
+            each.start: each
+            for each in map(Interval, sorted(known, key=lambda each: each.id))
+            if each.message.trigger == "forecast"
+        }
+        starts = [
+            start for start, each in by_start.items() if start > now and each.message.start_was_requested
+        ]
+        # A forecast that was sent for its own moment is still the newest, whatever the clock said then.
+        if self.position.forecast_start in starts:
+            starts += nlargest(1, (start for start in by_start if start <= now))
+        return [
+            self.draft("forecast", by_start[start].forecast, start)
+            for start in sorted(starts)
+            if start not in self._future
+        ]
+
+    def rewind(self, again: Iterable[Interval]) -> None:
+        """Queue those drafts. Without one for now, the forecast in force counts as starting now."""
+        now, position = self._clock.now(), self.position
+        position.latest_requested_start = None
+        position.forecast_start = position.forecast_start and min(position.forecast_start, now)
+        for interval in again:
+            self.add(interval, start_was_requested=True)
 
     def begin(self, trigger: str) -> Interval:
         """An interval that the controller starts by itself."""
@@ -172,7 +208,7 @@ class IntervalQueue:
         """Give an interval its final state. Callers see it once it is stored."""
         final = api.Interval()
         final.CopyFrom(interval.message)
-        final.state, final.message = state, reason
+        final.state, final.message = state, "; ".join(filter(None, (reason, final.message)))
         reach("interval ended")
 
         def publish() -> None:

@@ -5,8 +5,8 @@ import json
 import logging
 import time
 from collections import deque
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 import grpc
@@ -121,6 +121,28 @@ class Microgrid:
         if state.get("topology"):
             loaded_before = Case.model_validate_json(state["case"])
             self._restore_topology(json.loads(state["topology"]), loaded_before)
+
+    def take_jump(self, jump: timedelta) -> None:
+        """The clock has jumped, but no time has passed."""
+        for unit in self.fleet.units.values():
+            unit.holding.record.shift(jump)
+        if self.waiting.until is not None:
+            self.waiting = replace(self.waiting, until=self.waiting.until + jump)
+        self.queue.changed.set()
+
+    async def recover_forecasts(self) -> None:
+        """If the clock has gone back, queue again the forecasts that it had passed, and the present one."""
+        if not self.queue.is_ahead_of_clock():
+            return
+        again = self.queue.drafts_again(await self.records.ended_intervals())
+        await self.journal.commit(
+            *(
+                each
+                for interval in again
+                for each in self.records.put_interval(interval.message, 0, ended=False)
+            )
+        )
+        self.queue.rewind(again)
 
     def log_fields(self) -> LogFields:
         """What a line of the log is about: this microgrid, and its latest interval and plan."""

@@ -22,7 +22,7 @@ from droopflow.physics.responses import device_powers_kw
 from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from mgcc.cluster import ClusterError
-from mgcc.cluster.executor import RayExecutor
+from mgcc.cluster.standing import StandingExecutor
 from mgcc.controller.loop.storage_ends import planned_ends
 from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT
 from mgcc.rpc.messages import forecast_message, loss_message, operating_point_message, settings_messages
@@ -169,7 +169,7 @@ def open_planners(
 
 
 def _count_workers(executor: Executor | None) -> int:
-    if isinstance(executor, RayExecutor):
+    if isinstance(executor, StandingExecutor):
         with suppress(ClusterError):
             return executor.workers()
     return 0

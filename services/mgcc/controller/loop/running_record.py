@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from droopflow.control.roster import start_limit_s
 from droopflow.control.situation import UnitState
@@ -47,6 +47,12 @@ class RunningRecord:
         """For a set that is not ready: note a start that has taken too long."""
         if self.warming_since and clock.seconds_since(self.warming_since) > start_limit_s(unit):
             self.failed_at = clock.now()
+
+    def shift(self, jump: timedelta) -> None:
+        """Keep the time since each event, although the clock has jumped."""
+        for name, value in vars(self).items():
+            if isinstance(value, datetime):
+                setattr(self, name, value + jump)
 
     def has_failed(self, clock: Clock) -> bool:
         """Whether a start has failed lately."""

@@ -1,6 +1,7 @@
 """The SQLite file. Its work runs on threads, and writes that wait together share one commit."""
 
 import asyncio
+import os
 import queue
 import re
 import sqlite3
@@ -9,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import filelock
@@ -134,6 +136,9 @@ def open_store(path: Path) -> Iterator[Store]:
             if path.is_dir():
                 raise InputError(f"{path} is a folder; give the store a file name")
             path.parent.mkdir(parents=True, exist_ok=True)
+            # The lock file shows that a controller has run on it. A file that is merely empty is a new store.
+            if path.exists() and not path.stat().st_size and Path(f"{path}.lock").exists():
+                raise _damaged(path, "has been emptied")
             stack.enter_context(filelock.FileLock(f"{path}.lock", timeout=0, thread_local=False))
             writer = stack.enter_context(_connect(path))
             _prepare(writer, path)
@@ -141,8 +146,44 @@ def open_store(path: Path) -> Iterator[Store]:
         except filelock.Timeout:
             raise InputError(f"another controller runs on {path}; stop it, or give another --store") from None
         except (OSError, sqlite3.Error) as error:
+            if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+                raise _damaged(path, f"is damaged, or is no store ({error})") from None
             raise InputError(f"cannot open the store {path}: {error}; give another --store") from None
         yield stack.enter_context(closing(Store(writer, reader, path)))
+
+
+def back_up(path: Path, copy: Path) -> None:
+    """Check a store and write a whole copy of it, also of one that is in use. No file is ever replaced."""
+    path, copy = path.expanduser().resolve(), copy.expanduser()
+    if not path.is_file():
+        raise InputError(f"there is no store {path}; give the file that `mgcc serve` names at its start")
+    if os.path.lexists(copy):
+        raise InputError(f"{copy} exists; give a new name, so that no backup is lost")
+    try:
+        with TemporaryDirectory(dir=copy.parent, prefix=".mgcc-backup-") as folder, _connect(path) as store:
+            if store.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
+                raise InputError(f"{path} is no store of mgcc")
+            _require_whole(store, path)
+            store.execute("VACUUM INTO ?", [str(draft := Path(folder, "store"))])
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.chmod(path.stat().st_mode & 0o777)
+            draft.rename(copy)
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(f"cannot copy {path} to {copy}: {error}") from None
+
+
+def _require_whole(connection: sqlite3.Connection, path: Path) -> None:
+    (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise _damaged(path, f"is damaged ({verdict.splitlines()[-1]})")
+
+
+def _damaged(path: Path, fault: str) -> InputError:
+    return InputError(
+        f"the store {path} {fault}. Move it aside, with any {path.name}-wal and {path.name}-shm. Then put "
+        "a copy from `mgcc backup` in its place, or start without one and send the forecasts again"
+    )
 
 
 def _connect(path: Path) -> closing[sqlite3.Connection]:
@@ -157,6 +198,7 @@ def _prepare(connection: sqlite3.Connection, path: Path) -> None:
         raise InputError(f"{path} is another program's database; give another --store")
     if version > SCHEMA_VERSION:
         raise InputError(f"{path} has schema {version}, and this mgcc reads up to {SCHEMA_VERSION}; upgrade")
+    _require_whole(connection, path)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")
     connection.execute(f"PRAGMA journal_size_limit = {8 * 2**20}")

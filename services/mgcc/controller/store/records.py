@@ -98,10 +98,15 @@ class Records:
         rows = await self.store.read(query, self._id)
         return [(api.Interval.FromString(interval), version) for interval, version in rows]
 
+    async def ended_intervals(self, count: int = -1) -> list[api.Interval]:
+        """So many of those that are kept, or all, the last to end first."""
+        query = """SELECT interval FROM intervals WHERE microgrid = ? AND end_sequence IS NOT NULL
+            ORDER BY end_sequence DESC LIMIT ?"""
+        return [api.Interval.FromString(row[0]) for row in await self.store.read(query, self._id, count)]
+
     async def completed_versions(self) -> list[int]:
         """The plans of the last 1,000 intervals that every unit acknowledged, newest first."""
-        query = "SELECT interval FROM intervals WHERE microgrid = ? ORDER BY end_sequence DESC LIMIT 1000"
-        intervals = [api.Interval.FromString(row[0]) for row in await self.store.read(query, self._id)]
+        intervals = await self.ended_intervals(1000)
         return [each.plan_version for each in intervals if each.state == api.INTERVAL_STATE_ACKNOWLEDGED]
 
     async def plan(self, version: int) -> api.Plan | None:

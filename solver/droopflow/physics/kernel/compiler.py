@@ -2,10 +2,12 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 from droopflow.model import grid
 
@@ -33,11 +35,27 @@ def _digest_of_sources() -> str:
 _DIGEST = _digest_of_sources()
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """numba never syncs its files, so a power cut can empty them. It would then raise at every start."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()  # or the damaged index would also keep the new code from being saved
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def entry(function: Function) -> Function:
     """A kernel that Python calls: it releases the GIL, and is cached where a folder is writable."""
     # numba's cache sees edits to this function's own file only, but names its files after the function.
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    kernel = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no folder is writable
+        kernel._cache = _ForgivingCache(function)
+    return cast(Function, kernel)
