@@ -305,3 +305,51 @@ tests:
   - expr: count(ALERTS{alertname="MgccCertificateEnding", alertstate="firing"})
     eval_time: 12m
     exp_samples: [{value: 1}]
+
+- name: MgccDeadGrid
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="dead_grid"}', values: 0x9 1x9 0x9}
+  alert_rule_test:
+  - {alertname: MgccDeadGrid, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccDeadGrid, eval_time: 25m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccDeadGrid", alertstate="firing"})
+    eval_time: 12m
+    exp_samples: [{value: 1}]
+
+- name: MgccMeasuredBreach
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="measured_breach"}', values: 0x9 1x9 0x9}
+  alert_rule_test:
+  - {alertname: MgccMeasuredBreach, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccMeasuredBreach, eval_time: 25m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccMeasuredBreach", alertstate="firing"})
+    eval_time: 12m
+    exp_samples: [{value: 1}]
+
+- name: MgccBadMeter
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="bad_meter"}', values: 0x9 1x9 0x9}
+  alert_rule_test:
+  - {alertname: MgccBadMeter, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccBadMeter, eval_time: 25m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccBadMeter", alertstate="firing"})
+    eval_time: 12m
+    exp_samples: [{value: 1}]
+
+- name: MgccModelMismatch
+  interval: 1m
+  input_series:
+  - {series: 'mgcc_alert{microgrid="g",kind="model_mismatch"}', values: 0x9 1x9 0x9}
+  alert_rule_test:
+  - {alertname: MgccModelMismatch, eval_time: 9m, exp_alerts: []}
+  - {alertname: MgccModelMismatch, eval_time: 25m, exp_alerts: []}
+  promql_expr_test:
+  - expr: count(ALERTS{alertname="MgccModelMismatch", alertstate="firing"})
+    eval_time: 12m
+    exp_samples: [{value: 1}]

@@ -12,8 +12,8 @@ groups:
       summary: '{{ $labels.microgrid }}: the frequency is {{ $value | printf "%.2f" }} Hz'
       description: >-
         A low frequency means too little generation: start a generator or shed load. A high one means a
-        surplus: check that the dump loads draw, or curtail a renewable by hand. Then send a forecast of the
-        actual load and output, since a forecast that turns out wrong starts no new plan by itself.
+        surplus: check that the dump loads draw, or curtail a renewable by hand. The controller has had a minute
+        to correct it, so check that it is not paused, and read its other alerts.
 
   - alert: MgccVoltageOutOfLimits
     expr: >-
@@ -27,6 +27,45 @@ groups:
         Find the unit with `mgcc status`. If the forecast error is large, send a corrected forecast. If it
         is small, the case does not match the network: check the switches, capacitors and loads near that
         unit, and its meter. Buses without a unit may be further out.
+
+  - alert: MgccDeadGrid
+    expr: mgcc_alert{kind="dead_grid"} == 1
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }}: the grid is dead'
+      description: >-
+        No unit on the bus measures a voltage, or no generator is on the bus. The controller tries a plan for
+        a much wider error, and starts the sets that it may. Check the breakers and the protection, and send a
+        forecast of the true load and output.
+
+  - alert: MgccMeasuredBreach
+    expr: mgcc_alert{kind="measured_breach"} == 1
+    labels: {severity: critical}
+    annotations:
+      summary: '{{ $labels.microgrid }}: the meters show a broken limit'
+      description: >-
+        `mgcc status` says which. Unless the loop is paused, the controller plans at once on what the meters
+        show. If the alert stays, no safe plan exists or the case is wrong: read the other alerts.
+
+  - alert: MgccBadMeter
+    expr: mgcc_alert{kind="bad_meter"} == 1
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: a meter is not believed'
+      description: >-
+        `mgcc status` names the unit and the fault. The unit stays under control, and is left out of the
+        measured figures. Check its scaling and wiring, and that it runs the droop that it was sent. The alert
+        ends when it agrees with the others again.
+
+  - alert: MgccModelMismatch
+    expr: mgcc_alert{kind="model_mismatch"} == 1
+    labels: {severity: warning}
+    annotations:
+      summary: '{{ $labels.microgrid }}: the meters do not fit the case'
+      description: >-
+        No single meter explains it, so plans keep wider margins, which costs fuel. Check the switches against
+        the case, and adopt the true topology. Then check the impedances, and that every unit runs its
+        settings.
 
   - alert: MgccGeneratorOverloaded
     expr: mgcc_unit_loading_ratio{kind="generator"} > 1.02

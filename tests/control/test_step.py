@@ -3,7 +3,7 @@
 import pytest
 
 from droopflow.control.decision import NoSafePlanError, Policy
-from droopflow.control.estimate import estimate_forecast
+from droopflow.control.estimate import estimate_state
 from droopflow.control.situation import Situation, UnitState, units_on
 from droopflow.control.step import decide
 from droopflow.errors import InfeasibleError
@@ -64,9 +64,9 @@ def test_telemetry_gives_back_the_load_without_the_losses():
     actual = apply_forecast(ISLAND, Forecast(load_kw=2700, renewable_kw={"W1": 100, "W2": 650}))
     meters = operating_point_message(actual, solve_flow(actual)).units
     readings = {unit: read_message(Measurement, each, "") for unit, each in meters.items()}
-    forecast = estimate_forecast(ISLAND, Forecast(), OWN, readings)
+    forecast = estimate_state(ISLAND, Forecast(), OWN, readings).forecast
     assert forecast.load_kw == pytest.approx(2700, abs=0.1)
-    assert forecast.renewable_kw == {"W1": 100, "W2": 650}
+    assert forecast.renewable_kw == pytest.approx({"W1": 100, "W2": 650}, abs=0.2)
 
 
 def test_telemetry_gives_back_the_load_and_the_wind_where_devices_answer_the_frequency():
@@ -79,6 +79,6 @@ def test_telemetry_gives_back_the_load_and_the_wind_where_devices_answer_the_fre
     meters = operating_point_message(actual, solve_flow(actual)).units
     readings = {unit: read_message(Measurement, each, "") for unit, each in meters.items()}
     assert readings["W1"].p_kw < 650
-    forecast = estimate_forecast(case, Forecast(), settings_of(case), readings)
+    forecast = estimate_state(case, Forecast(), settings_of(case), readings).forecast
     assert forecast.load_kw == pytest.approx(1500, abs=2)
-    assert forecast.renewable_kw == pytest.approx({"W1": 700, "W2": 650})
+    assert forecast.renewable_kw == pytest.approx({"W1": 700, "W2": 650}, abs=0.2)

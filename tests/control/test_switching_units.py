@@ -8,7 +8,7 @@ import pytest
 from droopflow import Forecast, SearchOptions, apply_forecast, apply_settings, load_case, solve_flow
 from droopflow.control import look_ahead
 from droopflow.control.decision import NoSafePlanError, Policy
-from droopflow.control.estimate import estimate_forecast
+from droopflow.control.estimate import estimate_state
 from droopflow.control.outlook import after
 from droopflow.control.situation import Situation, UnitState
 from droopflow.control.step import decide
@@ -286,4 +286,4 @@ def test_the_meters_give_the_whole_demand_while_a_load_is_shed_and_a_set_rests()
     settings = settings_of(case) | as_settings({"ICE": LoadSwitch(closed=False)})
     assert isinstance(by_unit(settings)["C"], Standby)
     readings = {"A": Measurement(p_kw=75, q_kvar=0, v_pu=1, frequency_hz=50)}
-    assert estimate_forecast(case, Forecast(), settings, readings).load_kw == pytest.approx(90)
+    assert estimate_state(case, Forecast(), settings, readings).forecast.load_kw == pytest.approx(90)

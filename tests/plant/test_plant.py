@@ -13,6 +13,7 @@ from droopflow.errors import InputError
 from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.model.settings import DumpSetpoint, RenewableCap, Settings, Standby, apply_settings
 from droopflow.physics.flow import solve_flow
+from droopflow.physics.terminals import behind_impedance
 from mgcc.agents import DeviceError, Order
 from mgcc.agents.ratings import ratings_of
 from mgcc.agents.simulated import SimulatedDevice
@@ -60,7 +61,10 @@ async def test_meters_show_the_flow_of_the_applied_settings_and_the_actual_load(
         generator, dump = await measure(device("G1")), await measure(device("D2"))
     settings = Settings(droop={"G1": DROOP}, dump_loads={"D2": DumpSetpoint(p_kw=100)})
     flow = solve_flow(apply_settings(apply_forecast(ISLAND, actual), settings))
-    assert (generator.p_kw, generator.frequency_hz) == pytest.approx(
+    inner_kva, _ = behind_impedance(
+        ISLAND.generators[0], complex(generator.p_kw, generator.q_kvar), generator.v_pu
+    )
+    assert (inner_kva.real, generator.frequency_hz) == pytest.approx(
         (flow.generators[0].p_kw, flow.frequency_hz)
     )
     assert generator.p_kw > before.p_kw + 200

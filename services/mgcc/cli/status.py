@@ -90,6 +90,7 @@ def _document(status: GetStatusResponse, plan: Plan | None) -> dict[str, Any]:
                 "setting": as_dict(unit.possible_settings[0]),
                 "fallback_in_force": unit.fallback_in_force,
                 "tripped": unit.tripped,
+                "meter_fault": unit.meter_fault,
                 "ready": unit.ready,
                 "forced": unit.forced,
                 "soc_pct": unit.soc_pct if unit.HasField("soc_pct") else None,

@@ -22,6 +22,7 @@ from mgcc.controller.loop.control_loop import ControlLoop
 from mgcc.controller.loop.interval_counts import LoopMetrics
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.planner import Planner
+from mgcc.controller.loop.watch import watch_meters
 from mgcc.controller.monitoring.call_counts import CallMetrics, CountedPort
 from mgcc.controller.monitoring.energy_totals import Meters
 from mgcc.controller.monitoring.gauges import StateCollector
@@ -102,6 +103,7 @@ async def open_controller(
                 for work in (_keep_running(microgrid), microgrid.journal.run())
             ]
             tasks += [asyncio.create_task(studies.run()), asyncio.create_task(meters.run())]
+            tasks.append(asyncio.create_task(watch_meters(microgrids.values())))
             ends = security.certificate_ends if security else {}
             tasks.append(asyncio.create_task(watch_computer(microgrids.values(), options.clock, ends)))
             try:

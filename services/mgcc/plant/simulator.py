@@ -49,6 +49,7 @@ class Plant:
         self._tripped: set[str] = set()
         self._record = record
         self._solved: grid_pb2.OperatingPoint | None = None
+        self._given_kw: dict[str, float] = {}  # behind the output impedances
         self._breaker_moved = asyncio.Event()
         self._changed("start")
         # The first flow loads the kernel, which no caller should wait for.
@@ -152,9 +153,11 @@ class Plant:
     def _steady_state(self) -> grid_pb2.OperatingPoint:
         """Solved once after each change."""
         if self._solved is None:
-            case = self.present_case()
+            case, self._given_kw = self.present_case(), {}
             if case.generators:
-                self._solved = operating_point_message(case, solve_flow(case))
+                flow = solve_flow(case)
+                self._solved = operating_point_message(case, flow)
+                self._given_kw = {unit.id: unit.p_kw for unit in flow.generators}
                 for source in case.renewables if self._solved.converged else ():
                     self._solved.units[source.id].available_kw = source.p_kw
             else:
@@ -165,11 +168,9 @@ class Plant:
         """Let each charge follow its power up to now. One that reaches or leaves a limit changes the flow."""
         hours, self._counted_until = self.clock.seconds_since(self._counted_until) / 3600, self.clock.now()
         while hours > 0 and self._stores:
-            meters = self._steady_state().units
+            self._steady_state()
             p_kw = {
-                unit: meters[unit].p_kw
-                for unit in self._stores
-                if unit in meters and abs(meters[unit].p_kw) > _IDLE_KW
+                unit: kw for unit, kw in self._given_kw.items() if unit in self._stores and abs(kw) > _IDLE_KW
             }
             left_h = {unit: self._stores[unit].hours_left(kw) for unit, kw in p_kw.items()}
             lasted_h = min([hours, *(each for each in left_h.values() if each)])

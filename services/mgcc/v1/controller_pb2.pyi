@@ -429,7 +429,7 @@ class Interval(_message.Message):
     """Version of its plan; 0 if it has none."""
     trigger: _builtins.str
     """What started it: "forecast", "telemetry", "trip", "agent", "renewal", "retry", "restart", "resume", "rollback",
-    "topology", "schedule", "ready" or "force".
+    "topology", "schedule", "ready", "force" or "meters".
     """
     shed_kw: _builtins.float
     """For INFEASIBLE: the load that must be shed for a safe plan to exist; 0 if that would not help."""
@@ -962,6 +962,7 @@ class UnitStatus(_message.Message):
     FORCED_FIELD_NUMBER: _builtins.int
     SOC_PCT_FIELD_NUMBER: _builtins.int
     SWITCH_TIME_FIELD_NUMBER: _builtins.int
+    METER_FAULT_FIELD_NUMBER: _builtins.int
     unit_id: _builtins.str
     """The unit's id in the case."""
     kind: Global___UnitKind.ValueType
@@ -984,6 +985,8 @@ class UnitStatus(_message.Message):
     """"on" or "off" if an operator has forced it; else empty."""
     soc_pct: _builtins.float
     """A battery's charge, as measured or else as counted from its power; unset without `storage`."""
+    meter_fault: _builtins.str
+    """Why its meter is not believed; empty if it is. It then has no measurement."""
     @_builtins.property
     def measurement(self) -> _grid_pb2.Measurement:
         """Its latest measurement; unset if it has none or is not connected."""
@@ -1018,10 +1021,11 @@ class UnitStatus(_message.Message):
         forced: _builtins.str = ...,
         soc_pct: _builtins.float | None = ...,
         switch_time: _timestamp_pb2.Timestamp | None = ...,
+        meter_fault: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_soc_pct", b"_soc_pct", "measurement", b"measurement", "soc_pct", b"soc_pct", "switch_time", b"switch_time", "telemetry_time", b"telemetry_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_soc_pct", b"_soc_pct", "connected", b"connected", "desired_version", b"desired_version", "fallback_in_force", b"fallback_in_force", "forced", b"forced", "kind", b"kind", "measurement", b"measurement", "possible_settings", b"possible_settings", "ready", b"ready", "refusal", b"refusal", "running_version", b"running_version", "soc_pct", b"soc_pct", "switch_time", b"switch_time", "telemetry_time", b"telemetry_time", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_soc_pct", b"_soc_pct", "connected", b"connected", "desired_version", b"desired_version", "fallback_in_force", b"fallback_in_force", "forced", b"forced", "kind", b"kind", "measurement", b"measurement", "meter_fault", b"meter_fault", "possible_settings", b"possible_settings", "ready", b"ready", "refusal", b"refusal", "running_version", b"running_version", "soc_pct", b"soc_pct", "switch_time", b"switch_time", "telemetry_time", b"telemetry_time", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__soc_pct: _TypeAlias = _typing.Literal["soc_pct"]  # noqa: Y015
     _WhichOneofArgType__soc_pct: _TypeAlias = _typing.Literal["_soc_pct", b"_soc_pct"]  # noqa: Y015
@@ -1244,7 +1248,7 @@ class Alert(_message.Message):
     START_TIME_FIELD_NUMBER: _builtins.int
     kind: _builtins.str
     """"no_safe_plan", "load_shed", "planning_failed", "unit_held", "unit_tripped", "ride_through_lost",
-    "start_failed", "storage_ending", "cluster_lost", "store_failing", "clock_jump" or "certificate_ending".
+    "dead_grid", "measured_breach", "bad_meter", "model_mismatch", "start_failed", "storage_ending", "cluster_lost", "store_failing", "clock_jump" or "certificate_ending".
     """
     message: _builtins.str
     """The same in words."""

@@ -1,65 +1,160 @@
-"""The present load and renewable output, from what the units measure."""
+"""The present load and renewable output, by weighted least squares on the load flow, from all meters.
+
+The forecast is the prior. Each generator's droop line ties its meter to the others, so one that is wrong
+stands out: the rest fit once it is left out. If no single meter explains a misfit, the model is wrong.
+"""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from droopflow.model.case import Case, as_running
-from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.grid import response_slope_kw
+import numpy as np
+
+from droopflow.control.meter_model import MeterModel
+from droopflow.model.case import Case, leaving_out
+from droopflow.model.forecast import Forecast, apply_forecast, with_load_times
+from droopflow.model.grid import Floats
 from droopflow.model.measurement import Measurement
-from droopflow.model.settings import Settings, apply_settings
-from droopflow.physics.flow import solve_flow
+from droopflow.model.settings import Settings, with_start
 
-_LOSS_ROUNDS = 3
-_AT_CAP = 0.99
+# No reading, and no departure of the site, may be further out than so many standard deviations.
+_MOST_DEVIATIONS = 5.0
+_FEW_DEVIATIONS = 3.0
+# By channel, how far out a meter must be to be blamed. A wrong line can move Q far, and a voltage a little.
+_BLAMED_DEVIATIONS = (5.0, np.inf, 15.0, 5.0, 5.0)
+_MOST_SUSPECTS = 10
+_MOST_ROUNDS, _SETTLED, _PROBE = 12, 1e-3, 1e-4
+_STRIDES = 0.5 ** np.arange(6)
 
 
-def estimate_forecast(
-    case: Case, last: Forecast, settings: Settings, readings: Mapping[str, Measurement]
-) -> Forecast:
-    """A forecast on which the model's generators supply what the real ones do.
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """`forecast` has the load and output that fit the meters best, leaving out those that are `rejected`.
 
-    Every generator on the bus needs a reading. Other units without one are taken as in `last` and `settings`.
+    Unless it `fits`, the model differs from the site: by up to `voltage_error_pu` in a voltage and, unless
+    `powers_fit`, in the active powers too. The forecast is then not to be trusted.
     """
-    present = as_running(apply_settings(apply_forecast(case, last), settings))
-    available_kw = {}
-    for source in present.renewables:
-        reading = readings.get(source.id)
-        if reading is None:
-            p_kw = source.p_kw
-        elif reading.available_kw is not None:
-            p_kw = reading.available_kw
-        elif reading.p_kw >= _AT_CAP * source.ceiling_kw:
-            p_kw = max(reading.p_kw, source.p_kw)
-        else:
-            p_kw = reading.p_kw
-        if reading and reading.available_kw is None and source.response:
-            beyond_hz = max(reading.frequency_hz - case.frequency_hz - source.deadband_hz, 0.0)
-            p_kw = max(p_kw, reading.p_kw + response_slope_kw(source) * beyond_hz / case.frequency_hz)
-        available_kw[source.id] = min(max(p_kw, 0.0), source.rated_kw)
-    generated_kw = sum(readings[unit.id].p_kw for unit in present.generators)
-    # Only the meter of a device that answers the frequency knows what it takes or gives.
-    answers_kw = {each.id: readings[each.id].p_kw for each in present.responders if each.id in readings}
-    load_kw = generated_kw - sum(answers_kw.get(load.id, load.p_kw) for load in present.dump_loads)
-    for source in present.renewables:
-        load_kw += answers_kw.get(source.id, min(available_kw[source.id], source.ceiling_kw))
-    # A forecast is of the whole demand, with what is shed.
-    served_share = (
-        present.unscaled_load_kw / case.unscaled_load_kw
-        if case.switchable_loads and present.unscaled_load_kw > 0
-        else 1.0
+
+    forecast: Forecast
+    rejected: tuple[str, ...] = ()
+    fits: bool
+    powers_fit: bool
+    voltage_error_pu: float = 0.0
+
+
+class _Fit(NamedTuple):
+    state: Floats
+    misses: Floats  # by unit and channel, in standard deviations; 0 where unread
+    cost: float
+
+    @property
+    def worst(self) -> float:
+        """Of all but the total load, which may be anything."""
+        return float(max(np.abs(self.misses).max(), np.abs(self.state[1:]).max()))
+
+    @property
+    def holds(self) -> bool:
+        return self.worst <= _MOST_DEVIATIONS
+
+
+def estimate_state(
+    case: Case, last: Forecast, settings: Settings, readings: Mapping[str, Measurement]
+) -> Estimate:
+    """A unit needs no reading. Without any fit, the estimate is the `last` forecast."""
+    whole = apply_forecast(case, last)
+    if whole.load_kw <= 0:
+        last = Forecast(
+            **last.model_dump(include={"renewable_kw", "error_band", "unavailable"}), load_scale=1.0
+        )
+        whole = apply_forecast(case, last)
+    present = with_start(whole, settings)
+    present = leaving_out(present, (unit.id for unit in present.generators if not unit.running))
+    if not present.generators:
+        return Estimate(forecast=last, fits=False, powers_fit=False)
+    model = MeterModel(present)
+    values, deviations = model.observed(readings)
+    fit, rejected = _best_fit(model, values, deviations), list[str]()
+    if not (fit and fit.holds) and (found := _without_one_meter(model, values, deviations, fit)):
+        fit, unit = found
+        values[unit], rejected = np.nan, [present.unit_ids[unit]]
+    if fit is None:
+        return Estimate(forecast=last, fits=False, powers_fit=False)
+    # Where the units are seen to keep their droop lines exactly, each meter also tells of the others' power.
+    exact = _descend(MeterModel(present, exact_units=True), values, deviations, fit.state, limited=True)
+    if fit.holds and exact and exact.worst <= _FEW_DEVIATIONS:
+        fit = exact
+    factor, available_kw = model.load_factor(fit.state), model.available_kw(fit.state).tolist()
+    forecast = with_load_times(case, last, factor)
+    if not forecast.bus_load_kw and whole.load_kw > 0:
+        forecast = forecast.replace(load_scale=None, load_kw=factor * whole.load_kw)
+    output_kw = {
+        each.id: min(max(kw, 0.0), each.rated_kw)
+        for each, kw in zip(present.renewables, available_kw, strict=True)
+    }
+    return Estimate(
+        forecast=forecast.replace(renewable_kw=output_kw),
+        rejected=tuple(rejected),
+        fits=fit.holds,
+        powers_fit=bool(np.abs(fit.misses[:, [0, 3]]).max() <= _MOST_DEVIATIONS),
+        voltage_error_pu=float(np.abs(fit.misses * np.nan_to_num(deviations))[:, 2].max()),
     )
-    load_kw /= served_share
-    forecast = Forecast(
-        load_kw=max(load_kw, 0.0),
-        renewable_kw=available_kw,
-        error_band=last.error_band,
-        unavailable=last.unavailable,
-    )
-    # The meters also see the losses, which the load flow adds again.
-    for _ in range(_LOSS_ROUNDS):
-        flow = solve_flow(apply_settings(apply_forecast(case, forecast), settings))
-        if not flow.converged:
+
+
+def _without_one_meter(
+    model: MeterModel, values: Floats, deviations: Floats, whole: _Fit | None
+) -> tuple[_Fit, int] | None:
+    """The best fit that holds without one unit's readings, and that unit. That takes three meters."""
+    read = np.flatnonzero(~np.isnan(values[:, 0]))
+    if len(read) < 3:
+        return None
+    if whole is not None:
+        read = read[np.argsort(-np.abs(whole.misses[read]).max(axis=1))]
+    fits = []
+    for unit in read[:_MOST_SUSPECTS].tolist():
+        others = values.copy()
+        others[unit] = np.nan
+        if (fit := _best_fit(model, others, deviations)) and fit.holds:
+            expected = model.readings(fit.state[np.newaxis], limited=True)[0, unit]
+            if (np.abs(expected - values[unit]) > deviations[unit] * _BLAMED_DEVIATIONS).any():
+                fits.append((fit, unit))
+    return min(fits, key=lambda each: each[0].cost, default=None)
+
+
+def _best_fit(model: MeterModel, values: Floats, deviations: Floats) -> _Fit | None:
+    """The units' limits hide the way to a fit where they bind, so the first steps may go without them."""
+    state = model.first_guess(values)
+    fit = _descend(model, values, deviations, state, limited=True)
+    if fit and fit.holds:
+        return fit
+    free = _descend(model, values, deviations, state, limited=False)
+    other = free and (_descend(model, values, deviations, free.state, limited=True) or free)
+    return min(filter(None, (fit, other)), key=lambda each: each.cost, default=None)
+
+
+def _descend(
+    model: MeterModel, values: Floats, deviations: Floats, state: Floats, *, limited: bool
+) -> _Fit | None:
+    """Gauss-Newton, with slopes by differences in one batch of flows, and the best of several strides."""
+    is_read, identity = ~np.isnan(values), np.eye(model.size)
+
+    def misses(states: Floats) -> Floats:
+        return np.asarray(((model.readings(states, limited=limited) - values) / deviations)[:, is_read])
+
+    now = misses(state[np.newaxis])[0]
+    if not is_read.any() or np.isnan(now).any():
+        return None
+    cost = float(now @ now + state @ state)
+    for _ in range(_MOST_ROUNDS):
+        slopes = np.nan_to_num(misses(state + _PROBE * identity) - now) / _PROBE
+        step = np.linalg.solve(slopes @ slopes.T + identity, -slopes @ now - state)
+        tried = state + np.outer(_STRIDES, step)
+        there = misses(tried)
+        costs = np.nan_to_num((there**2).sum(axis=1) + (tried**2).sum(axis=1), nan=np.inf)
+        best, before = int(costs.argmin()), cost
+        if costs[best] < cost:
+            state, now, cost = tried[best], there[best], float(costs[best])
+        if before - cost <= _SETTLED * (1 + cost):
             break
-        load_kw += (generated_kw - sum(unit.p_kw for unit in flow.generators)) / served_share
-        forecast = forecast.replace(load_kw=max(load_kw, 0.0))
-    return forecast
+    table = np.zeros(values.shape)
+    table[is_read] = now
+    return _Fit(state, table, cost)

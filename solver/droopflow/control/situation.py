@@ -28,6 +28,15 @@ class UnitState:
     soc_pct: float | None = None  # the case's own if None
 
 
+@dataclass(frozen=True)
+class Caution:
+    """Room beyond the case's own: in the error band, in points, and from each voltage limit."""
+
+    load_pct: float = 0.0
+    renewable_pct: float = 0.0
+    voltage_pu: float = 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Situation:
     """`units` has those that are available, by id; the forecast names the others as unavailable.
@@ -46,6 +55,7 @@ class Situation:
     ahead: tuple[tuple[float, Forecast], ...] = ()
     outlook: Outlook = ()
     on_schedule: bool = False
+    caution: Caution | None = None  # kept to if some plan can
 
     @property
     def start(self) -> Settings:

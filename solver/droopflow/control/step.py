@@ -1,6 +1,6 @@
 """The control step: from a situation to a decision. The same situation and policy give the same decision.
 
-1. Without a fresh forecast, estimate one from the meters (`estimate.py`).
+1. Without a fresh forecast, estimate one from the meters (`estimate.py`). Try for any extra room first.
 2. Schedule the sets, batteries and switchable loads over the forecasts ahead (`look_ahead.py`).
 3. For what that runs now, find the safe settings that burn the least fuel, or keep those in force
    (`settle.py`). If there are none, try more sets, fewer, or less load.
@@ -16,20 +16,21 @@ from contextlib import suppress
 from dataclasses import replace
 
 from droopflow.control.decision import Decision, NoSafePlanError, Policy
-from droopflow.control.estimate import estimate_forecast
+from droopflow.control.estimate import estimate_state
 from droopflow.control.handover import plan_handover
 from droopflow.control.look_ahead import look_ahead
 from droopflow.control.outlook import Outlook
 from droopflow.control.roster import START_MARGIN_S, Roster, start_limit_s
 from droopflow.control.settle import Settler
-from droopflow.control.situation import Situation
+from droopflow.control.situation import Caution, Situation
 from droopflow.errors import InfeasibleError
+from droopflow.model.limits import ErrorBand
 from droopflow.model.settings import by_unit
 from droopflow.search.executor import Executor
 from droopflow.studies.common.runner import time_left
 from droopflow.studies.schedule.remedies import Choice, covers_losses
 
-_SCHEDULE_SHARE_OF_TIME = 0.3
+_SCHEDULE_SHARE_OF_TIME, _CAUTIOUS_SHARE_OF_TIME = 0.3, 0.6
 # Clocks are read a little before or after the moment that they were set for.
 _TIMING_S = 1.0
 
@@ -38,8 +39,12 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
     """Raises InfeasibleError if neither new settings nor those in force are safe."""
     began = time.monotonic()
     if situation.readings is not None:
-        estimate = estimate_forecast(situation.case, situation.forecast, situation.start, situation.readings)
-        situation = replace(situation, forecast=estimate)
+        estimate = estimate_state(situation.case, situation.forecast, situation.start, situation.readings)
+        situation = replace(situation, forecast=estimate.forecast)
+    if situation.caution is not None and situation.target is None:
+        with suppress(InfeasibleError):
+            cautious = replace(policy, search=time_left(policy.search, began, _CAUTIOUS_SHARE_OF_TIME))
+            return decide(_with_room(situation, situation.caution), cautious, executor)
     roster, outlook = Roster(situation), situation.outlook
     if situation.target is None and situation.case.needs_schedule:
         limit_s = _SCHEDULE_SHARE_OF_TIME * (policy.search.time_limit_s or math.inf)
@@ -55,6 +60,24 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
         if unit.stoppable and situation.units[unit.id].movable and not situation.units[unit.id].takes_standby
     )
     return replace(decision, notes=(*decision.notes, *unswitched))
+
+
+def _with_room(situation: Situation, caution: Caution) -> Situation:
+    case, forecast = situation.case, situation.forecast
+    band, limits = forecast.error_band or case.error_band, case.limits
+    band = ErrorBand(
+        load_pct=min(band.load_pct + caution.load_pct, 100),
+        renewable_pct=min(band.renewable_pct + caution.renewable_pct, 100),
+    )
+    room_pu = min(caution.voltage_pu, (limits.v_max_pu - limits.v_min_pu) / 4)
+    limits = limits.replace(v_min_pu=limits.v_min_pu + room_pu, v_max_pu=limits.v_max_pu - room_pu)
+    return replace(
+        situation,
+        case=case.model_copy(update={"limits": limits}),
+        forecast=forecast.replace(error_band=band),
+        readings=None,
+        caution=None,
+    )
 
 
 class _Chooser:

@@ -1,5 +1,6 @@
 """A whole microgrid at one operating point: the case file, format 1."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -111,6 +112,16 @@ class Case(Frozen):
     def agent_ids(self) -> list[str]:
         """The ids of all that takes a setting: the units, then the switchable loads."""
         return [*self.unit_ids, *(load.id for load in self.switchable_loads)]
+
+    @property
+    def ratings_kva(self) -> dict[str, float]:
+        """The size of all that takes a setting, by id. That of a switchable load is the whole load's."""
+        return {
+            **{unit.id: unit.s_max_kva for unit in self.generators},
+            **{source.id: source.rated_kw / abs(source.power_factor) for source in self.renewables},
+            **{load.id: math.hypot(load.p_max_kw, load.q_max_kvar) for load in self.dump_loads},
+            **{load.id: max(self.load_kw, self.unscaled_load_kw) for load in self.switchable_loads},
+        }
 
     @property
     def needs_schedule(self) -> bool:

@@ -57,6 +57,17 @@ def forecast_load_scale(case: Case, forecast: Forecast) -> float:
     return case.load_scale if forecast.load_scale is None else forecast.load_scale
 
 
+def with_load_times(case: Case, forecast: Forecast, factor: float) -> Forecast:
+    """The forecast with every load so many times as large."""
+    loads = {
+        "load_kw": None,
+        "load_scale": factor * forecast_load_scale(case, forecast),
+        "bus_load_kw": {bus: factor * kw for bus, kw in forecast.bus_load_kw.items()},
+        "bus_load_kvar": {bus: factor * kvar for bus, kvar in forecast.bus_load_kvar.items()},
+    }
+    return forecast.model_copy(update=loads)
+
+
 def apply_forecast(case: Case, forecast: Forecast) -> Case:
     """The case in this interval. Unavailable units are left out of it."""
     check_forecast(case, forecast)

@@ -1,14 +1,47 @@
 """What a unit's meter reads."""
 
-from droopflow.model.base import Frozen, NonNegative, Number, Percentage, omitted_at
+import math
+
+from pydantic import ConfigDict
+
+from droopflow.model.base import LARGEST, Frozen, omitted_at
+
+_MOST_LOADING, _DEAD_PU = 3.0, 0.1
 
 
 class Measurement(Frozen):
-    """What a unit measures at its terminals. Power is what a generator supplies or a dump load draws."""
+    """What a unit measures at its terminals. Power is what a generator supplies or a dump load draws.
 
-    p_kw: Number
-    q_kvar: Number
-    v_pu: NonNegative
-    frequency_hz: NonNegative
-    available_kw: NonNegative | None = None
-    soc_pct: Percentage | None = omitted_at(None, "a battery's charge")
+    Any number is taken, since a broken meter must not cost the controller its unit. `fault` judges them.
+    """
+
+    model_config = ConfigDict(allow_inf_nan=True)
+
+    p_kw: float
+    q_kvar: float
+    v_pu: float
+    frequency_hz: float
+    available_kw: float | None = None
+    soc_pct: float | None = omitted_at(None, "a battery's charge")
+
+    def fault(self, rating_kva: float, nominal_hz: float) -> str:
+        """The first value that no unit of this rating could have, in words; empty if there is none."""
+        most_kva = min(_MOST_LOADING * rating_kva + 1.0, LARGEST)
+        ranges = {
+            "p_kw": (-most_kva, most_kva),
+            "q_kvar": (-most_kva, most_kva),
+            "v_pu": (0.0, 2.0),
+            "frequency_hz": (0.0, 1.5 * nominal_hz),
+            "available_kw": (-most_kva, most_kva),
+            "soc_pct": (0.0, 100.0),
+        }
+        for name, (low, high) in ranges.items():
+            if (value := getattr(self, name)) is not None and not low <= value <= high:
+                cause = "not a number" if math.isnan(value) else "out of range, or in the wrong unit"
+                return f"its {name} is {cause}"
+        return ""
+
+    @property
+    def is_dead(self) -> bool:
+        """Whether the unit sees no grid."""
+        return self.v_pu < _DEAD_PU

@@ -138,7 +138,6 @@ async def test_a_faulty_agent_is_turned_away():
         ([{"hello": {"unit_id": "D1", "running": too_new}}], INVALID, "running.version"),
         ([HELLO, HELLO], INVALID, "twice"),
         ([HELLO, {"acknowledgement": {"version": 7, "running_version": 7}}], INVALID, "running_version"),
-        ([HELLO, {"telemetry": {"measurement": {"p_kw": math.nan}}}], INVALID, "p_kw"),
     ]
     async with controller() as mgcc:
         for messages, code, named in bad:

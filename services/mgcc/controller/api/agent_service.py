@@ -124,7 +124,6 @@ async def _receive(context: Any, microgrid: Microgrid, unit: Unit, link: Link) -
                 tripped=telemetry.tripped,
                 ready=telemetry.ready,
             )
-            if unit.holding.record.soc_pct is not None:
-                microgrid.check_storage()
+            microgrid.check_meters(unit)
         elif message.HasField("hello"):
             raise InputError("hello: it was sent twice; open one stream a unit")

@@ -140,7 +140,7 @@ class ControlLoop:
         """Plan around the units as they are and send that. None means that it must be done again."""
         grid = self._grid
         target = await grid.records.plan(interval.rollback_version) if interval.rollback_version else None
-        urgent = interval.message.trigger == "trip" or "trip" in grid.timers
+        urgent = bool({interval.message.trigger, *grid.timers} & {"trip", "meters"})
         triggers = {interval.message.trigger, *grid.timers} - {"telemetry", "renewal"}
         is_only_time = (
             grid.waiting.is_sent

@@ -12,6 +12,7 @@ from droopflow.errors import InputError
 from droopflow.model.case import Case, unknown_id
 from droopflow.model.measurement import Measurement
 from droopflow.model.settings import apply_settings, as_settings, by_unit, settings_of
+from mgcc.controller.loop.alarms import count_report
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.unit import Holding, Link, Offer, Unit
 from mgcc.controller.store.journal import Journal
@@ -44,6 +45,7 @@ class Fleet:
                 offer = Offer(0, own[unit.id], own[unit.id])
                 self.units[unit.id] = Unit(unit.id, kind, offer, Holding([offer]))
         self._case, self._clock = case, clock
+        self._ratings_kva = case.ratings_kva
         self._generators = {unit.id: unit for unit in case.generators}
         self._journal = journal
         self._replan = replan
@@ -106,7 +108,7 @@ class Fleet:
             yield unit, link
         finally:
             if unit.link is link:
-                unit.link, unit.measurement = None, None
+                unit.link, unit.measurement, unit.signs, unit.impossible = None, None, {}, ""
                 self._heard.set()
 
     def acknowledge(
@@ -139,11 +141,16 @@ class Fleet:
     ) -> None:
         """Take in telemetry. It stands in for an answer that was lost."""
         news = self._learn(unit, running_version, fallback_in_force, "telemetry")
-        unit.measurement, unit.telemetry_time = measurement, datetime.now(UTC)
+        unit.impossible = (
+            measurement.fault(self._ratings_kva[unit.id], self._case.frequency_hz) if measurement else ""
+        )
+        measurement = None if unit.impossible else measurement
+        unit.measurement, unit.telemetry_time, unit.reports = measurement, datetime.now(UTC), unit.reports + 1
         if measurement and unit.id in self._generators and (store := self._generators[unit.id].storage):
             unit.holding.record.see_charge(store, measurement, self._clock)
         if self._set_tripped(unit, tripped) or news:
             self._record(unit)
+        count_report(self._case, unit)
         if ready > unit.ready:
             self._replan("ready")
         unit.ready = ready

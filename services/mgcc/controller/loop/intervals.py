@@ -50,6 +50,7 @@ class Position:
     latest_requested_start: datetime | None = None
     forecast: Forecast | None = None
     forecast_start: datetime | None = None
+    forecast_id: int = 0
 
 
 class IntervalQueue:
@@ -78,13 +79,9 @@ class IntervalQueue:
             return False
         return bool(self._future) or (self._clock.now() - start).total_seconds() < max_age_s
 
-    def ahead(self, count: int) -> tuple[tuple[float, Forecast], ...]:
-        """The first forecasts that wait for their start, each with the seconds until then."""
-        now = self._clock.now()
-        return tuple(
-            ((start - now).total_seconds(), self._future[start].forecast)
-            for start in nsmallest(count, self._future)
-        )
+    def ahead(self, count: int) -> list[Interval]:
+        """The first forecasts that wait for their start."""
+        return [self._future[start] for start in nsmallest(count, self._future)]
 
     def draft(
         self, trigger: str, forecast: Forecast | None = None, start: datetime | None = None
@@ -191,7 +188,7 @@ class IntervalQueue:
         due, self._due = self._due, None
         if due is not None:
             self.position.forecast = due.forecast
-            self.position.forecast_start = due.start
+            self.position.forecast_start, self.position.forecast_id = due.start, due.message.id
         return due
 
     async def sleep(self, longest_s: float) -> None:

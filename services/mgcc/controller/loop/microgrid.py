@@ -21,10 +21,12 @@ from droopflow.model.case import Case, open_lines_of
 from droopflow.model.forecast import Forecast, check_forecast
 from droopflow.model.measurement import Measurement
 from droopflow.model.settings import LoadSwitch, as_settings, is_connected
+from mgcc.controller.loop.alarms import breach_alert, dead_grid_alert
 from mgcc.controller.loop.alerts import Alerts, LogFields
 from mgcc.controller.loop.fleet import Fleet
 from mgcc.controller.loop.interval_counts import LoopMetrics
 from mgcc.controller.loop.intervals import Interval, IntervalQueue, Position
+from mgcc.controller.loop.lessons import Lessons
 from mgcc.controller.loop.planner import Planner
 from mgcc.controller.loop.ride_through import ride_through_alert
 from mgcc.controller.loop.storage_ends import ending_alert
@@ -86,6 +88,7 @@ class Microgrid:
         self.paused = False
         self.forced: dict[str, Literal["on", "off"]] = {}
         self.waiting = Waiting()
+        self.lessons = Lessons()
         self.shed_kw = 0.0
         self.current: Interval | None = None
         self.latest_plan: api.Plan | None = None
@@ -176,8 +179,19 @@ class Microgrid:
         self.alerts.set("unit_tripped", f"out of service: {', '.join(tripped)}" if tripped else "")
         self._check_ride_through()
 
-    def check_storage(self) -> None:
-        """Raise or end the alert on batteries that run down or fill up while no plan steers them."""
+    def check_meters(self, reporter: Unit) -> None:
+        """Raise or end the alerts that a report bears on."""
+        units, active = self.fleet.units.values(), self.alerts.active
+        # Most reports are of a healthy unit on a healthy grid, and must cost next to nothing.
+        if reporter.signs or reporter.meter_fault or not reporter.measurement or active:
+            faults = (f"{unit.id}: {unit.meter_fault}" for unit in units if unit.meter_fault)
+            self.alerts.set("bad_meter", "; ".join(faults))
+            self.alerts.set("dead_grid", dead_grid_alert(units))
+            self.alerts.set("measured_breach", breach_alert(units))
+        if reporter.holding.record.soc_pct is not None:
+            self._check_storage()
+
+    def _check_storage(self) -> None:
         has_no_plan = self.alerts.active.keys() & {"no_safe_plan", "planning_failed"}
         is_steered = not (self.paused or self.options.advisory or has_no_plan)
         self.alerts.set("storage_ending", ending_alert(self.case, self.fleet.units, is_steered=is_steered))
@@ -187,10 +201,17 @@ class Microgrid:
         failed = self.fleet.failed_starts()
         self.alerts.set("start_failed", f"did not start: {', '.join(failed)}" if failed else "")
         last = self.queue.position.forecast
-        forecast = last or Forecast()
+        position, lessons = self.queue.position, self.lessons
+        forecast = (
+            lessons.corrected(self.case, last, position.forecast_id, position.forecast_start)
+            if last
+            else Forecast()
+        )
         tripped = [unit_id for unit_id in self.fleet.tripped if unit_id in self.case.unit_ids]
         out = tuple(dict.fromkeys([*forecast.unavailable, *tripped]))
-        readings = None if self.queue.forecast_holds(self.options.forecast_age_s) else self._readings(out)
+        readings = (
+            None if self.queue.forecast_holds(self.options.forecast_age_s) else self._enough_readings(out)
+        )
         if last is None and readings is None:
             return None
         states = {unit.id: self._state_of(unit) for unit in self.fleet.units.values()}
@@ -206,7 +227,8 @@ class Microgrid:
             forecast=forecast.replace(unavailable=out),
             units={unit_id: state for unit_id, state in states.items() if unit_id not in gone},
             tripped={unit_id: states[unit_id] for unit_id in tripped},
-            ahead=self.queue.ahead(MOST_PERIODS) if self.case.needs_schedule else (),
+            ahead=self._ahead() if self.case.needs_schedule else (),
+            caution=lessons.caution,
             outlook=after(read_outlook(plan), clock.seconds_since(time_in(plan, 0.0)))
             if self.case.needs_schedule
             else (),
@@ -236,6 +258,28 @@ class Microgrid:
         message = f"interval_id: {interval_id} is unknown, or not among the last {kept}"
         raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
 
+    def fresh_readings(self, *, with_outvoted: bool = False) -> dict[str, Measurement]:
+        """By unit id, for the units in service that have reported lately. Any thread may ask."""
+        now, readings = datetime.now(UTC), {}
+        for unit in self.fleet.units.values():
+            reading, age = (
+                unit.measurement if with_outvoted else unit.reading,
+                now - (unit.telemetry_time or now),
+            )
+            if reading and not unit.holding.tripped and age.total_seconds() < FRESH_TELEMETRY_S:
+                readings[unit.id] = reading
+        return readings
+
+    def _ahead(self) -> tuple[tuple[float, Forecast], ...]:
+        now = self.options.clock.now()
+        return tuple(
+            (
+                (each.start - now).total_seconds(),
+                self.lessons.corrected(self.case, each.forecast, each.message.id, each.start),
+            )
+            for each in self.queue.ahead(MOST_PERIODS)
+        )
+
     def _state_of(self, unit: Unit) -> UnitState:
         if unit.kind == api.UNIT_KIND_SWITCHABLE_LOAD and unit.holding.tripped:
             return UnitState((LoadSwitch(closed=False),), movable=False)
@@ -258,16 +302,17 @@ class Microgrid:
             "ride_through_lost", ride_through_alert(self.latest_plan, self.fleet.units.keys() - out)
         )
 
-    def _readings(self, out: tuple[str, ...]) -> dict[str, Measurement] | None:
-        now = datetime.now(UTC)
-        readings = {
-            unit.id: unit.measurement
-            for unit in self.fleet.units.values()
-            if unit.measurement and (now - (unit.telemetry_time or now)).total_seconds() < FRESH_TELEMETRY_S
-        }
+    def _enough_readings(self, out: tuple[str, ...]) -> dict[str, Measurement] | None:
+        """The estimate does without one bad meter, but needs every other generator on the bus."""
+        readings = {unit: each for unit, each in self.fresh_readings().items() if not each.is_dead}
         settings = {unit.id: self.fleet.units[unit.id].holding.possible[0] for unit in self.case.generators}
         needed = {unit_id for unit_id, setting in settings.items() if is_connected(setting)} - set(out)
-        return readings if needed and needed <= readings.keys() else None
+        excused = {unit_id for unit_id in needed if self.fleet.units[unit_id].meter_fault}
+        return (
+            readings
+            if needed - excused and len(excused) < 2 and needed - excused <= readings.keys()
+            else None
+        )
 
     def _notice_new_case(self) -> None:
         log.warning(

@@ -93,6 +93,24 @@ class Unit:
     ready: bool = False
     measurement: Measurement | None = None
     telemetry_time: datetime | None = None
+    reports: int = 0
+    reported_version: int = 0
+    signs: dict[str, int] = field(default_factory=dict)  # of trouble: in how many reports in a row
+    impossible: str = ""  # what was wrong with its latest measurement, which was dropped
+    is_outvoted: bool = False  # its measurement disagrees with all the others
+
+    @property
+    def meter_fault(self) -> str:
+        """Why its meter is not believed; empty if it is."""
+        return (
+            self.impossible
+            or "it disagrees with the other meters, as if stuck or wrongly scaled" * self.is_outvoted
+        )
+
+    @property
+    def reading(self) -> Measurement | None:
+        """Its measurement, if that is believed."""
+        return None if self.is_outvoted else self.measurement
 
     @property
     def movable(self) -> bool:

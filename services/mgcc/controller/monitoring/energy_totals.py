@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from prometheus_client import CollectorRegistry, Counter
 
 from mgcc.controller.loop.microgrid import Microgrid
-from mgcc.controller.monitoring.telemetry_sums import curtailed_kw, dumped_kw, fresh_readings, fuel_per_hour
+from mgcc.controller.monitoring.telemetry_sums import curtailed_kw, dumped_kw, fuel_per_hour
 
 _PERIOD_S = 1.0
 
@@ -30,7 +30,7 @@ class Meters:
     def advance(self, seconds: float) -> None:
         """Count the present readings for so long."""
         for name, microgrid in self._microgrids.items():
-            case, readings = microgrid.case, fresh_readings(microgrid)
+            case, readings = microgrid.case, microgrid.fresh_readings()
             self._fuel.labels(name).inc(fuel_per_hour(case, readings) * seconds / 3600)
             self._dumped.labels(name).inc(1e3 * dumped_kw(case, readings) * seconds)
             self._curtailed.labels(name).inc(1e3 * curtailed_kw(case, readings) * seconds)

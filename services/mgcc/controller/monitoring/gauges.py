@@ -10,7 +10,7 @@ from droopflow.model.case import Case
 from mgcc.controller.loop import alerts
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.unit import Unit
-from mgcc.controller.monitoring.telemetry_sums import Readings, forecast_errors_kw, fresh_readings
+from mgcc.controller.monitoring.telemetry_sums import Readings, forecast_errors_kw
 from mgcc.rpc.schedules import time_in
 from mgcc.v1 import controller_pb2 as api
 
@@ -96,7 +96,7 @@ class StateCollector(Collector):
 
 
 def _samples(microgrid: Microgrid) -> Iterator[Sample]:
-    case, plan, readings = microgrid.case, microgrid.latest_plan, fresh_readings(microgrid)
+    case, plan, readings = microgrid.case, microgrid.latest_plan, microgrid.fresh_readings()
     yield from _loop_samples(microgrid)
     yield from _grid_samples(case, readings)
     yield "mgcc_plan_version", plan.version if plan else 0

@@ -9,7 +9,7 @@ from mgcc.v1 import controller_pb2 as api
 def status_message(microgrid: Microgrid) -> api.GetStatusResponse:
     """A copy of the microgrid's state."""
     current, plan = microgrid.current, microgrid.latest_plan
-    is_due = microgrid.timers.keys() & {"trip", "ready", "schedule", "force"}
+    is_due = microgrid.timers.keys() & {"trip", "ready", "schedule", "force", "meters"}
     return api.GetStatusResponse(
         microgrid_id=microgrid.id,
         plan_version=plan.version if plan else 0,
@@ -36,7 +36,8 @@ def _unit_message(unit: Unit, forced: str) -> api.UnitStatus:
         desired_version=holding.desired_version,
         running_version=holding.running_version,
         refusal=unit.refusal,
-        measurement=measurement_message(unit.measurement),
+        measurement=measurement_message(unit.reading),
+        meter_fault=unit.meter_fault,
         telemetry_time=timestamp_message(unit.telemetry_time),
         fallback_in_force=holding.fallback_in_force,
         tripped=holding.tripped,

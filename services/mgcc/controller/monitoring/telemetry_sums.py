@@ -1,25 +1,13 @@
 """What a microgrid's telemetry adds up to: fuel, waste, and the error of the plan's forecast."""
 
 from collections.abc import Mapping
-from datetime import UTC, datetime
 
 from droopflow.model.case import Case
 from droopflow.model.measurement import Measurement
 from droopflow.physics import metrics
-from mgcc.controller.loop.microgrid import FRESH_TELEMETRY_S, Microgrid
 from mgcc.v1 import controller_pb2 as api
 
 Readings = Mapping[str, Measurement]
-
-
-def fresh_readings(microgrid: Microgrid) -> Readings:
-    """By unit id, for the units in service that have reported lately. Any thread may ask."""
-    now, readings = datetime.now(UTC), {}
-    for unit in microgrid.fleet.units.values():
-        measurement, age = unit.measurement, now - (unit.telemetry_time or now)
-        if measurement and not unit.holding.tripped and age.total_seconds() < FRESH_TELEMETRY_S:
-            readings[unit.id] = measurement
-    return readings
 
 
 def fuel_per_hour(case: Case, readings: Readings) -> float:

@@ -6,6 +6,7 @@ from datetime import UTC
 from markupsafe import Markup
 
 from droopflow.model.case import Case
+from droopflow.physics.terminals import behind_impedance
 from mgcc.report.chart import Sample, Series, chart
 from mgcc.report.svg import BLUE, INK
 from mgcc.report.tables import Table
@@ -57,18 +58,23 @@ def droop_charts(snapshot: Snapshot, readings: Readings) -> Iterator[tuple[str, 
         unit, reading = units[generator.id], readings.get(generator.id)
         setting, rating = unit.possible_settings[0], generator.s_max_kva
         droop = setting.standby.droop if setting.HasField("standby") else setting.droop
+        power_kva, v_pu = (
+            behind_impedance(generator, complex(reading.p_kw, reading.q_kvar), reading.v_pu)
+            if reading
+            else (0j, 0.0)
+        )
         active = _droop_chart(
             (droop.p0_kw, droop.f0_hz, case.frequency_hz * droop.p_droop_pct / 100 / rating),
             (generator.p_range_kw, case.frequency_range_hz),
             ("P (kW)", "frequency (Hz)"),
-            (reading.p_kw, reading.frequency_hz) if reading else None,
+            (power_kva.real, reading.frequency_hz) if reading else None,
             limits=case.frequency_range_hz,
         )
         reactive = _droop_chart(
             (droop.q0_kvar, droop.v0_pu, droop.q_droop_pct / 100 / rating),
             (generator.q_range_kvar, voltages),
             ("Q (kvar)", "own voltage (pu)"),
-            (reading.q_kvar, reading.v_pu) if reading else None,
+            (power_kva.imag, v_pu) if reading else None,
         )
         caption = (
             f"{reading.p_kw:z,.0f} kW, {reading.q_kvar:z,.0f} kvar"
@@ -101,6 +107,8 @@ def trouble_of(unit: api.UnitStatus) -> str:
         return "out of service"
     if not unit.connected:
         return "not connected"
+    if unit.meter_fault:
+        return f"bad meter: {unit.meter_fault}"
     if unit.refusal:
         return f"refused: {unit.refusal}"
     if unit.fallback_in_force:

@@ -39,6 +39,7 @@ _TRIGGERS = {
     "topology": "an operator adopted another topology",
     "schedule": "a set was due to start, or the schedule had run its course",
     "ready": "a set that was needed had warmed up",
+    "meters": "the meters showed that the forecast or the model was wrong",
     "force": "an operator forced a unit, or handed it back",
 }
 

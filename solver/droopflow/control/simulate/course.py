@@ -8,7 +8,7 @@ import numpy as np
 
 from droopflow.control.look_ahead import HORIZON_S, MOST_PERIODS
 from droopflow.model.case import Case
-from droopflow.model.forecast import Forecast, forecast_load_scale
+from droopflow.model.forecast import Forecast, with_load_times
 from droopflow.model.grid import Floats
 
 _DAY_S = 86_400.0
@@ -91,14 +91,6 @@ def with_errors(case: Case, actuals: list[Forecast], seed: int) -> list[Forecast
             )
             for source, share in zip(case.renewables, source_shares, strict=True)
         }
-        factor = 1 / (1 + load_share * band.load_pct / 100)
-        forecasts.append(
-            Forecast(
-                load_scale=factor * forecast_load_scale(case, actual),
-                bus_load_kw={bus: factor * kw for bus, kw in actual.bus_load_kw.items()},
-                bus_load_kvar={bus: factor * kvar for bus, kvar in actual.bus_load_kvar.items()},
-                renewable_kw=output_kw,
-                error_band=actual.error_band,
-            )
-        )
+        forecast = with_load_times(case, actual, 1 / (1 + load_share * band.load_pct / 100))
+        forecasts.append(forecast.model_copy(update={"renewable_kw": output_kw, "unavailable": ()}))
     return forecasts

@@ -1,0 +1,155 @@
+"""What the meters would read, for any departure of the site from its forecast and its settings."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from droopflow.model.case import Case
+from droopflow.model.grid import Floats, reactive_ratio, to_grid
+from droopflow.model.measurement import Measurement
+from droopflow.physics.batch import solve_batch
+from droopflow.physics.responses import answered
+from droopflow.physics.terminals import impedance_loss_kva
+from droopflow.physics.topology import topology_of
+
+# A reading has these channels, in this order.
+CHANNELS = ("p_kw", "q_kvar", "v_pu", "frequency_hz", "available_kw")
+# Standard deviations of a meter: of a power, as shares of the reading and of the rating; of the voltage; and
+# of the frequency, as a share of nominal.
+_OF_READING, _OF_RATING, _VOLTAGE_PU, _FREQUENCY = 0.01, 0.002, 0.003, 2e-4
+# Standard deviations of the site. The forecast is only a weak prior, since it is what may be wrong.
+_LOAD, _POWER_FACTOR, _ZONE, _RENEWABLE = 0.5, 0.2, 0.15, 0.5
+# How far a unit may run from its setting: as a share of its rating, and for Q also as an error of voltage.
+_OFF_SETTING, _OFF_VOLTAGE_PU = 0.01, 0.001
+_EXACTLY_ON_SETTING = 0.001
+_MOST_ZONES = 12
+
+
+class MeterModel:
+    """A state counts each departure in standard deviations, so the prior is 0 for all, give or take 1.
+
+    The departures are those of the whole load, its reactive part, the load of some zones, each renewable, and
+    each unit's power from what its setting asks. `case` has only what is on the bus.
+    """
+
+    def __init__(self, case: Case, *, exact_units: bool = False) -> None:
+        self._off_p = _EXACTLY_ON_SETTING if exact_units else _OFF_SETTING
+        self.case, self._grid = case, to_grid(case)
+        self._topology, own = topology_of(self._grid), self._grid.points
+        loaded = np.flatnonzero(own.load_p[0])
+        self._zones = np.zeros((min(len(loaded), _MOST_ZONES), len(case.buses)))
+        for row, buses in zip(self._zones, np.array_split(loaded, max(len(self._zones), 1)), strict=False):
+            row[buses] = _ZONE
+        self._forecast_kw, self._rated_kw, self._cap_kw = (
+            np.array(
+                [
+                    (each.p_kw, each.rated_kw, np.inf if each.cap_kw is None else each.cap_kw)
+                    for each in case.renewables
+                ]
+            )
+            .reshape(-1, 3)
+            .T
+        )
+        units, sizes = len(case.generators), case.ratings_kva
+        self._ratings_kva = np.array([sizes[unit_id] for unit_id in case.unit_ids])
+        self._ends = np.cumsum(
+            [1, 1, len(self._zones), len(case.renewables), units, units, len(case.dump_loads)]
+        )
+        self.size = int(self._ends[-1])
+
+    def observed(self, readings: Mapping[str, Measurement]) -> tuple[Floats, Floats]:
+        """A row for each unit and a column for each channel, NaN where unread; and their deviations."""
+        values = np.array(
+            [
+                [getattr(readings.get(unit_id), name, None) for name in CHANNELS]
+                for unit_id in self.case.unit_ids
+            ],
+            dtype=np.float64,
+        )
+        values[:, 4] += np.where(
+            [unit_id in {each.id for each in self.case.renewables} for unit_id in self.case.unit_ids],
+            0,
+            np.nan,
+        )
+        deviations = (
+            _OF_READING * np.abs(values) + _OF_RATING * np.maximum(self._ratings_kva, 1e-3)[:, np.newaxis]
+        )
+        deviations[:, 2:4] = _VOLTAGE_PU, _FREQUENCY * self.case.frequency_hz
+        return values, deviations
+
+    def first_guess(self, values: Floats) -> Floats:
+        """The state in which the renewables give what they read, and the load is what all units add up to."""
+        case, state, units = self.case, np.zeros(self.size), len(self.case.generators)
+        p_kw, sources = values[:, 0].copy(), slice(units, units + len(case.renewables))
+        # A source at its cap could give anything above it.
+        read_kw = np.where(
+            p_kw[sources] < 0.99 * self._cap_kw, p_kw[sources], np.maximum(p_kw[sources], self._forecast_kw)
+        )
+        available_kw = np.where(np.isnan(values[sources, 4]), read_kw, values[sources, 4])
+        state[self._ends[2] : self._ends[3]] = np.nan_to_num(available_kw - self._forecast_kw) / (
+            _RENEWABLE * self._rated_kw
+        )
+        planned_kw = [
+            *(case.droop_of(unit).p0_kw for unit in case.generators),
+            *(each.output_kw for each in case.renewables),
+            *(load.p_kw for load in case.dump_loads),
+        ]
+        p_kw = np.where(np.isnan(p_kw), planned_kw, p_kw)
+        if case.load_kw > 0:
+            state[0] = ((p_kw[: sources.stop].sum() - p_kw[sources.stop :].sum()) / case.load_kw - 1) / _LOAD
+        return state
+
+    def load_factor(self, state: Floats) -> float:
+        """The total load over the forecast's."""
+        load_p = self._grid.points.load_p[0]
+        return max(float(self._load_factors(state[np.newaxis])[0] @ load_p / (load_p.sum() or 1.0)), 0.0)
+
+    def available_kw(self, states: Floats) -> Floats:
+        """What each renewable could give."""
+        return np.asarray(
+            self._forecast_kw + _RENEWABLE * self._rated_kw * states[..., self._ends[2] : self._ends[3]]
+        )
+
+    def _load_factors(self, states: Floats) -> Floats:
+        return np.asarray((1 + _LOAD * states[:, :1]) * (1 + states[:, 2 : self._ends[2]] @ self._zones))
+
+    def readings(self, states: Floats, *, limited: bool) -> Floats:
+        """By state, unit and channel. A state without an equilibrium has NaN."""
+        case, grid, own = self.case, self._grid, self._grid.points
+        _, reactive, _, _, off_p, off_q, off_dump = np.split(states, self._ends[:-1], axis=1)
+        factors, available_kw = own.load_scale * self._load_factors(states), self.available_kw(states)
+        output = np.minimum(available_kw, self._cap_kw) / grid.base_kva
+        q_deviation = np.minimum(_OFF_SETTING + _OFF_VOLTAGE_PU / np.maximum(own.q_gain, 1e-9), 0.2)
+        points = own._replace(
+            load_scale=np.ones((len(states), 1)),
+            load_p=factors * own.load_p,
+            load_q=factors * own.load_q + _POWER_FACTOR * reactive * np.abs(factors * own.load_p),
+            renewable_p=output,
+            renewable_q=output * [reactive_ratio(source.power_factor) for source in case.renewables],
+            p0=own.p0 + self._off_p * own.rating * off_p,
+            q0=own.q0 + q_deviation * own.rating * off_q,
+            dump_p=own.dump_p + self._off_p * grid.network.dump_max * off_dump,
+        )
+        flows = solve_batch(grid, self._topology, points, limited=limited, detail="magnitudes")
+        hz = flows.frequency[:, self._topology.island_of_bus]
+        now = answered(grid, points, hz) if case.responders else points
+        inner_kva = grid.base_kva * (flows.unit_p + 1j * flows.unit_q)
+        lost_kva = [
+            impedance_loss_kva(unit, inner_kva[:, k], np.maximum(flows.unit_v[:, k], 0.1))
+            for k, unit in enumerate(case.generators)
+        ]
+        devices = np.hstack([now.renewable_p + 1j * now.renewable_q, now.dump_p + 1j * now.dump_q])
+        power_kva = np.hstack([inner_kva - np.transpose(lost_kva), grid.base_kva * devices])
+        buses = np.concatenate([own.unit_bus[0], own.renewable_bus[0], own.dump_bus[0]])
+        available = np.pad(available_kw, ((0, 0), (len(case.generators), len(case.dump_loads))))
+        values = np.stack(
+            [
+                power_kva.real,
+                power_kva.imag,
+                flows.magnitude[:, buses],
+                case.frequency_hz * hz[:, buses],
+                available,
+            ],
+            axis=2,
+        )
+        return np.asarray(np.where(flows.converged[:, np.newaxis, np.newaxis], values, np.nan))

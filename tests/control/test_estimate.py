@@ -1,0 +1,106 @@
+"""The state from the meters."""
+
+import random
+from functools import cache
+
+import pytest
+
+from droopflow import Forecast, SearchOptions, apply_forecast, apply_settings, dispatch, load_case, solve_flow
+from droopflow.control.estimate import estimate_state
+from droopflow.model.case import with_open_lines
+from droopflow.model.measurement import Measurement
+from droopflow.physics.terminals import behind_impedance
+from mgcc.rpc.messages import operating_point_message, read_message
+
+ISLAND = load_case("island33")
+GENERATORS = [unit.id for unit in ISLAND.generators]
+FORECAST = Forecast(load_kw=2800, renewable_kw={"W1": 400, "W2": 300})
+
+
+@cache
+def planned():
+    return dispatch(apply_forecast(ISLAND, FORECAST), options=SearchOptions(budget=500)).chosen.settings
+
+
+def meters(actual, chance=None, site=ISLAND):
+    case = apply_settings(apply_forecast(site, actual), planned())
+    units = operating_point_message(case, solve_flow(case)).units
+    readings = {unit: read_message(Measurement, units[unit], "") for unit in site.unit_ids}
+    if chance is None:
+        return readings
+    return {
+        unit: each.replace(
+            p_kw=each.p_kw * chance.uniform(0.99, 1.01), q_kvar=each.q_kvar * chance.uniform(0.99, 1.01)
+        )
+        for unit, each in readings.items()
+    }
+
+
+def uneven(chance):
+    """Up to 15 % off the forecast in sum, and each bus 10 % off its share."""
+    scale = chance.uniform(0.85, 1.15) * 2800 / ISLAND.load_kw
+    loads_kw = {bus.id: bus.p_kw * scale * chance.gauss(1, 0.1) for bus in ISLAND.buses}
+    return Forecast(
+        bus_load_kw=loads_kw, renewable_kw={"W1": chance.uniform(200, 500), "W2": chance.uniform(150, 400)}
+    )
+
+
+def test_meters_are_at_the_terminals_and_lead_back_to_the_droop_line():
+    case = apply_settings(apply_forecast(ISLAND, FORECAST), planned())
+    flow, reading, unit = solve_flow(case), meters(FORECAST)["G1"], ISLAND.generators[0]
+    assert (
+        reading.v_pu == next(bus.v_pu for bus in flow.buses if bus.id == unit.bus) != flow.generators[0].v_pu
+    )
+    power_kva, v_pu = behind_impedance(unit, complex(reading.p_kw, reading.q_kvar), reading.v_pu)
+    inner = flow.generators[0]
+    assert (power_kva.real, power_kva.imag, v_pu) == pytest.approx(
+        (inner.p_kw, inner.q_kvar, inner.v_pu), rel=1e-6
+    )
+
+
+def test_with_noise_the_total_load_is_found_within_one_percent_and_no_meter_is_blamed():
+    for seed in range(40):
+        actual = uneven(chance := random.Random(seed))
+        estimate = estimate_state(ISLAND, FORECAST, planned(), meters(actual, chance))
+        assert (estimate.fits, estimate.rejected) == (True, ()), seed
+        assert estimate.forecast.load_kw == pytest.approx(sum(actual.bus_load_kw.values()), rel=0.01), seed
+
+
+SPOILERS = {
+    "in MW": lambda each, _: each.replace(p_kw=each.p_kw / 1000, q_kvar=each.q_kvar / 1000),
+    "reversed": lambda each, _: each.replace(p_kw=-each.p_kw, q_kvar=-each.q_kvar),
+    "wrong voltage": lambda each, _: each.replace(v_pu=each.v_pu * 0.92),
+    "stuck": lambda _, unit: meters(Forecast(load_kw=2200, renewable_kw=FORECAST.renewable_kw))[unit],
+}
+
+
+@pytest.mark.parametrize("spoiler", SPOILERS)
+def test_any_one_bad_generator_meter_is_named_and_left_out(spoiler):
+    for seed, unit in enumerate(GENERATORS):
+        actual = uneven(chance := random.Random(seed))
+        readings = meters(actual, chance)
+        true, readings[unit] = readings[unit], SPOILERS[spoiler](readings[unit], unit)
+        if spoiler == "stuck" and abs(true.p_kw - readings[unit].p_kw) < 20:
+            continue  # the unit has not moved, so its meter is still right
+        estimate = estimate_state(ISLAND, FORECAST, planned(), readings)
+        assert (estimate.rejected, estimate.fits) == ((unit,), True)
+        assert estimate.forecast.load_kw == pytest.approx(sum(actual.bus_load_kw.values()), rel=0.03), unit
+
+
+@pytest.mark.parametrize(
+    "site",
+    [
+        with_open_lines(ISLAND, ["7", "9", "14", "32", "37"]),
+        ISLAND.replace(lines=[line.replace(r_ohm=2.5 * line.r_ohm) for line in ISLAND.lines]),
+    ],
+)
+def test_a_site_that_differs_from_its_model_is_no_bad_meter(site):
+    estimate = estimate_state(ISLAND, FORECAST, planned(), meters(FORECAST, site=site))
+    assert (estimate.fits, estimate.rejected, estimate.powers_fit) == (False, (), True)
+    assert estimate.voltage_error_pu > 0.003
+
+
+def test_a_reading_that_no_unit_could_have_is_a_fault():
+    good = Measurement(p_kw=100, q_kvar=0, v_pu=1, frequency_hz=50)
+    faults = [good.replace(**change).fault(200, 50) for change in ({}, {"p_kw": 1e5}, {"v_pu": float("nan")})]
+    assert faults == ["", "its p_kw is out of range, or in the wrong unit", "its v_pu is not a number"]

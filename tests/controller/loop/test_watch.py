@@ -1,0 +1,185 @@
+"""The controller believes its meters: real agents on a simulated island33."""
+
+import asyncio
+import math
+from contextlib import asynccontextmanager
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from droopflow import Forecast, SearchOptions
+from droopflow.model.forecast import apply_forecast
+from mgcc.agents.simulated import SimulatedDevice
+from mgcc.controller.loop import watch
+from mgcc.controller.loop.planner import DispatchPlanner
+from mgcc.plant.service import open_plant
+from mgcc.plant.simulator import Plant
+from mgcc.rpc.messages import forecast_message, read_message, timestamp_message
+from mgcc.rpc.transport import open_async_channel
+from mgcc.v1 import controller_pb2 as api
+from tests.controller.harness import (
+    ANY_PORT,
+    ISLAND,
+    UNITS,
+    agents,
+    controller,
+    eventually,
+    in_loop,
+    new_devices,
+)
+
+WINDY = Forecast(load_kw=2500, renewable_kw={"W1": 800, "W2": 800})
+CALM = Forecast(load_kw=2800, renewable_kw={"W1": 400, "W2": 300})
+
+
+class Spoilable(SimulatedDevice):
+    spoil = None
+
+    async def read(self):
+        reading = await super().read()
+        if self.spoil is None or reading.measurement is None:
+            return reading
+        return reading.replace(measurement=self.spoil(reading.measurement))
+
+
+@pytest.fixture(autouse=True)
+def _quick_watch(monkeypatch):
+    for name, seconds in (("PERIOD_S", 0.02), ("MISMATCH_S", 0.5), ("_MOST_PROCESSOR_SHARE", 0.9)):
+        monkeypatch.setattr(watch, name, seconds)
+
+
+@asynccontextmanager
+async def site(forecast):
+    """On a plan for the forecast, which has come true."""
+    plant = Plant(ISLAND)
+    async with open_plant(plant, ANY_PORT) as address, open_async_channel(address) as channel:
+        devices = {unit_id: Spoilable(channel, unit_id) for unit_id in UNITS}
+        with DispatchPlanner(None, SearchOptions(budget=500), deadline_s=60) as planner:
+            async with controller((ISLAND, planner)) as mgcc, agents(mgcc.address, devices, period_s=0.1):
+                await mgcc.outcome(await submit(mgcc, forecast))
+                plant.set_conditions(forecast)
+                await asyncio.sleep(0.3)
+                yield mgcc, plant, devices
+
+
+async def submit(mgcc, forecast, **fields):
+    request = api.SubmitForecastRequest(forecast=forecast_message(forecast), **fields)
+    return (await mgcc.stub.SubmitForecast(request)).interval
+
+
+async def planned_for(mgcc):
+    plan = (await mgcc.stub.GetPlan(api.GetPlanRequest())).plan
+    return apply_forecast(ISLAND, read_message(Forecast, plan.forecast, ""))
+
+
+async def raised(mgcc):
+    return [alert.kind for alert in await mgcc.history("alert")]
+
+
+async def until(mgcc, condition):
+    async def holds():
+        status = await mgcc.status()
+        is_idle = status.interval.state > api.INTERVAL_STATE_ROLLING_OUT
+        return is_idle and condition(
+            {alert.kind: alert.message for alert in status.alerts}, await planned_for(mgcc)
+        )
+
+    await eventually(holds)
+
+
+def is_sound(plant):
+    return plant.operating_point().converged and not plant.operating_point().violations
+
+
+@in_loop
+async def test_an_error_inside_the_band_raises_nothing_and_starts_no_plan():
+    async with site(CALM) as (mgcc, plant, _):
+        before = (await mgcc.status()).plan_version
+        plant.set_conditions(Forecast(load_kw=2800 * 1.045, renewable_kw={"W1": 365, "W2": 325}))
+        await asyncio.sleep(1.5)
+        assert ((await mgcc.status()).plan_version, await raised(mgcc)) == (before, [])
+
+
+@in_loop
+async def test_a_dead_grid_is_alerted_and_brought_back():
+    async with site(WINDY) as (mgcc, plant, _):
+        plant.set_conditions(WINDY.replace(load_kw=2125))
+        assert not plant.operating_point().converged
+        await until(mgcc, lambda alerts, case: not alerts and case.load_kw == pytest.approx(2125, rel=0.01))
+        assert ("dead_grid" in await raised(mgcc), is_sound(plant)) == (True, True)
+
+
+@in_loop
+async def test_when_the_wind_fails_the_dump_loads_go_and_the_next_forecast_is_corrected_without_hunting():
+    async with site(WINDY) as (mgcc, plant, _):
+        start = datetime.now(UTC) + timedelta(seconds=6)
+        later = await submit(mgcc, WINDY, start_time=timestamp_message(start))
+        await mgcc.stub.Pause(api.PauseRequest())
+        plant.set_conditions(Forecast(load_kw=3400, renewable_kw={"W1": 0, "W2": 0}))
+        await until(mgcc, lambda alerts, _: "voltage is too low" in alerts.get("measured_breach", ""))
+        await mgcc.stub.Resume(api.ResumeRequest())
+        await until(
+            mgcc, lambda alerts, case: not alerts and is_sound(plant) and case.renewables[0].p_kw < 10
+        )
+        assert sum(plant.operating_point().units[load].p_kw for load in ("D1", "D2")) < 1
+        asked = len(await mgcc.history("plan"))
+        await mgcc.outcome(later)
+        assert ((await planned_for(mgcc)).renewables[0].p_kw < 10, is_sound(plant)) == (True, True)
+        assert len(await mgcc.history("plan")) <= asked + 1
+        plan = await mgcc.outcome(await submit(mgcc, CALM))
+        sent = (await mgcc.stub.GetPlan(api.GetPlanRequest(version=plan.plan_version))).plan
+        assert sent.forecast.load_kw == 2800
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda each: each.replace(p_kw=math.nan), "its p_kw is not a number"),
+        (lambda each: each.replace(p_kw=1000 * each.p_kw), "in the wrong unit"),
+        (lambda each: each.replace(p_kw=each.p_kw / 1000), "it disagrees with the other meters"),
+    ],
+)
+@in_loop
+async def test_a_bad_meter_is_named_and_its_unit_stays_under_control(spoil, words):
+    async with site(CALM) as (mgcc, plant, devices):
+        devices["G1"].spoil = spoil
+        await until(mgcc, lambda alerts, _: words in alerts.get("bad_meter", ""))
+        plant.set_conditions(CALM.replace(load_kw=3200))
+        await until(mgcc, lambda _, case: case.load_kw == pytest.approx(3200, rel=0.02))
+        status = await mgcc.status()
+        assert ("G1" in status.interval.acknowledged_unit_ids, status.units[0].HasField("measurement")) == (
+            True,
+            False,
+        )
+        assert (await mgcc.alerts())["bad_meter"].startswith("G1: ")
+        devices["G1"].spoil = None
+        await until(mgcc, lambda alerts, _: not alerts)
+
+
+@in_loop
+async def test_a_line_that_is_open_unknown_to_the_case_is_alerted_and_widens_the_margins():
+    async with site(CALM) as (mgcc, plant, _):
+        as_known = [line.id for line in ISLAND.lines if not line.closed]
+        plant.set_open_lines(["7", "9", "14", "32", "37"])
+        await until(mgcc, lambda alerts, case: "model_mismatch" in alerts and case.error_band.load_pct > 5)
+        plant.set_open_lines(as_known)
+        await until(mgcc, lambda alerts, case: not alerts and case.error_band.load_pct == 5)
+        assert "bad_meter" not in await raised(mgcc)
+
+
+@in_loop
+async def test_a_breach_is_alerted_within_five_reports_and_one_meter_alone_shows_no_wrong_frequency():
+    devices, reads_left = new_devices(), [5]
+    read = devices["D1"].read
+
+    async def five_more():
+        if not reads_left[0]:
+            await asyncio.Future()
+        reads_left[0] -= 1
+        return await read()
+
+    async with controller() as mgcc, agents(mgcc.address, devices, period_s=0.05):
+        devices["D1"].measurement = devices["D1"].measurement.replace(v_pu=0.9, frequency_hz=48)
+        devices["D1"].read = five_more
+        await eventually(mgcc.alerts)
+        assert (await mgcc.alerts())["measured_breach"] == "the voltage is too low at D1"
