@@ -30,6 +30,7 @@ def address(tmp_path_factory):
     try:
         options = [
             "--workers=0",
+            "--open-loop",
             f"--store={actuals.parent / 'store.sqlite'}",
             "--ack-timeout=60",
             "--metrics=127.0.0.1:0",

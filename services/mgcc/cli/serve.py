@@ -52,6 +52,9 @@ def command(
         ),
     ] = None,
     advisory: Annotated[bool, typer.Option(help="Plan, but send nothing.")] = False,
+    open_loop: Annotated[
+        bool, typer.Option(help="Alert on the meters, but correct no forecast by them.")
+    ] = False,
     listen: ListenOption = CONTROLLER_ADDRESS,
     metrics: MetricsOption = METRICS_ADDRESS,
     deadline: Annotated[float, _seconds("Time to plan an interval.")] = 30.0,
@@ -131,6 +134,7 @@ def command(
             raise InputError(f"--min-saving is {min_saving:g}; give 0 to 100 percent")
         options = LoopOptions(
             advisory=advisory,
+            open_loop=open_loop,
             ack_timeout_s=ack_timeout,
             lifetime_s=lifetime,
             forecast_age_s=forecast_age,

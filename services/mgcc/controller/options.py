@@ -13,6 +13,7 @@ class LoopOptions:
     """Shared by every microgrid of a service. `mgcc serve --help` describes each."""
 
     advisory: bool = False
+    open_loop: bool = False
     ack_timeout_s: float = 5.0
     lifetime_s: float = 2400.0
     forecast_age_s: float = 3600.0

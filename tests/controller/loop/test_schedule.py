@@ -35,7 +35,9 @@ PAIR = busbar(
     switchable_loads=[ICE],
     ride_through=OFF,
 )
-STORED = busbar(genset("A"), battery(soc_pct=80, soc_min_pct=10, wear_per_kwh=0.01), ride_through=OFF)
+STORED = busbar(
+    genset("A"), battery(capacity_kwh=400, soc_pct=80, soc_min_pct=10, wear_per_kwh=0.01), ride_through=OFF
+)
 BEGIN = datetime.now(UTC) + timedelta(days=1)
 
 
@@ -89,7 +91,9 @@ class Site:
         devices = {unit_id: device(self.channel, unit_id) for unit_id in self.case.agent_ids}
         with DispatchPlanner(None, SearchOptions(budget=200), deadline_s=60) as planner:
             async with AsyncExitStack() as self.agents:
-                async with controller((self.case, planner), clock=self.clock, **options) as self.mgcc:
+                async with controller(
+                    (self.case, planner), clock=self.clock, open_loop=True, **options
+                ) as self.mgcc:
                     await self.agents.enter_async_context(agents(self.mgcc.address, devices, period_s=0.02))
                     yield self.mgcc
                 await asyncio.sleep(0.2)  # for the agents to notice
@@ -220,11 +224,11 @@ async def test_the_end_of_a_battery_is_announced_before_the_controller_is_gone(c
             assert (site.stage("A"), end.limit, end.after_s) == (
                 "stopped",
                 "empty",
-                pytest.approx(3.5 * 3600),
+                pytest.approx(7 * 3600),
             )
             samples = await asyncio.to_thread(scrape, mgcc.metrics_address)
             assert samples["mgcc_plan_storage_end_timestamp_seconds", "empty", "case", "B"] == pytest.approx(
-                BEGIN.timestamp() + 3.5 * 3600, abs=1
+                BEGIN.timestamp() + 7 * 3600, abs=1
             )
             assert (
                 samples["mgcc_storage_charge_ratio", "case", "B"],
@@ -238,13 +242,13 @@ async def test_the_end_of_a_battery_is_announced_before_the_controller_is_gone(c
             )
 
             await mgcc.stub.Pause(api.PauseRequest())
-            site.at(2.6 * 3600)
+            site.at(6.1 * 3600)
             await eventually(lambda: _has_alert(mgcc, "storage_ending"))
         errors = [each.getMessage() for each in caplog.records if each.levelno == logging.ERROR]
         assert any("B: without the controller, B would be empty at about" in each for each in errors)
-        site.at(3.49 * 3600)
+        site.at(6.99 * 3600)
         assert site.plant.operating_point().converged
-        site.at(3.51 * 3600)
+        site.at(7.01 * 3600)
         assert site.plant.operating_point().cause == "shortage"
 
 

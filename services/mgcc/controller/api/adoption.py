@@ -13,6 +13,7 @@ from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.model.settings import settings_of, with_start
 from droopflow.safety.screen import screen_case
 from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.situation import situation_of
 from mgcc.controller.studies.operations import Operations
 from mgcc.controller.studies.records import TOPOLOGIES
 from mgcc.rpc.refusals import RefusalError
@@ -38,7 +39,7 @@ async def check_adoption(grid: Microgrid, request: api.AdoptTopologyRequest, stu
     else:
         raise InputError("open_lines: it is missing; set it, or the entry of a study")
     case = reconfigured(grid.case, wanted)
-    situation = grid.situation() or Situation(
+    situation = situation_of(grid) or Situation(
         case=case, forecast=Forecast(), units=units_on(settings_of(case))
     )
     try:

@@ -9,6 +9,7 @@ from droopflow.errors import DroopflowError, InputError
 from droopflow.model.case import unknown_id
 from droopflow.model.settings import by_unit, is_connected
 from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.situation import situation_of
 from mgcc.rpc.refusals import RefusalError
 from mgcc.v1 import controller_pb2 as api
 
@@ -23,7 +24,7 @@ async def check_forcing(grid: Microgrid, request: api.ForceUnitRequest) -> Liter
     known = [*(unit.id for unit in case.generators), *(load.id for load in case.switchable_loads)]
     if unit_id not in known:
         raise InputError(f"unit_id: {unknown_id(unit_id[:200], 'generator or switchable load', known)}")
-    mode, situation = _MODES[request.mode], grid.situation()
+    mode, situation = _MODES[request.mode], situation_of(grid)
     if mode is None or situation is None or unit_id not in situation.units:
         return mode
 

@@ -16,6 +16,7 @@ from mgcc.controller.api.forcing import check_forcing
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.intervals import Interval
 from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.situation import situation_of
 from mgcc.controller.store.records import Receipt
 from mgcc.controller.studies.operations import Operations
 from mgcc.rpc.limits import MAX_REQUEST_ID_CHARACTERS, Throttle, require_short
@@ -199,7 +200,7 @@ class Requests:
         if grid.options.advisory:
             raise RefusalError(refused, "the controller is advisory and sends nothing")
         plan = await grid.find_plan(version) if version else await self._previous_plan()
-        situation = grid.situation(rollback_to=plan)
+        situation = situation_of(grid, rollback_to=plan)
         if situation is None:
             raise RefusalError(refused, "version: there is nothing to screen it for; submit a forecast")
         try:

@@ -19,6 +19,7 @@ from mgcc.controller.loop.microgrid import Microgrid, Waiting
 from mgcc.controller.loop.planner import Proposal
 from mgcc.controller.loop.ride_through import mark_lost_ride_through
 from mgcc.controller.loop.sending import Rollout
+from mgcc.controller.loop.situation import situation_of
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import RETRY_S
 from mgcc.rpc.messages import setting_message, settings_messages
@@ -82,7 +83,7 @@ class ControlLoop:
                 await grid.queue.sleep(min(min(grid.timers.values(), default=math.inf) - now_s, due_s))
                 continue
             del grid.timers[trigger]
-            situation = grid.situation()
+            situation = situation_of(grid)
             if trigger == "telemetry":
                 grid.replan("telemetry", options.telemetry_period_s)
             if situation and self._is_worth_an_interval(trigger, situation):
@@ -149,7 +150,7 @@ class ControlLoop:
         )
         grid.timers.clear()
         grid.waiting, now = Waiting(), self._options.clock.now()
-        situation = grid.situation(rollback_to=target)
+        situation = situation_of(grid, rollback_to=target)
         if situation is None or (interval.rollback_version and target is None):
             return self._failed("the telemetry or the plan that it was to start from is gone")
         if is_only_time and not any(unit.failed for unit in situation.units.values()):

@@ -9,7 +9,7 @@ from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
 
 
-@dataclass
+@dataclass(frozen=True)
 class Lessons:
     """The `correction` was seen at `seen_at`, when the intervals up to `last_id` had been submitted."""
 

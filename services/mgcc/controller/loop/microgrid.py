@@ -12,15 +12,11 @@ from typing import Literal
 import grpc
 from pydantic import TypeAdapter
 
-from droopflow.control.look_ahead import MOST_PERIODS
-from droopflow.control.outlook import after
-from droopflow.control.situation import Situation, UnitState
 from droopflow.control.switching import reconfigured
 from droopflow.errors import InputError
 from droopflow.model.case import Case, open_lines_of
 from droopflow.model.forecast import Forecast, check_forecast
 from droopflow.model.measurement import Measurement
-from droopflow.model.settings import LoadSwitch, as_settings, is_connected
 from mgcc.controller.loop.alarms import breach_alert, dead_grid_alert
 from mgcc.controller.loop.alerts import Alerts, LogFields
 from mgcc.controller.loop.fleet import Fleet
@@ -35,9 +31,8 @@ from mgcc.controller.options import LoopOptions
 from mgcc.controller.store.database import Store, StoreError
 from mgcc.controller.store.journal import Journal
 from mgcc.controller.store.records import Records
-from mgcc.rpc.messages import read_setting, state_name
+from mgcc.rpc.messages import state_name
 from mgcc.rpc.refusals import RefusalError
-from mgcc.rpc.schedules import read_outlook, time_in
 from mgcc.v1 import controller_pb2 as api
 
 # Agents tend to come back together, and one plan does for all of them.
@@ -196,46 +191,6 @@ class Microgrid:
         is_steered = not (self.paused or self.options.advisory or has_no_plan)
         self.alerts.set("storage_ending", ending_alert(self.case, self.fleet.units, is_steered=is_steered))
 
-    def situation(self, *, rollback_to: api.Plan | None = None) -> Situation | None:
-        """What a plan must reckon with now; None with neither a forecast nor telemetry."""
-        failed = self.fleet.failed_starts()
-        self.alerts.set("start_failed", f"did not start: {', '.join(failed)}" if failed else "")
-        last = self.queue.position.forecast
-        position, lessons = self.queue.position, self.lessons
-        forecast = (
-            lessons.corrected(self.case, last, position.forecast_id, position.forecast_start)
-            if last
-            else Forecast()
-        )
-        tripped = [unit_id for unit_id in self.fleet.tripped if unit_id in self.case.unit_ids]
-        out = tuple(dict.fromkeys([*forecast.unavailable, *tripped]))
-        readings = (
-            None if self.queue.forecast_holds(self.options.forecast_age_s) else self._enough_readings(out)
-        )
-        if last is None and readings is None:
-            return None
-        states = {unit.id: self._state_of(unit) for unit in self.fleet.units.values()}
-        # A set that the controller may stop is stopped by it, also for an outage that was forecast.
-        stoppable = {
-            unit.id for unit in self.case.generators if unit.stoppable and states[unit.id].takes_standby
-        }
-        gone = {*tripped, *(set(out) - stoppable)}
-        plan, clock = self.latest_plan or api.Plan(), self.options.clock
-        target = rollback_to and {unit: read_setting(each) for unit, each in rollback_to.settings.items()}
-        return Situation(
-            case=self.case,
-            forecast=forecast.replace(unavailable=out),
-            units={unit_id: state for unit_id, state in states.items() if unit_id not in gone},
-            tripped={unit_id: states[unit_id] for unit_id in tripped},
-            ahead=self._ahead() if self.case.needs_schedule else (),
-            caution=lessons.caution,
-            outlook=after(read_outlook(plan), clock.seconds_since(time_in(plan, 0.0)))
-            if self.case.needs_schedule
-            else (),
-            readings=readings,
-            target=None if target is None else as_settings(target),
-        )
-
     async def find_plan(self, version: int) -> api.Plan:
         """A plan that is kept, with its steps; version 0 is the latest."""
         latest = self.latest_plan
@@ -270,48 +225,12 @@ class Microgrid:
                 readings[unit.id] = reading
         return readings
 
-    def _ahead(self) -> tuple[tuple[float, Forecast], ...]:
-        now = self.options.clock.now()
-        return tuple(
-            (
-                (each.start - now).total_seconds(),
-                self.lessons.corrected(self.case, each.forecast, each.message.id, each.start),
-            )
-            for each in self.queue.ahead(MOST_PERIODS)
-        )
-
-    def _state_of(self, unit: Unit) -> UnitState:
-        if unit.kind == api.UNIT_KIND_SWITCHABLE_LOAD and unit.holding.tripped:
-            return UnitState((LoadSwitch(closed=False),), movable=False)
-        # Advice is for the day on which every unit follows it.
-        advisory = self.options.advisory
-        state = UnitState(
-            tuple(unit.holding.possible),
-            movable=unit.movable or advisory,
-            takes_standby=advisory or bool(unit.link and unit.link.takes_standby),
-            ready=unit.ready,
-            forced=self.forced.get(unit.id),
-        )
-        return unit.holding.record.added_to(state, self.options.clock)
-
     def _check_ride_through(self) -> None:
         # A unit may go without a plan to follow, and the latest one then still lists it.
         forecast = self.queue.position.forecast
         out = {*self.fleet.tripped, *(forecast.unavailable if forecast else ())}
         self.alerts.set(
             "ride_through_lost", ride_through_alert(self.latest_plan, self.fleet.units.keys() - out)
-        )
-
-    def _enough_readings(self, out: tuple[str, ...]) -> dict[str, Measurement] | None:
-        """The estimate does without one bad meter, but needs every other generator on the bus."""
-        readings = {unit: each for unit, each in self.fresh_readings().items() if not each.is_dead}
-        settings = {unit.id: self.fleet.units[unit.id].holding.possible[0] for unit in self.case.generators}
-        needed = {unit_id for unit_id, setting in settings.items() if is_connected(setting)} - set(out)
-        excused = {unit_id for unit_id in needed if self.fleet.units[unit_id].meter_fault}
-        return (
-            readings
-            if needed - excused and len(excused) < 2 and needed - excused <= readings.keys()
-            else None
         )
 
     def _notice_new_case(self) -> None:

@@ -6,6 +6,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 
 from droopflow.control.correction import Correction, leaves_band
 from droopflow.control.estimate import Estimate, estimate_state
@@ -13,6 +14,7 @@ from droopflow.control.situation import Caution, Situation
 from droopflow.model.forecast import Forecast
 from mgcc.controller.loop.lessons import Lessons
 from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.situation import situation_of
 from mgcc.rpc.messages import read_message
 
 PERIOD_S = 0.2
@@ -53,15 +55,13 @@ class Watch:
             self._findings.clear()
         if not reports or any(count <= self._reports.get(unit_id, -1) for unit_id, count in reports.items()):
             return
-        self._reports, situation = reports, grid.situation()
+        self._reports, situation = reports, situation_of(grid)
         if "dead_grid" in grid.alerts.active:
-            if grid.lessons.caution != _IN_THE_DARK:
-                grid.lessons.caution = _IN_THE_DARK
-                grid.replan("meters")
-            elif grid.lessons.correction is not None:
-                # That did not help, so the error that was seen may be over.
-                grid.lessons = Lessons(caution=_IN_THE_DARK)
-                grid.replan("meters")
+            # If the wider band does not help either, the error that was seen may be over.
+            is_dark = grid.lessons.caution == _IN_THE_DARK
+            self._learn(
+                Lessons(caution=_IN_THE_DARK) if is_dark else replace(grid.lessons, caution=_IN_THE_DARK)
+            )
         elif situation is not None:
             estimate = await self._estimate(situation)
             if fleet.version + fleet.surprises == self._version:
@@ -105,12 +105,12 @@ class Watch:
         elif now_s >= (flips_s := min(self._misfit_flips_s, now_s + MISMATCH_S)):
             # The voltages are then off by about as much as the meters miss the model.
             widened = Caution(load_pct=2.5, renewable_pct=5, voltage_pu=max(estimate.voltage_error_pu, 0.005))
-            grid.lessons.caution = self._mismatch = None if estimate.fits else widened
+            self._mismatch = None if estimate.fits else widened
             message = (
                 "the meters do not fit the case; check its open lines, its impedances and the units' settings"
             )
             grid.alerts.set("model_mismatch", "" if estimate.fits else message)
-            grid.replan("meters")
+            self._learn(replace(grid.lessons, caution=self._mismatch))
             self._misfit_flips_s = math.inf
         else:
             self._misfit_flips_s = flips_s
@@ -125,8 +125,12 @@ class Watch:
             FIRST_HOLD_S if is_calm else min(2 * self._hold_s, _LONGEST_HOLD_S),
         )
         correction = Correction.between(grid.case, position.forecast or Forecast(), estimate.forecast)
-        grid.lessons = Lessons(correction, grid.options.clock.now(), position.last_id, self._mismatch)
-        grid.replan("meters")
+        self._learn(Lessons(correction, grid.options.clock.now(), position.last_id, self._mismatch))
+
+    def _learn(self, lessons: Lessons) -> None:
+        if lessons != self._grid.lessons and not self._grid.options.open_loop:
+            self._grid.lessons = lessons
+            self._grid.replan("meters")
 
 
 async def watch_meters(microgrids: Collection[Microgrid]) -> None:
