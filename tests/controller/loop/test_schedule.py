@@ -15,6 +15,7 @@ from droopflow import Forecast, SearchOptions, Settings, apply_forecast, apply_s
 from droopflow.model.settings import stage_of
 from mgcc.agents.simulated import SimulatedDevice
 from mgcc.controller.loop.planner import DispatchPlanner
+from mgcc.controller.loop.sending import Rollout
 from mgcc.plant.service import open_plant
 from mgcc.plant.simulator import Plant
 from mgcc.report.live.app import OperatorPage
@@ -265,3 +266,30 @@ async def test_old_devices_are_never_stopped_and_their_charge_is_counted():
         true_pct = site.plant.operating_point().units["B"].soc_pct
         await mgcc.wait_for_unit("B", lambda unit: unit.soc_pct == pytest.approx(true_pct, abs=0.01))
         assert (site.stage("A"), true_pct != 80) == (None, True)
+
+
+@pytest.mark.parametrize("steps_done", range(1, 7))
+@in_loop
+async def test_a_controller_that_dies_amid_a_change_of_sets_finishes_it_after_its_restart(
+    tmp_path, monkeypatch, steps_done
+):
+    async with open_site(PAIR) as site:
+        async with site.controlled(store_path=tmp_path / "store"):
+            await site.play(80)
+            await site.force("A", "off")
+            await site.settled(lambda: site.stage("C") == "warming")
+            send, sent = Rollout.send, []
+
+            async def until_it_dies(*arguments):
+                sent.append(await send(*arguments))
+                if len(sent) == steps_done:
+                    await asyncio.Future()
+                return sent[-1]
+
+            monkeypatch.setattr(Rollout, "send", until_it_dies)
+            site.at(60)
+            await eventually(lambda: len(sent) == steps_done or site.stage("A") == "stopped")
+        monkeypatch.undo()
+        async with site.controlled(store_path=tmp_path / "store"):
+            await eventually(lambda: (site.stage("A"), site.stage("C")) == ("stopped", None))
+        site.assert_no_state_broke_a_limit()

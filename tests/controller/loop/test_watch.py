@@ -183,3 +183,14 @@ async def test_a_breach_is_alerted_within_five_reports_and_one_meter_alone_shows
         devices["D1"].read = five_more
         await eventually(mgcc.alerts)
         assert (await mgcc.alerts())["measured_breach"] == "the voltage is too low at D1"
+
+
+@in_loop
+async def test_devices_that_never_had_meters_show_no_dead_grid():
+    devices = new_devices()
+    for device in devices.values():
+        device.measurement = None
+    async with controller() as mgcc, agents(mgcc.address, devices, period_s=0.02):
+        await mgcc.play()
+        await asyncio.sleep(0.5)
+        assert await raised(mgcc) == []

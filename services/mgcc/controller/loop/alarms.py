@@ -20,6 +20,7 @@ def count_report(case: Case, unit: Unit) -> None:
     if reading is None or reading.is_dead:
         seen = set() if unit.meter_fault else {"dead"}
     else:
+        unit.holding.record.has_measured = True
         checks = {
             "frequency is too low": reading.frequency_hz < f_min_hz - tolerance_hz,
             "frequency is too high": reading.frequency_hz > f_max_hz + tolerance_hz,
@@ -47,7 +48,9 @@ def dead_grid_alert(units: Iterable[Unit]) -> str:
     generators = [unit for unit in heard if unit.kind == api.UNIT_KIND_GENERATOR]
     if witnesses := _witnesses(heard):
         is_dead = bool(generators) and all("dead" in unit.signs for unit in witnesses)
-        is_dead &= any(unit.signs.get("dead", 0) >= REPORTS for unit in witnesses)
+        # Some devices have no meters at all.
+        metered = (unit for unit in witnesses if unit.measurement or unit.holding.record.has_measured)
+        is_dead &= any(unit.signs.get("dead", 0) >= REPORTS for unit in metered)
         return "no unit that is on the bus measures a grid" * is_dead
     return "no generator is on the bus" * (
         bool(generators) and not any(unit.holding.record.on_bus for unit in heard)

@@ -25,6 +25,7 @@ class RunningRecord:
     failed_at: datetime | None = None
     soc_pct: float | None = None
     charge_seen_at: datetime | None = None
+    has_measured: bool = False
 
     def see(self, setting: UnitSetting, tripped: bool, clock: Clock) -> None:
         """Take in what the unit is known to run."""
