@@ -22,8 +22,10 @@ def full_order(case):
     taken, fed = np.zeros((2, len(kv)), complex)  # MVA
     for k, (bus, solved) in enumerate(zip(case.buses, flow.buses, strict=True)):
         law, v = bus.load_model or case.load_model, solved.v_pu
-        p = bus.p_kw * v**law.p_voltage_exponent * (1 + law.p_frequency_factor * (f - 1))
-        q = bus.q_kvar * v**law.q_voltage_exponent * (1 + law.q_frequency_factor * (f - 1))
+        loads = [bus, *(load for load in case.switchable_loads if load.bus == bus.id)]
+        p_kw, q_kvar = sum(load.p_kw for load in loads), sum(load.q_kvar for load in loads)
+        p = p_kw * v**law.p_voltage_exponent * (1 + law.p_frequency_factor * (f - 1))
+        q = q_kvar * v**law.q_voltage_exponent * (1 + law.q_frequency_factor * (f - 1))
         (taken if p >= 0 else fed)[k] += np.copysign(case.load_scale, p) * (p + 1j * q) / 1e3
     for dump in case.dump_loads:
         taken[at[dump.bus]] += (dump.p_kw + 1j * dump.q_kvar) / 1e3

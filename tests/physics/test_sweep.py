@@ -30,7 +30,13 @@ def assert_agrees_with_newton(case, limited=True):
 @pytest.mark.parametrize("limited", [True, False])
 @pytest.mark.parametrize("name", builtin_case_names())
 def test_builtin_cases(name, limited):
-    assert assert_agrees_with_newton(load_case(name), limited)
+    case = load_case(name)
+    # The sweep refuses devices that answer the frequency.
+    steady = {
+        kind: tuple(each.replace(frequency_droop_pct=None, deadband_hz=0) for each in getattr(case, kind))
+        for kind in ("renewables", "dump_loads")
+    }
+    assert assert_agrees_with_newton(case.replace(**steady), limited)
 
 
 @pytest.mark.parametrize("harsh", [False, True])

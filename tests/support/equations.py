@@ -16,6 +16,8 @@ class Equations:
         kv = np.array([bus.kv for bus in case.buses])[self.far]
         self.line_z = np.array([complex(line.r_ohm, line.x_ohm) for line in lines]) / (1000 * kv**2)
         self.load = case.load_scale * np.array([complex(bus.p_kw, bus.q_kvar) for bus in case.buses])
+        for load in case.switchable_loads:
+            self.load[index[load.bus]] += case.load_scale * complex(load.p_kw, load.q_kvar)
         models = [(bus.load_model or case.load_model).model_dump() for bus in case.buses]
         self.model = {name: np.array([model[name] for model in models]) for name in models[0]}
         self.fixed, self.capacitors = np.zeros(self.count, complex), np.zeros(self.count)
