@@ -25,6 +25,7 @@ from mgcc.controller.loop.planner import Proposal
 from mgcc.controller.options import LoopOptions, StudyLimits
 from mgcc.controller.server import open_controller
 from mgcc.controller.store.database import Store, open_store
+from mgcc.rpc.messages import forecast_message
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1 import controller_pb2_grpc, grid_pb2
@@ -54,6 +55,11 @@ async def refusal(call):
     with pytest.raises(grpc.RpcError) as caught:
         await call
     return caught.value.code(), caught.value.details()
+
+
+async def submit(mgcc, forecast, **fields):
+    request = api.SubmitForecastRequest(forecast=forecast_message(forecast), **fields)
+    return (await mgcc.stub.SubmitForecast(request)).interval
 
 
 def fetch(address, path):

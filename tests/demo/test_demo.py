@@ -149,6 +149,11 @@ def test_no_limit_is_broken_while_the_actuals_are_inside_the_band(day):
     assert all(each["load_kw"] != each["forecast_load_kw"] for each in inside)
 
 
+def test_no_limit_is_broken_at_a_boundary(day):
+    assert [each["time"] for each in day["result"]["intervals"] if each["boundary_violations"]] == []
+    assert day["result"]["violating_boundaries"] == 0
+
+
 def test_it_burns_8_percent_less_fuel_than_fixed_droop(day):
     result = day["result"]
     compared = [each for each in result["intervals"] if each["fixed_droop"]["converged"]]

@@ -26,7 +26,13 @@ from mgcc.cli.service_options import (
     require_seconds,
     server_security,
 )
-from mgcc.controller.options import DEFAULT_BUDGET, DEFAULT_MIN_SAVING_PCT, LoopOptions, StudyLimits
+from mgcc.controller.options import (
+    BOUNDARY_ROLLOUT_S,
+    DEFAULT_BUDGET,
+    DEFAULT_MIN_SAVING_PCT,
+    LoopOptions,
+    StudyLimits,
+)
 from mgcc.rpc.clock import Clock
 
 DEFAULT_WORKERS = 2
@@ -138,6 +144,7 @@ def command(
             ack_timeout_s=ack_timeout,
             lifetime_s=lifetime,
             forecast_age_s=forecast_age,
+            boundary_lead_s=deadline + BOUNDARY_ROLLOUT_S,
             telemetry_period_s=telemetry_period,
             kept_intervals=keep,
             requests_per_s=max_rate,

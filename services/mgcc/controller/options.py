@@ -6,6 +6,8 @@ from mgcc.rpc.clock import Clock
 
 DEFAULT_BUDGET = 1_000
 DEFAULT_MIN_SAVING_PCT = 0.1
+# A plan for a boundary starts this long, and the deadline, before it.
+BOUNDARY_ROLLOUT_S = 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +19,7 @@ class LoopOptions:
     ack_timeout_s: float = 5.0
     lifetime_s: float = 2400.0
     forecast_age_s: float = 3600.0
+    boundary_lead_s: float = 60.0
     telemetry_period_s: float = 60.0
     kept_intervals: int = 1_000
     requests_per_s: int = 100

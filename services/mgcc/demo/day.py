@@ -1,20 +1,19 @@
 """Plays the quarter-hours on a running demo, and beside it on a plant that nobody controls.
 
-A case with a schedule runs on a clock that the demo sets: from one forecast, start or trip to the next.
+They run on a clock that the demo sets: from one forecast, boundary, start or trip to the next.
 """
 
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from functools import reduce
 
 from droopflow.control.look_ahead import MOST_PERIODS
 from droopflow.model.case import Case
 from droopflow.model.forecast import apply_forecast
 from droopflow.model.settings import Settings, apply_settings, as_settings, settings_of
 from mgcc.client.controller import state_name
-from mgcc.demo.results import Outcome, PlayedInterval
+from mgcc.demo.results import Outcome, PlayedInterval, violations_of
 from mgcc.demo.scenario import INTERVAL_HOURS, Quarter
 from mgcc.demo.site import Site
 from mgcc.plant.simulator import Plant
@@ -42,24 +41,27 @@ class Day:
         self._out: tuple[str, ...] = ()
 
     def play(self, number: int) -> PlayedInterval:
-        """Have the forecast start, wait for the roll-out, then let the actual load and output happen."""
+        """Let the actual load and output happen on the last plan, and then have the forecast start."""
         site, quarter, start = self._site, self._quarters[number], self._first + number * _QUARTER
         site.children.check()
+        self._submit_ahead(number)
+        site.wait_until(self._missing_news)
+        request = plant_pb2.SetConditionsRequest(actual=forecast_message(quarter.actual))
+        at_boundary = violations_of(site.call_plant("SetConditions", request).operating_point)
         began_s = time.monotonic()
-        interval = site.controller.outcome(self._start_forecast(number))
+        self._advance(start, with_controller=True)
+        interval = site.controller.outcome(self._submitted[number])
         loop_seconds = time.monotonic() - began_s
-        site.call_plant(
-            "SetConditions", plant_pb2.SetConditionsRequest(actual=forecast_message(quarter.actual))
-        )
         self._uncontrolled.set_clock(start)
         self._uncontrolled.set_conditions(quarter.actual)
-        events, spans = [*self._stage_trip(number)], list[Outcome]()
-        while self._now < start + _QUARTER and (not spans or self._case.needs_schedule):
+        events, spans = [*self._stage_trip(number)], list[tuple[float, Outcome]]()
+        while self._now < start + _QUARTER:
             if spans:
                 site.wait_until(self._missing_plan)
             state = site.call_plant("GetState", plant_pb2.GetStateRequest())
             until = self._next_event(state, start + _QUARTER)
-            spans.append(self._outcome(quarter, state, (until - self._now) / _HOUR, events))
+            hours = (until - self._now) / _HOUR
+            spans.append((hours, self._outcome(quarter, state, hours, events)))
             if until in (each.ToDatetime(UTC) for each in state.ready_times.values()):
                 # The controller plans when it hears that the set is ready, so it needs the time first.
                 self._advance(until - timedelta(milliseconds=1), with_controller=True)
@@ -71,34 +73,30 @@ class Day:
             version=interval.plan_version,
             acknowledged_by=tuple(interval.acknowledged_unit_ids),
             loop_seconds=loop_seconds,
-            controlled=reduce(Outcome.then, spans),
+            controlled=Outcome.over(spans),
             fixed_droop=Outcome.of(self._uncontrolled.present_case(), self._uncontrolled.operating_point()),
             events=tuple(events),
+            # Before the first interval there was no plan to cross with.
+            boundary_violations=at_boundary if number else (),
         )
 
-    def _start_forecast(self, number: int) -> api.Interval:
-        controller = self._site.controller
-        if not self._case.needs_schedule:
-            return controller.submit(self._quarters[number].forecast)
+    def _submit_ahead(self, number: int) -> None:
         for later in range(len(self._submitted), min(number + MOST_PERIODS + 1, len(self._quarters))):
             self._submitted.append(
-                controller.submit(self._quarters[later].forecast, self._first + later * _QUARTER)
+                self._site.controller.submit(self._quarters[later].forecast, self._first + later * _QUARTER)
             )
-        self._advance(self._now, with_controller=True)
-        return self._submitted[number]
 
     def _advance(self, until: datetime, *, with_controller: bool) -> None:
         self._now = until
-        if self._case.needs_schedule:
-            self._site.call_plant("SetClock", plant_pb2.SetClockRequest(time=timestamp_message(until)))
-            if with_controller:
-                self._site.wait_until(self._missing_news)
-                self._site.server.tell(until.isoformat())
+        self._site.call_plant("SetClock", plant_pb2.SetClockRequest(time=timestamp_message(until)))
+        if with_controller:
+            self._site.wait_until(self._missing_news)
+            self._site.server.tell(until.isoformat())
 
     def _next_event(self, state: plant_pb2.GetStateResponse, end: datetime) -> datetime:
         """A plan that is due, or a set that the controller waits for."""
         status = self._site.controller.status()
-        if not status.HasField("next_plan_time") or not self._case.needs_schedule:
+        if not status.HasField("next_plan_time"):
             return end
         times = (each.ToDatetime(UTC) for each in (status.next_plan_time, *state.ready_times.values()))
         return min([end, *(each for each in times if each > self._now)])

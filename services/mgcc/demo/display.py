@@ -53,6 +53,8 @@ def interval_line(played: PlayedInterval, *, agents: int) -> Text:
     if played.events:
         charges = (f"{unit} at {soc_pct:.0f} %" for unit, soc_pct in outcome.soc_pct.items())
         line.append(f"\n      {'; '.join([*played.events, *charges])}", style="cyan")
+    if played.boundary_violations:
+        line.append(f"\n      until its plan came: {'; '.join(played.boundary_violations)}", style="red")
     if not played.acknowledged:
         line.append(f"\n      {played.state}: {played.message}", style="yellow")
     return line
@@ -80,6 +82,7 @@ def conclusion(played: Sequence[PlayedInterval]) -> str:
     lines = [
         f"Every agent acknowledged {totals['acknowledged_intervals']} of {len(played)} intervals.",
         f"Load or wind left the forecast's error band in {totals['outside_band_intervals']}.",
+        f"A limit was broken at {totals['violating_boundaries']} of the boundaries between them.",
     ]
     if (saved_pct := totals["fuel_saved_pct"]) is not None:
         change = f"{abs(saved_pct):.1f} % {'less' if saved_pct >= 0 else 'more'}"

@@ -11,6 +11,13 @@ from mgcc.demo.scenario import INTERVAL_HOURS, Quarter
 from mgcc.v1 import grid_pb2
 
 
+def violations_of(point: grid_pb2.OperatingPoint) -> tuple[str, ...]:
+    """Each limit that is broken, or why there is no equilibrium."""
+    if not point.converged:
+        return (f"no equilibrium: {point.cause}",)
+    return tuple(violation.message for violation in point.violations)
+
+
 @dataclass(frozen=True)
 class Outcome:
     """How the grid fared in one interval. Without an equilibrium it has no fuel, frequency or voltage."""
@@ -30,9 +37,9 @@ class Outcome:
     def of(cls, case: Case, point: grid_pb2.OperatingPoint, hours: float = INTERVAL_HOURS) -> Self:
         """The outcome of holding `point` for so long. `case` has its settings and conditions."""
         if not point.converged:
-            return cls(violations=(f"no equilibrium: {point.cause}",))
+            return cls(violations_of(point))
         return cls(
-            violations=tuple(violation.message for violation in point.violations),
+            violations=violations_of(point),
             converged=True,
             fuel=hours * point.metrics["fuel"],
             dumped_kwh=hours * sum(point.units[load.id].p_kw for load in case.dump_loads),
@@ -48,16 +55,20 @@ class Outcome:
             },
         )
 
-    def then(self, later: "Outcome") -> "Outcome":
-        """Over both spans. Its state is that of the later."""
-        violations = tuple(dict.fromkeys(self.violations + later.violations))
-        if self.fuel is None or later.fuel is None:
+    @staticmethod
+    def over(spans: Sequence[tuple[float, "Outcome"]]) -> "Outcome":
+        """Of spans with their hours. Its state is the longest's, but its sets and charges are the last's."""
+        parts, (_, longest) = [outcome for _, outcome in spans], max(spans, key=lambda span: span[0])
+        violations = tuple(dict.fromkeys(each for part in parts for each in part.violations))
+        if not all(part.converged for part in parts):
             return Outcome(violations)
         return replace(
-            later,
+            longest,
             violations=violations,
-            fuel=self.fuel + later.fuel,
-            dumped_kwh=self.dumped_kwh + later.dumped_kwh,
+            fuel=sum(part.fuel or 0.0 for part in parts),
+            dumped_kwh=sum(part.dumped_kwh for part in parts),
+            running=parts[-1].running,
+            soc_pct=parts[-1].soc_pct,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -82,6 +93,7 @@ class PlayedInterval:
     controlled: Outcome
     fixed_droop: Outcome
     events: tuple[str, ...] = ()
+    boundary_violations: tuple[str, ...] = ()  # as it began, on the settings of the interval before
 
     @property
     def acknowledged(self) -> bool:
@@ -104,6 +116,7 @@ class PlayedInterval:
             "forecast_load_kw": quarter.forecast.load_kw,
             "forecast_wind_kw": sum(quarter.forecast.renewable_kw.values()),
             "events": list(self.events),
+            "boundary_violations": list(self.boundary_violations),
             "inside_band": quarter.inside_band,
             **self.controlled.to_dict(),
             "fixed_droop": self.fixed_droop.to_dict(),
@@ -132,5 +145,6 @@ def summarise(played: Sequence[PlayedInterval]) -> dict[str, Any]:
         "fuel_saved_pct": 100 * (1 - totals["fuel"] / totals["fixed_droop_fuel"]) if compared else None,
         "compared_intervals": len(compared),
         "acknowledged_intervals": sum(each.acknowledged for each in played),
+        "violating_boundaries": sum(bool(each.boundary_violations) for each in played),
         "outside_band_intervals": sum(not each.quarter.inside_band for each in played),
     }

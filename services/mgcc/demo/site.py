@@ -72,7 +72,7 @@ def open_site(case: Case, source: str, *, workers: int, seed: int, metrics_addre
             f"--seed={seed}",
             "--ack-timeout=30",
             f"--metrics={metrics_address}",
-            *["--stepped-clock"] * case.needs_schedule,
+            "--stepped-clock",
         ]
         server = children.start("serve", source, f"--listen={ANY_PORT}", "--json", *options)
         plant_address = children.start("plant", source, f"--listen={ANY_PORT}", "--json").addresses()[

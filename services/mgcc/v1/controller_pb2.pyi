@@ -286,7 +286,7 @@ class GetStatusResponse(_message.Message):
 
     @_builtins.property
     def next_plan_time(self) -> _timestamp_pb2.Timestamp:
-        """When a trip or the schedule next calls for a plan that no forecast starts; unset if none does."""
+        """When a trip, a boundary or the schedule next calls for a plan that no forecast starts; unset if none does."""
 
     def __init__(
         self,
@@ -429,7 +429,7 @@ class Interval(_message.Message):
     """Version of its plan; 0 if it has none."""
     trigger: _builtins.str
     """What started it: "forecast", "telemetry", "trip", "agent", "renewal", "retry", "restart", "resume", "rollback",
-    "topology", "schedule", "ready", "force" or "meters".
+    "topology", "schedule", "ready", "force", "meters" or "boundary".
     """
     shed_kw: _builtins.float
     """For INFEASIBLE: the load that must be shed for a safe plan to exist; 0 if that would not help."""

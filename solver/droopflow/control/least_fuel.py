@@ -11,6 +11,7 @@ from droopflow.errors import InfeasibleError
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats
 from droopflow.model.settings import Settings, apply_settings, with_start
+from droopflow.safety.band import Corner
 from droopflow.safety.gains import stable_window
 from droopflow.safety.held import Held
 from droopflow.safety.losses import checked_units
@@ -74,10 +75,12 @@ def plan_least_fuel(
     executor: Executor | None = None,
     p_kw: Mapping[str, float] | None = None,
     allowances_kw: Mapping[str, float] | None = None,
+    beyond: tuple[Corner, ...] = (),
 ) -> Finding:
     """Plan the least fuel through the screen. `start` has the settings in force.
 
     `p_kw` has the powers in a schedule, and `allowances_kw` what that wants of each battery.
+    With `beyond`, the search holds the limits there too, and gives up at once if it cannot.
     """
     began, in_force = time.monotonic(), with_start(case, start)
     if all(unit_id in (held or ()) for unit_id in case.unit_ids):
@@ -86,7 +89,7 @@ def plan_least_fuel(
     def least_fuel(seed: Case, time_share: float, stated: Case = case) -> Plan:
         outlined = (as_outlined(stated, p_kw, start),) if p_kw else ()
         study = dispatch_study(
-            stated, ["fuel"], (in_force, *outlined, seed), held, allowances_kw=allowances_kw
+            stated, ["fuel"], (in_force, *outlined, seed), held, allowances_kw=allowances_kw, beyond=beyond
         )
         return run_study(study, options=time_left(options, began, time_share), executor=executor).chosen
 
@@ -94,6 +97,8 @@ def plan_least_fuel(
         plan = least_fuel(case, _FIRST_SHARE_OF_TIME)
     except InfeasibleError as error:
         reason = str(error)
+        if beyond:
+            return Finding(plan=None, reason=reason)
     else:
         if p_kw and allowances_kw and (capped := capped_as_outlined(plan, case, p_kw, allowances_kw)):
             with suppress(InfeasibleError):

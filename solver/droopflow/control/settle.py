@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import replace
 
+from droopflow.control.boundary import Boundary, Reach
 from droopflow.control.decision import Decision, NoSafePlanError, Policy
 from droopflow.control.handover import plan_handover
 from droopflow.control.least_fuel import Finding, plan_least_fuel
@@ -17,8 +18,9 @@ from droopflow.model.settings import Settings, apply_settings, with_start
 from droopflow.physics.flow import solve_flow
 from droopflow.physics.flow_result import FlowResult
 from droopflow.physics.metrics import highest_fuel_rate
+from droopflow.safety.band import Corner
 from droopflow.safety.fallback import fallback_settings
-from droopflow.safety.held import on_the_same_bus
+from droopflow.safety.held import Held, on_the_same_bus
 from droopflow.safety.losses import weaknesses
 from droopflow.safety.screen import Screening, screen_case, summarise
 from droopflow.search.executor import Executor
@@ -31,7 +33,7 @@ from droopflow.studies.schedule.step_plans import allowance_kw, within_charge
 # A stored kWh, in kWh at the dearest rate: it goes through the battery's losses twice.
 _STORED_WORTH = 1.25
 _FAR_STIFFER = 1.5
-# Where sets may be chosen, a search leaves this share of the time to those that may follow it.
+# Where sets may be chosen or a boundary is near, a search leaves this share of the time to later ones.
 _TIME_KEPT_BACK = 0.4
 
 
@@ -70,30 +72,59 @@ class Settler:
         if not choice.running:
             return Finding(plan=None, reason="no generator is on the bus")
         if (choice, bridging) not in self._found:
-            case, period = with_only(self._case, *choice), self._period
-            held = {unit: each for unit, each in on_the_same_bus(self._held).items() if unit in case.unit_ids}
-            allowances_kw = {
-                unit.id: unit.p_range_kw[1] if bridging else self._allowances_kw.get(unit.id, 0.0)
-                for unit in case.generators
-                if unit.storage
-            }
-            self._found[choice, bridging] = plan_least_fuel(
-                case,
-                start=self._in_service(case),
-                held=held,
-                options=time_left(self._policy.search, self._began, 1 - _TIME_KEPT_BACK * bool(period)),
-                executor=self._executor,
-                p_kw=dict.fromkeys(case.unit_ids, 0.0) | period.p_kw | self._allowances_kw
-                if period
-                else None,
-                allowances_kw=allowances_kw,
-            )
+            self._found[choice, bridging] = self._across(choice, bridging) or self._search(choice, bridging)
         return self._found[choice, bridging]
+
+    def _across(self, choice: Choice, bridging: bool) -> Finding | None:
+        """A plan that holds the coming forecast too: over its band, or else at the forecast itself."""
+        if boundary := self._boundary(choice):
+            for reach in (Reach.BAND, Reach.FORECAST):
+                found = self._search(
+                    choice, bridging, boundary.corners(with_only(self._case, *choice), reach)
+                )
+                if found.plan and boundary.reach(found.plan.settings) >= reach:
+                    return found
+        return None
+
+    def _search(self, choice: Choice, bridging: bool, beyond: tuple[Corner, ...] = ()) -> Finding:
+        case, period = with_only(self._case, *choice), self._period
+        allowances_kw = {
+            unit.id: unit.p_range_kw[1] if bridging else self._allowances_kw.get(unit.id, 0.0)
+            for unit in case.generators
+            if unit.storage
+        }
+        return plan_least_fuel(
+            case,
+            start=self._in_service(case),
+            held=self._held_in(case),
+            options=time_left(self._policy.search, self._began, 1 - _TIME_KEPT_BACK * bool(period or beyond)),
+            executor=self._executor,
+            p_kw=dict.fromkeys(case.unit_ids, 0.0) | period.p_kw | self._allowances_kw if period else None,
+            allowances_kw=allowances_kw,
+            beyond=beyond,
+        )
+
+    def _held_in(self, case: Case) -> Held:
+        return {unit: each for unit, each in on_the_same_bus(self._held).items() if unit in case.unit_ids}
+
+    def _boundary(self, choice: Choice) -> Boundary | None:
+        situation = self._situation
+        if situation.coming is None:
+            return None
+        forecast = situation.coming.replace(unavailable=situation.forecast.unavailable)
+        coming = Roster(replace(situation, forecast=forecast)).case
+        coming = with_only(coming.model_copy(update={"generators": self._case.generators}), *choice)
+        return Boundary(coming, self._held_in(coming))
+
+    def _reach(self, choice: Choice, settings: Settings) -> Reach:
+        boundary = self._boundary(choice)
+        return boundary.reach(settings) if boundary else Reach.BAND
 
     def settle(self, choice: Choice, warm: frozenset[str], *, bridging: bool = False) -> Decision:
         """Raises InfeasibleError if neither new settings nor those in force are safe for the choice."""
         brief = bridging or self._situation.on_schedule
-        if brief and (kept := self._keep(choice, warm, "only sets that warm up have changed")):
+        kept = self._keep(choice, warm, "the settings in force are still safe") if brief else None
+        if kept and self._reach(choice, kept.settings) == Reach.BAND:
             return kept
         found = self.find(choice, bridging=bridging)
         plan = found.plan
@@ -105,9 +136,7 @@ class Settler:
         if choice == self._roster.present and not (self._saves_enough(plan) or self._spills_less(plan)):
             reason = f"a change would save no more than {self._policy.min_saving_pct:g} % of the fuel"
             kept = self._keep(choice, warm, reason)
-            if kept and weaknesses(plan.case, kept.screening.losses) <= weaknesses(
-                plan.case, plan.screening.losses
-            ):
+            if kept and self._is_as_safe(choice, kept, plan):
                 return replace(kept, ride_through_cost=plan.ride_through_cost)
         try:
             decision = self._change(choice, warm, plan.settings, plan.screening)
@@ -141,6 +170,12 @@ class Settler:
         # A load that may be on or off must stay in the case for the screen to try both.
         named = whole.only(set(whole.unit_ids).difference(self._held))
         return screen_case(apply_settings(self._case, named), held=self._held)
+
+    def _is_as_safe(self, choice: Choice, kept: Decision, plan: Plan) -> bool:
+        kept_weak, plan_weak = (weaknesses(plan.case, each.screening.losses) for each in (kept, plan))
+        return kept_weak <= plan_weak and self._reach(choice, kept.settings) >= self._reach(
+            choice, plan.settings
+        )
 
     def _saves_enough(self, plan: Plan) -> bool:
         if plan.savings is None:

@@ -43,7 +43,8 @@ class Situation:
 
     With `readings`, they replace the forecast's load and output. With `target`, nothing is searched.
     `ahead` has the later forecasts, each with the seconds until it starts, and `outlook` what is left of the
-    last decision's. If only time has passed since that, it is `on_schedule`.
+    last decision's. If only time has passed since that, it is `on_schedule`. A forecast that is `coming`
+    starts before another plan could be rolled out, so the settings should hold it too.
     """
 
     case: Case
@@ -53,6 +54,7 @@ class Situation:
     target: Settings | None = None
     tripped: Mapping[str, UnitState] = field(default_factory=dict)
     ahead: tuple[tuple[float, Forecast], ...] = ()
+    coming: Forecast | None = None
     outlook: Outlook = ()
     on_schedule: bool = False
     caution: Caution | None = None  # kept to if some plan can

@@ -3,7 +3,8 @@
 1. Without a fresh forecast, estimate one from the meters (`estimate.py`). Try for any extra room first.
 2. Schedule the sets, batteries and switchable loads over the forecasts ahead (`look_ahead.py`).
 3. For what that runs now, find the safe settings that burn the least fuel, or keep those in force
-   (`settle.py`). If there are none, try more sets, fewer, or less load.
+   (`settle.py`). If there are none, try more sets, fewer, or less load. Just before a new forecast starts,
+   prefer settings that hold that too (`boundary.py`).
 4. Warm up each set in time. Until one that is needed is ready, make do with those on the bus.
 5. Find the way (`handover.py`), add the fallbacks, and put it all in steps (`staging.py`).
 

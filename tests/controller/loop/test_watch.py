@@ -14,7 +14,7 @@ from mgcc.controller.loop import watch
 from mgcc.controller.loop.planner import DispatchPlanner
 from mgcc.plant.service import open_plant
 from mgcc.plant.simulator import Plant
-from mgcc.rpc.messages import forecast_message, read_message, timestamp_message
+from mgcc.rpc.messages import read_message, timestamp_message
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import controller_pb2 as api
 from tests.controller.harness import (
@@ -26,6 +26,7 @@ from tests.controller.harness import (
     eventually,
     in_loop,
     new_devices,
+    submit,
 )
 
 WINDY = Forecast(load_kw=2500, renewable_kw={"W1": 800, "W2": 800})
@@ -60,11 +61,6 @@ async def site(forecast):
                 plant.set_conditions(forecast)
                 await asyncio.sleep(0.3)
                 yield mgcc, plant, devices
-
-
-async def submit(mgcc, forecast, **fields):
-    request = api.SubmitForecastRequest(forecast=forecast_message(forecast), **fields)
-    return (await mgcc.stub.SubmitForecast(request)).interval
 
 
 async def planned_for(mgcc):

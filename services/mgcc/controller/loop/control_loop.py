@@ -71,13 +71,7 @@ class ControlLoop:
         while True:
             if interval := grid.queue.take_due():
                 return interval
-            due_s = (
-                (grid.waiting.until - options.clock.now()).total_seconds() if grid.waiting.until else math.inf
-            )
-            if due_s <= 0:
-                grid.waiting, due_s = replace(grid.waiting, until=None), math.inf
-                grid.replan("schedule")
-            now_s = time.monotonic()
+            due_s, now_s = self._ask_for_timed_plans(), time.monotonic()
             trigger = min(grid.timers, key=grid.timers.__getitem__, default=None)
             if trigger is None or grid.timers[trigger] > now_s:
                 await grid.queue.sleep(min(min(grid.timers.values(), default=math.inf) - now_s, due_s))
@@ -88,6 +82,18 @@ class ControlLoop:
                 grid.replan("telemetry", options.telemetry_period_s)
             if situation and self._is_worth_an_interval(trigger, situation):
                 return grid.queue.begin(trigger)
+
+    def _ask_for_timed_plans(self) -> float:
+        """For a start or a boundary that is due. Gives the seconds until the next one is."""
+        grid, now = self._grid, self._options.clock.now()
+        if grid.waiting.until and grid.waiting.until <= now:
+            grid.waiting = replace(grid.waiting, until=None)
+            grid.replan("schedule")
+        if (due := grid.boundary_plan_time()) and due <= now:
+            grid.prepared_id = grid.queue.ahead(1)[0].message.id
+            grid.replan("boundary")
+        times = filter(None, (grid.waiting.until, grid.boundary_plan_time()))
+        return min(((each - now).total_seconds() for each in times), default=math.inf)
 
     def _is_worth_an_interval(self, trigger: str, situation: Situation) -> bool:
         if trigger == "telemetry":
@@ -146,15 +152,18 @@ class ControlLoop:
         is_only_time = (
             grid.waiting.is_sent
             and interval.message.trigger in triggers
-            and triggers <= {"schedule", "ready"}
+            and triggers <= {"schedule", "ready", "boundary"}
         )
         grid.timers.clear()
         grid.waiting, now = Waiting(), self._options.clock.now()
+        if coming := grid.coming():
+            grid.prepared_id = coming.message.id
         situation = situation_of(grid, rollback_to=target)
         if situation is None or (interval.rollback_version and target is None):
             return self._failed("the telemetry or the plan that it was to start from is gone")
         if is_only_time and not any(unit.failed for unit in situation.units.values()):
-            situation = replace(situation, on_schedule=bool(situation.ahead) or "ready" in triggers)
+            is_on_schedule = bool(situation.ahead) or triggers != {"schedule"}
+            situation = replace(situation, on_schedule=is_on_schedule)
 
         def may_send() -> bool:
             return not self._options.advisory and (not grid.paused or target is not None)

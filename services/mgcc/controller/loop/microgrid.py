@@ -39,6 +39,8 @@ from mgcc.v1 import controller_pb2 as api
 AGENT_DELAY_S = 0.25
 FRESH_TELEMETRY_S = 30.0
 _NOTES_REMEMBERED = 1_000
+# With less time left, a plan for the boundary would only hold up that of the forecast itself.
+_LEAST_NOTICE = timedelta(seconds=5)
 _TROUBLED = ("incomplete", "infeasible", "failed")
 
 log = logging.getLogger(__name__)
@@ -83,6 +85,7 @@ class Microgrid:
         self.paused = False
         self.forced: dict[str, Literal["on", "off"]] = {}
         self.waiting = Waiting()
+        self.prepared_id = 0  # of the waiting forecast whose boundary has been planned for
         self.lessons = Lessons()
         self.shed_kw = 0.0
         self.current: Interval | None = None
@@ -141,6 +144,27 @@ class Microgrid:
             )
         )
         self.queue.rewind(again)
+
+    def coming(self) -> Interval | None:
+        """The next forecast, if it is so near that a plan must hold it too."""
+        lead, now = timedelta(seconds=self.options.boundary_lead_s), self.options.clock.now()
+        for interval in self.queue.ahead(1):
+            is_prepared = interval.message.id == self.prepared_id
+            if interval.start - now <= lead and (is_prepared or interval.start - now >= _LEAST_NOTICE):
+                return interval
+        return None
+
+    def boundary_plan_time(self) -> datetime | None:
+        """When to plan for the next boundary, unless that is done, too late or could not be sent."""
+        if self.paused or self.options.advisory or self.queue.position.forecast is None:
+            return None
+        for interval in self.queue.ahead(1):
+            if (
+                interval.message.id != self.prepared_id
+                and interval.start - self.options.clock.now() >= _LEAST_NOTICE
+            ):
+                return interval.start - timedelta(seconds=self.options.boundary_lead_s)
+        return None
 
     def log_fields(self) -> LogFields:
         """What a line of the log is about: this microgrid, and its latest interval and plan."""

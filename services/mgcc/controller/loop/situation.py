@@ -6,6 +6,7 @@ from droopflow.control.situation import Situation, UnitState
 from droopflow.model.forecast import Forecast
 from droopflow.model.measurement import Measurement
 from droopflow.model.settings import LoadSwitch, as_settings, is_connected
+from mgcc.controller.loop.intervals import Interval
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.unit import Unit
 from mgcc.rpc.messages import read_setting
@@ -33,7 +34,7 @@ def situation_of(grid: Microgrid, *, rollback_to: api.Plan | None = None) -> Sit
     # A set that the controller may stop is stopped by it, also for an outage that was forecast.
     stoppable = {unit.id for unit in grid.case.generators if unit.stoppable and states[unit.id].takes_standby}
     gone = {*tripped, *(set(out) - stoppable)}
-    plan, clock = grid.latest_plan or api.Plan(), grid.options.clock
+    plan, clock, coming = grid.latest_plan or api.Plan(), grid.options.clock, grid.coming()
     target = rollback_to and {unit: read_setting(each) for unit, each in rollback_to.settings.items()}
     return Situation(
         case=grid.case,
@@ -41,6 +42,7 @@ def situation_of(grid: Microgrid, *, rollback_to: api.Plan | None = None) -> Sit
         units={unit_id: state for unit_id, state in states.items() if unit_id not in gone},
         tripped={unit_id: states[unit_id] for unit_id in tripped},
         ahead=_ahead(grid) if grid.case.needs_schedule else (),
+        coming=_corrected(grid, coming) if coming else None,
         caution=lessons.caution,
         outlook=after(read_outlook(plan), clock.seconds_since(time_in(plan, 0.0)))
         if grid.case.needs_schedule
@@ -53,12 +55,13 @@ def situation_of(grid: Microgrid, *, rollback_to: api.Plan | None = None) -> Sit
 def _ahead(grid: Microgrid) -> tuple[tuple[float, Forecast], ...]:
     now = grid.options.clock.now()
     return tuple(
-        (
-            (each.start - now).total_seconds(),
-            grid.lessons.corrected(grid.case, each.forecast, each.message.id, each.start),
-        )
+        ((each.start - now).total_seconds(), _corrected(grid, each))
         for each in grid.queue.ahead(MOST_PERIODS)
     )
+
+
+def _corrected(grid: Microgrid, waiting: Interval) -> Forecast:
+    return grid.lessons.corrected(grid.case, waiting.forecast, waiting.message.id, waiting.start)
 
 
 def _state_of(grid: Microgrid, unit: Unit) -> UnitState:

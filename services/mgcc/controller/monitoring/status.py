@@ -9,7 +9,8 @@ from mgcc.v1 import controller_pb2 as api
 def status_message(microgrid: Microgrid) -> api.GetStatusResponse:
     """A copy of the microgrid's state."""
     current, plan = microgrid.current, microgrid.latest_plan
-    is_due = microgrid.timers.keys() & {"trip", "ready", "schedule", "force", "meters"}
+    is_due = microgrid.timers.keys() & {"trip", "ready", "schedule", "force", "meters", "boundary"}
+    times = filter(None, (microgrid.waiting.until, microgrid.boundary_plan_time()))
     return api.GetStatusResponse(
         microgrid_id=microgrid.id,
         plan_version=plan.version if plan else 0,
@@ -22,7 +23,7 @@ def status_message(microgrid: Microgrid) -> api.GetStatusResponse:
         advisory=microgrid.options.advisory,
         alerts=microgrid.alerts.active.values(),
         next_plan_time=timestamp_message(
-            microgrid.options.clock.now() if is_due else microgrid.waiting.until
+            microgrid.options.clock.now() if is_due else min(times, default=None)
         ),
     )
 

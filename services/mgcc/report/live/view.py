@@ -38,6 +38,7 @@ _TRIGGERS = {
     "rollback": "an operator rolled back",
     "topology": "an operator adopted another topology",
     "schedule": "a set was due to start, or the schedule had run its course",
+    "boundary": "the next forecast was about to start",
     "ready": "a set that was needed had warmed up",
     "meters": "the meters showed that the forecast or the model was wrong",
     "force": "an operator forced a unit, or handed it back",

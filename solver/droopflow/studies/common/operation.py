@@ -66,7 +66,9 @@ class Operation:
         cases = held_cases(case, held)
         self.grid, self.terms = to_grid(cases[0]), terms
         self.topology = topology_of(self.grid)
-        self._variants = [(to_grid(each).points, corners_of(each) if terms else ()) for each in cases]
+        self._variants = [
+            (to_grid(each).points, corners_of(each) + terms.beyond if terms else ()) for each in cases
+        ]
         self.movable = [unit_id for unit_id in case.unit_ids if unit_id not in held]
         self._is_held = np.array([[unit_id in held for unit_id in case.unit_ids]])
         self._island_of_unit = island_of_unit(self.topology)

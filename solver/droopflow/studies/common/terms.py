@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Grid, Points
 from droopflow.physics.topology import Topology
-from droopflow.safety.band import at_corners, long_corner
+from droopflow.safety.band import Corner, at_corners, long_corner
 from droopflow.safety.gains import Window
 from droopflow.safety.losses import lost_columns, settle, settled_breaches
 from droopflow.safety.swings import follow, swing_breaches
@@ -23,6 +23,7 @@ class Terms:
     swings: tuple[str, ...] = ()  # those of `losses` whose swing is simulated too
     in_band: tuple[str, ...] = ()  # dump loads whose loss must be survived at the long corner too
     caps_of: Case | None = None  # a plan whose curtailment may not be exceeded
+    beyond: tuple[Corner, ...] = ()  # states outside the band at which the limits must hold too
 
     def loss_constraints(self, grid: Grid, topology: Topology, points: Points, count: int) -> list[Floats]:
         """Blocks of rows, with a column for each of the `count` points."""

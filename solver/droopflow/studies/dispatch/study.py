@@ -17,6 +17,7 @@ from droopflow.model.grid import Floats
 from droopflow.model.settings import Settings, apply_settings, with_start
 from droopflow.physics.metrics import measure
 from droopflow.physics.to_settings import settings_at
+from droopflow.safety.band import Corner
 from droopflow.safety.held import Held, held_cases
 from droopflow.search.problem import Evaluation, Space
 from droopflow.studies.common.goals import Goals
@@ -97,17 +98,18 @@ def dispatch_study(
     *,
     setpoints_only: bool = False,
     allowances_kw: Mapping[str, float] | None = None,
+    beyond: tuple[Corner, ...] = (),
 ) -> Study:
     """The statement of a dispatch. The first of several `starts` has the settings in force.
 
     With `setpoints_only`, a screened search too varies only what an unscreened one does, and the gains.
-    `allowances_kw` is what a schedule wants of each battery.
+    `allowances_kw` is what a schedule wants of each battery. The limits must hold at `beyond` too.
     """
 
     def problem_under(goals: Goals, terms: Terms | None) -> DispatchProblem:
         if terms is None or setpoints_only:
             return DispatchProblem(Operation(case, terms, held), goals, starts)
-        operation = Dispatching(case, terms, held)
+        operation = Dispatching(case, replace(terms, beyond=beyond), held)
         prices = Prices(
             operation, goals.objectives, starts[0], allowances_kw or {}, is_running=len(starts) > 1
         )
