@@ -286,4 +286,5 @@ def test_the_meters_give_the_whole_demand_while_a_load_is_shed_and_a_set_rests()
     settings = settings_of(case) | as_settings({"ICE": LoadSwitch(closed=False)})
     assert isinstance(by_unit(settings)["C"], Standby)
     readings = {"A": Measurement(p_kw=75, q_kvar=0, v_pu=1, frequency_hz=50)}
-    assert estimate_state(case, Forecast(), settings, readings).forecast.load_kw == pytest.approx(90)
+    # The forecast of 120 kW is the prior, and pulls a little.
+    assert estimate_state(case, Forecast(), settings, readings).forecast.load_kw == pytest.approx(90, abs=0.1)

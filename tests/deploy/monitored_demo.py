@@ -82,8 +82,13 @@ def observe(server):
             answers = {query: values or numbers(query) for query, values in answers.items()}
         rules = [rule for group in ask("rules")["groups"] for rule in group["rules"]]
         is_complete = all(answers.values()) and all(rule["health"] != "unknown" for rule in rules)
+        # Some series come only later in the day, as when the battery first moves.
+        names = ask("label/__name__/values")
+        is_complete &= {name for rule in rules for name in re.findall(r"mgcc_\w+", rule["query"])} <= set(
+            names
+        )
         if is_complete or time.monotonic() > deadline:
-            return {"answers": answers, "rules": rules, "names": ask("label/__name__/values")}
+            return {"answers": answers, "rules": rules, "names": names}
 
 
 def main(folder):

@@ -23,6 +23,12 @@ def test_it_accepts_the_built_in_cases_and_table_paths():
     VALIDATOR.validate({"frequency_hz": 50, "buses": "b.csv", "transformers": "t.xlsx", "capacitors": None})
 
 
+@pytest.mark.parametrize("governor", ["tgov1", "degov1", {"t1_s": 0.1}, {"type": "degov1"}])
+def test_it_accepts_each_spelling_of_a_governor(governor):
+    unit = {"id": "G", "bus": 1, "s_max_kva": 9, "dynamics": {"model": "genset", "governor": governor}}
+    VALIDATOR.validate({"frequency_hz": 50, "network": "case69", "generators": [unit]})
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -45,6 +45,7 @@ class Day:
         site, quarter, start = self._site, self._quarters[number], self._first + number * _QUARTER
         site.children.check()
         self._submit_ahead(number)
+        self._advance(start, with_controller=False)
         site.wait_until(self._missing_news)
         request = plant_pb2.SetConditionsRequest(actual=forecast_message(quarter.actual))
         at_boundary = violations_of(site.call_plant("SetConditions", request).operating_point)

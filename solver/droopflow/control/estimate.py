@@ -22,6 +22,7 @@ _MOST_DEVIATIONS = 5.0
 _FEW_DEVIATIONS = 3.0
 # By channel, how far out a meter must be to be blamed. A wrong line can move Q far, and a voltage a little.
 _BLAMED_DEVIATIONS = (5.0, np.inf, 15.0, 5.0, 5.0)
+_FREQUENCY = 3  # its channel
 _MOST_SUSPECTS = 10
 _MOST_ROUNDS, _SETTLED, _PROBE = 12, 1e-3, 1e-4
 _STRIDES = 0.5 ** np.arange(6)
@@ -83,7 +84,12 @@ def estimate_state(
     exact = _descend(MeterModel(present, exact_units=True), values, deviations, fit.state, limited=True)
     if fit.holds and exact and exact.worst <= _FEW_DEVIATIONS:
         fit = exact
-    factor, available_kw = model.load_factor(fit.state), model.available_kw(fit.state).tolist()
+    powers_fit, state = bool(np.abs(fit.misses[:, [0, _FREQUENCY]]).max() <= _MOST_DEVIATIONS), fit.state
+    if not powers_fit:
+        # Units that are off their droop lines still tell the load by their powers.
+        values[:, _FREQUENCY] = np.nan
+        state = (_best_fit(model, values, deviations) or fit).state
+    factor, available_kw = model.load_factor(state), model.available_kw(state).tolist()
     forecast = with_load_times(case, last, factor)
     if not forecast.bus_load_kw and whole.load_kw > 0:
         forecast = forecast.replace(load_scale=None, load_kw=factor * whole.load_kw)
@@ -95,7 +101,7 @@ def estimate_state(
         forecast=forecast.replace(renewable_kw=output_kw),
         rejected=tuple(rejected),
         fits=fit.holds,
-        powers_fit=bool(np.abs(fit.misses[:, [0, 3]]).max() <= _MOST_DEVIATIONS),
+        powers_fit=powers_fit,
         voltage_error_pu=float(np.abs(fit.misses * np.nan_to_num(deviations))[:, 2].max()),
     )
 

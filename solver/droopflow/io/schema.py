@@ -8,15 +8,18 @@ from droopflow.io.network_tables import TABLE_READERS
 from droopflow.model.case import Case
 
 _ID_KEYS = frozenset({"id", "bus", "from_bus", "to_bus", "name", "voltage_signal_bus"})
+_BARE_NAMES = {"dynamics": ["genset", "inverter"], "governor": ["tgov1", "degov1"]}
 
 
 def case_schema() -> dict[str, Any]:
-    """The model's schema, widened by what only a file may hold: `network`, table paths, bare ids."""
+    """The model's schema, widened by what only a file may hold: `network`, table paths, bare names."""
     schema = Case.model_json_schema()
     for model in (schema, *schema["$defs"].values()):
         for key, entry in model.get("properties", {}).items():
             if key in _ID_KEYS:
                 _allow(entry, {"type": "number"})
+            if key in _BARE_NAMES:
+                _allow(entry, {"enum": _BARE_NAMES[key]})
     properties = schema["properties"]
     for table in TABLE_READERS:
         _allow(properties[table], {"type": "string", "description": "the path of a CSV or xlsx table"})
@@ -38,6 +41,9 @@ def case_schema() -> dict[str, Any]:
 
 def _allow(entry: dict[str, Any], alternative: dict[str, Any]) -> None:
     rules = {key: entry.pop(key) for key in list(entry) if key not in ("title", "description", "default")}
+    if "discriminator" in rules:
+        # Without its tag a mapping is of the default kind, though it may fit another too.
+        rules = {"anyOf": rules["oneOf"]}
     options = rules["anyOf"] if list(rules) == ["anyOf"] else [rules]
     entry["anyOf"] = options if alternative in options else [*options, alternative]
 
