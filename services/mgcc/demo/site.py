@@ -20,6 +20,8 @@ from mgcc.v1 import plant_pb2_grpc
 
 ANY_PORT = "127.0.0.1:0"
 PATIENCE_S = 120.0
+# A process's sockets close a little before it is seen to have ended.
+_DYING_S = 2.0
 # With a clock that jumps, each plan waits until the agents have told the charges and the starts.
 _QUICK_TELEMETRY_S = 0.1
 
@@ -102,5 +104,6 @@ def open_site(case: Case, source: str, *, workers: int, seed: int, metrics_addre
                 yield site
             except RefusalError:
                 # A call fails when its server has died, and that server's log says more.
+                time.sleep(_DYING_S)
                 children.check()
                 raise
