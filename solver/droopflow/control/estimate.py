@@ -80,10 +80,10 @@ def estimate_state(
         values[unit], rejected = np.nan, [present.unit_ids[unit]]
     if fit is None:
         return Estimate(forecast=last, fits=False, powers_fit=False)
-    # Where the units are seen to keep their droop lines exactly, each meter also tells of the others' power.
-    exact = _descend(MeterModel(present, exact_units=True), values, deviations, fit.state, limited=True)
-    if fit.holds and exact and exact.worst <= _FEW_DEVIATIONS:
-        fit = exact
+    if fit.holds:
+        # Where units are seen to keep their droop lines exactly, each meter also tells of the others' power.
+        exact = _descend(MeterModel(present, exact_units=True), values, deviations, fit.state, limited=True)
+        fit = exact if exact and exact.worst <= _FEW_DEVIATIONS else fit
     powers_fit, state = bool(np.abs(fit.misses[:, [0, _FREQUENCY]]).max() <= _MOST_DEVIATIONS), fit.state
     if not powers_fit:
         # Units that are off their droop lines still tell the load by their powers.

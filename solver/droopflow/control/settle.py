@@ -52,6 +52,8 @@ class Settler:
         self._policy, self._executor, self._began = policy, executor, time.monotonic()
         self._start, self._held = situation.start, situation.held
         self._found: dict[tuple[Choice, bool], Finding] = {}
+        self._boundaries: dict[Choice, Boundary] = {}
+        self._in_force: Screening | None = None
         self._case, self._allowances_kw = roster.case, dict[str, float]()
         if period is not None:
             self._follow_charge(period)
@@ -111,10 +113,12 @@ class Settler:
         situation = self._situation
         if situation.coming is None:
             return None
-        forecast = situation.coming.replace(unavailable=situation.forecast.unavailable)
-        coming = Roster(replace(situation, forecast=forecast)).case
-        coming = with_only(coming.model_copy(update={"generators": self._case.generators}), *choice)
-        return Boundary(coming, self._held_in(coming))
+        if choice not in self._boundaries:
+            forecast = situation.coming.replace(unavailable=situation.forecast.unavailable)
+            coming = Roster(replace(situation, forecast=forecast)).case
+            coming = with_only(coming.model_copy(update={"generators": self._case.generators}), *choice)
+            self._boundaries[choice] = Boundary(coming, self._held_in(coming))
+        return self._boundaries[choice]
 
     def _reach(self, choice: Choice, settings: Settings) -> Reach:
         boundary = self._boundary(choice)
@@ -210,7 +214,7 @@ class Settler:
         if choice != self._roster.present or not choice.running:
             return None
         settings = self._in_service(with_only(self._case, *choice))
-        screening = self._screen(choice, settings)
+        screening = self._in_force = self._in_force or self._screen(choice, settings)
         if not screening.safe:
             return None
         return replace(

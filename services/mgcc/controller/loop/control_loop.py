@@ -90,7 +90,7 @@ class ControlLoop:
             grid.waiting = replace(grid.waiting, until=None)
             grid.replan("schedule")
         if (due := grid.boundary_plan_time()) and due <= now:
-            grid.prepared_id = grid.queue.ahead(1)[0].message.id
+            grid.boundaries.prepare()
             grid.replan("boundary")
         times = filter(None, (grid.waiting.until, grid.boundary_plan_time()))
         return min(((each - now).total_seconds() for each in times), default=math.inf)
@@ -156,8 +156,7 @@ class ControlLoop:
         )
         grid.timers.clear()
         grid.waiting, now = Waiting(), self._options.clock.now()
-        if coming := grid.coming():
-            grid.prepared_id = coming.message.id
+        grid.boundaries.prepare()
         situation = situation_of(grid, rollback_to=target)
         if situation is None or (interval.rollback_version and target is None):
             return self._failed("the telemetry or the plan that it was to start from is gone")

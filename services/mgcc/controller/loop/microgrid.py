@@ -19,6 +19,7 @@ from droopflow.model.forecast import Forecast, check_forecast
 from droopflow.model.measurement import Measurement
 from mgcc.controller.loop.alarms import breach_alert, dead_grid_alert
 from mgcc.controller.loop.alerts import Alerts, LogFields
+from mgcc.controller.loop.boundaries import Boundaries
 from mgcc.controller.loop.fleet import Fleet
 from mgcc.controller.loop.interval_counts import LoopMetrics
 from mgcc.controller.loop.intervals import Interval, IntervalQueue, Position
@@ -39,8 +40,6 @@ from mgcc.v1 import controller_pb2 as api
 AGENT_DELAY_S = 0.25
 FRESH_TELEMETRY_S = 30.0
 _NOTES_REMEMBERED = 1_000
-# With less time left, a plan for the boundary would only hold up that of the forecast itself.
-_LEAST_NOTICE = timedelta(seconds=5)
 _TROUBLED = ("incomplete", "infeasible", "failed")
 
 log = logging.getLogger(__name__)
@@ -85,7 +84,7 @@ class Microgrid:
         self.paused = False
         self.forced: dict[str, Literal["on", "off"]] = {}
         self.waiting = Waiting()
-        self.prepared_id = 0  # of the waiting forecast whose boundary has been planned for
+        self.boundaries = Boundaries(self.queue, options)
         self.lessons = Lessons()
         self.shed_kw = 0.0
         self.current: Interval | None = None
@@ -145,26 +144,11 @@ class Microgrid:
         )
         self.queue.rewind(again)
 
-    def coming(self) -> Interval | None:
-        """The next forecast, if it is so near that a plan must hold it too."""
-        lead, now = timedelta(seconds=self.options.boundary_lead_s), self.options.clock.now()
-        for interval in self.queue.ahead(1):
-            is_prepared = interval.message.id == self.prepared_id
-            if interval.start - now <= lead and (is_prepared or interval.start - now >= _LEAST_NOTICE):
-                return interval
-        return None
-
     def boundary_plan_time(self) -> datetime | None:
-        """When to plan for the next boundary, unless that is done, too late or could not be sent."""
+        """When to plan for the next boundary, if such a plan could be sent."""
         if self.paused or self.options.advisory or self.queue.position.forecast is None:
             return None
-        for interval in self.queue.ahead(1):
-            if (
-                interval.message.id != self.prepared_id
-                and interval.start - self.options.clock.now() >= _LEAST_NOTICE
-            ):
-                return interval.start - timedelta(seconds=self.options.boundary_lead_s)
-        return None
+        return self.boundaries.plan_time()
 
     def log_fields(self) -> LogFields:
         """What a line of the log is about: this microgrid, and its latest interval and plan."""

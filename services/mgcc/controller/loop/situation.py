@@ -34,7 +34,7 @@ def situation_of(grid: Microgrid, *, rollback_to: api.Plan | None = None) -> Sit
     # A set that the controller may stop is stopped by it, also for an outage that was forecast.
     stoppable = {unit.id for unit in grid.case.generators if unit.stoppable and states[unit.id].takes_standby}
     gone = {*tripped, *(set(out) - stoppable)}
-    plan, clock, coming = grid.latest_plan or api.Plan(), grid.options.clock, grid.coming()
+    plan, clock, coming = grid.latest_plan or api.Plan(), grid.options.clock, grid.boundaries.coming()
     target = rollback_to and {unit: read_setting(each) for unit, each in rollback_to.settings.items()}
     return Situation(
         case=grid.case,
