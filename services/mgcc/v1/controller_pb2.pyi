@@ -459,13 +459,15 @@ class Interval(_message.Message):
         forecast: _grid_pb2.Forecast | None = ...,
         trigger: _builtins.str = ...,
         shed_kw: _builtins.float = ...,
-        start_was_requested: _builtins.bool = ...,
+        start_was_requested: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["forecast", b"forecast", "start_time", b"start_time"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_start_was_requested", b"_start_was_requested", "forecast", b"forecast", "start_time", b"start_time", "start_was_requested", b"start_was_requested"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledged_unit_ids", b"acknowledged_unit_ids", "forecast", b"forecast", "id", b"id", "message", b"message", "plan_version", b"plan_version", "shed_kw", b"shed_kw", "start_time", b"start_time", "start_was_requested", b"start_was_requested", "state", b"state", "trigger", b"trigger"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_start_was_requested", b"_start_was_requested", "acknowledged_unit_ids", b"acknowledged_unit_ids", "forecast", b"forecast", "id", b"id", "message", b"message", "plan_version", b"plan_version", "shed_kw", b"shed_kw", "start_time", b"start_time", "start_was_requested", b"start_was_requested", "state", b"state", "trigger", b"trigger"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__start_was_requested: _TypeAlias = _typing.Literal["start_was_requested"]  # noqa: Y015
+    _WhichOneofArgType__start_was_requested: _TypeAlias = _typing.Literal["_start_was_requested", b"_start_was_requested"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__start_was_requested) -> _WhichOneofReturnType__start_was_requested | None: ...
 
 Global___Interval: _TypeAlias = Interval  # noqa: Y015
 

@@ -108,6 +108,27 @@ async def test_a_forecast_that_was_sent_for_its_moment_stays_in_force_when_the_c
         await wait_for(mgcc, 2500, 0)
 
 
+@pytest.mark.parametrize("hours", [11.5, -11.5])
+@in_loop
+async def test_a_forecast_that_came_during_a_jump_is_planned_at_once_after_a_restart(tmp_path, hours):
+    wall, planner, options = (
+        Wall(),
+        ScriptedPlanner(),
+        {"store_path": tmp_path / "store", "ack_timeout_s": 0.5},
+    )
+    async with controller(**options) as mgcc, agents(mgcc.address):
+        await send_table(mgcc)
+    wall.ahead_s = hours * HOUR_S
+    planner.may_finish.clear()
+    async with controller((ISLAND, planner), clock=wall.clock(), **options) as mgcc, agents(mgcc.address):
+        await eventually(lambda: planner.situations)
+        await mgcc.submit(2777)
+    async with controller(**options) as mgcc, agents(mgcc.address):
+        await wait_for(mgcc, 2777, 12)
+        await asyncio.sleep(0.2)
+        await wait_for(mgcc, 2777, 12)
+
+
 @in_loop
 async def test_a_forecast_with_no_field_set_is_flagged():
     async with controller() as mgcc, agents(mgcc.address):

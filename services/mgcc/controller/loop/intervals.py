@@ -6,7 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from heapq import nlargest, nsmallest
+from heapq import nsmallest
+from operator import attrgetter, itemgetter
 
 import grpc
 
@@ -35,6 +36,11 @@ class Interval:
     def start(self) -> datetime:
         """When it starts."""
         return self.message.start_time.ToDatetime(UTC)
+
+    @property
+    def is_for_its_own_moment(self) -> bool:
+        """It was sent without a start. A store of version 1 does not tell."""
+        return self.message.HasField("start_was_requested") and not self.message.start_was_requested
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -134,6 +140,22 @@ class IntervalQueue:
             self._make_due(interval)
         self.changed.set()
 
+    def restore(self, intervals: Iterable[Interval]) -> None:
+        """Queue again what was open when the controller stopped."""
+        now, latest, turns = self._clock.now(), datetime.min.replace(tzinfo=UTC), []
+        for interval in sorted(intervals, key=lambda each: each.message.id):
+            message = interval.message
+            if message.trigger not in ("forecast", "rollback"):
+                self.open[message.id] = interval
+                self.end(interval, api.INTERVAL_STATE_SUPERSEDED, "the controller was restarted")
+            elif interval.is_for_its_own_moment:
+                # These keep the order in which they came, whatever the clock said then.
+                turns.append((latest := max(latest, min(interval.start, now)), interval))
+            else:
+                turns.append((interval.start, interval))
+        for start, interval in sorted(turns, key=itemgetter(0)):
+            self.add(interval, start_was_requested=start > now)
+
     def is_ahead_of_clock(self) -> bool:
         """Whether a forecast has started whose time has yet to come."""
         starts = (self.position.latest_requested_start, self.position.forecast_start)
@@ -142,22 +164,22 @@ class IntervalQueue:
     def drafts_again(self, ended: Iterable[api.Interval]) -> list[Interval]:
         """The forecasts that were given a later start and wait no more, and the one for now."""
         now, known = self._clock.now(), [*ended, *(each.message for each in self.open.values())]
-        by_start = {
-            each.start: each
-            for each in map(Interval, sorted(known, key=lambda each: each.id))
-            if each.message.trigger == "forecast"
-        }
-        starts = [
-            start for start, each in by_start.items() if start > now and each.message.start_was_requested
+        forecasts = [
+            Interval(each) for each in sorted(known, key=attrgetter("id")) if each.trigger == "forecast"
         ]
-        # A forecast that was sent for its own moment is still the newest, whatever the clock said then.
-        if self.position.forecast_start in starts:
-            starts += nlargest(1, (start for start in by_start if start <= now))
-        return [
-            self.draft("forecast", by_start[start].forecast, start)
-            for start in sorted(starts)
-            if start not in self._future
+        by_start = {each.start: each for each in forecasts if not each.is_for_its_own_moment}
+        later = [
+            each for start, each in sorted(by_start.items()) if start > now and start not in self._future
         ]
+        again = [self.draft("forecast", each.forecast, each.start) for each in later]
+        started = [each for start, each in by_start.items() if start <= now]
+        started += [each for each in forecasts if each.is_for_its_own_moment][-1:]
+        present = max(started, key=attrgetter("start"), default=None)
+        in_force_id = self._due.message.id if self._due else self.position.forecast_id
+        if present is not None and present.message.id != in_force_id:
+            again.append(self.draft("forecast", present.forecast, min(present.start, now)))
+            again[-1].message.start_was_requested = not present.is_for_its_own_moment
+        return again
 
     def rewind(self, again: Iterable[Interval]) -> None:
         """Queue those drafts. Without one for now, the forecast in force counts as starting now."""
@@ -165,7 +187,7 @@ class IntervalQueue:
         position.latest_requested_start = None
         position.forecast_start = position.forecast_start and min(position.forecast_start, now)
         for interval in again:
-            self.add(interval, start_was_requested=True)
+            self.add(interval, start_was_requested=not interval.is_for_its_own_moment)
 
     def begin(self, trigger: str) -> Interval:
         """An interval that the controller starts by itself."""

@@ -109,14 +109,7 @@ class Microgrid:
             self.replan("restart")
         if state.get("case") and Case.model_validate_json(state["case"]) != self.case:
             self._notice_new_case()
-        now = self.options.clock.now()
-        intervals = [Interval(*row) for row in await self.records.open_intervals()]
-        for interval in sorted(intervals, key=lambda each: each.start):
-            if interval.message.trigger in ("forecast", "rollback"):
-                self.queue.add(interval, start_was_requested=interval.start > now)
-            else:
-                self.queue.open[interval.message.id] = interval
-                self.queue.end(interval, api.INTERVAL_STATE_SUPERSEDED, "the controller was restarted")
+        self.queue.restore(Interval(*row) for row in await self.records.open_intervals())
         self.journal.note(self.records.put_state("case", self.case.model_dump_json().encode()))
         if state.get("topology"):
             loaded_before = Case.model_validate_json(state["case"])
