@@ -1,6 +1,6 @@
 """Inject faults into a running microgrid, and check what happened against the guarantees.
 
-python -m tests.faults.campaign --faults 1000 --seed 1
+python -m tests.faults.campaign --grid hybrid-island --faults 1000 --seed 1
 """
 
 import argparse
@@ -16,19 +16,22 @@ from collections import Counter
 from pathlib import Path
 
 from tests.faults.checker import check
+from tests.faults.disk import own_mounts
+from tests.faults.grids import GRIDS
 from tests.faults.history import History
 from tests.faults.launch import StuckError
 from tests.faults.rounds import Campaign
-from tests.faults.site import CASE_NAME, open_site
-from tests.support.network import confined, has_loopback_only, is_confined
+from tests.faults.site import open_site
+from tests.support.network import confined
 
 SHOWN_BREACHES = 10
+_CONFINED = "MGCC_CAMPAIGN_IS_CONFINED"
 
 
-async def record(folder, faults, seed, time_limit_s):
+async def record(folder, name, faults, seed, time_limit_s):
     """The history of a campaign, and why it stopped early if it did."""
-    history, stuck = History(CASE_NAME), None
-    async with open_site(folder, history) as site:
+    history, stuck = History(name), None
+    async with open_site(folder, GRIDS[name], history) as site:
         try:
             await Campaign(site, history, seed).run(
                 faults, time_limit_s, lambda count: print(count, "faults", file=sys.stderr)
@@ -53,6 +56,8 @@ def summarise(history, stuck):
         "outcomes": dict(Counter(each["state"].removeprefix("INTERVAL_STATE_") for each in history.outcomes)),
         "steps": len(history.entries("step")),
         "plant_states": sum(state["cause"] == "setting" for state in history.states),
+        "triggers": dict(Counter(each["trigger"] for each in history.entries("interval"))),
+        "trials": dict(Counter(each["shown"] for each in history.trials)),
         "calms": len(history.calms),
         "slowest_calm_seconds": round(max((calm["seconds"] for calm in history.calms), default=0), 1),
         "stuck": stuck,
@@ -62,6 +67,7 @@ def summarise(history, stuck):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--grid", choices=GRIDS, default="island33")
     parser.add_argument("--faults", type=int, default=1000, help="at least this many, and one of every kind")
     parser.add_argument("--seed", type=int, default=0, help="of the forecasts and the faults")
     parser.add_argument(
@@ -71,14 +77,20 @@ def main():
         "--time-limit", type=float, default=math.inf, help="seconds, after which no round starts"
     )
     options = parser.parse_args()
-    if not has_loopback_only() and is_confined():
-        command = confined([sys.executable, "-m", __spec__.name, *sys.argv[1:]])
-        os.execvp(command[0], command)
+    if _CONFINED not in os.environ:
+        command = confined([*own_mounts(), sys.executable, "-m", __spec__.name, *sys.argv[1:]])
+        os.execvpe(command[0], command, os.environ | {_CONFINED: "1"})
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     began_s, folder = time.monotonic(), Path(tempfile.mkdtemp(prefix="mgcc-faults-"))
-    summary = summarise(*asyncio.run(record(folder, options.faults, options.seed, options.time_limit)))
+    summary = summarise(
+        *asyncio.run(record(folder, options.grid, options.faults, options.seed, options.time_limit))
+    )
     print(
-        json.dumps(summary | {"seed": options.seed, "seconds": round(time.monotonic() - began_s)}, indent=2)
+        json.dumps(
+            summary
+            | {"grid": options.grid, "seed": options.seed, "seconds": round(time.monotonic() - began_s)},
+            indent=2,
+        )
     )
     failed = bool(summary["stuck"]) or any(summary["breaches"].values())
     if failed or options.keep:

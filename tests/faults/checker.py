@@ -1,18 +1,15 @@
-"""A history against the four guarantees. Each check yields its breaches in words.
+"""A history against the five guarantees. Each check yields its breaches in words.
 
 It uses the load flow and the model, and nothing of the controller, the agents or the planner.
 """
 
-import math
 from itertools import pairwise
 
-from droopflow.io.case_file import load_case
-from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.settings import Settings, apply_settings
-from droopflow.physics.flow import solve_flow
+from tests.faults.screened import every_state_was_screened
 
-# In unit ratings or half-widths of a band: 2 W on the largest unit of island33.
-TOLERANCE = 1e-6
+REPORTS_TO_AN_ALERT = 5
+# How far past a limit a meter must be, as the fifth guarantee has it.
+_VOLTAGE_ERROR_PU, _FREQUENCY_ERROR = 0.002, 2e-4
 
 
 def versions_never_go_back(history):
@@ -65,46 +62,6 @@ def acknowledged_survives(history):
             yield f"{each['unit']} acknowledged version {each['version']} and never ran it"
 
 
-def every_state_was_screened(history):
-    """Each state is judged at the forecast of the newest roll-out that has changed a setting.
-
-    Its start is the same state without that roll-out's settings. A late setting of an earlier roll-out
-    counts as part of the start, and must be one that the newer plan allowed for.
-    """
-    case = load_case(history.case)
-    steps = {each["version"]: each for each in history.entries("step")}
-    yield from _steps_for_other_forecasts(history)
-    plans = {each["version"]: each for each in history.entries("plan")}
-    before_plan, solved, newest = {}, {}, {"version": 0}
-
-    def excess(plan, forecast, settings):
-        key = (plan, repr(settings))
-        if key not in solved:
-            solved[key] = limit_excess(apply_forecast(case, Forecast(**forecast)), settings)
-        return solved[key]
-
-    for before, state in pairwise(history.states):
-        if state["cause"] not in ("setting", "expiry"):
-            continue
-        unit, versions, now = state["unit"], state["versions"], unit_settings(state)
-        step = steps.get(versions[unit], {})
-        sent = step.get("fallbacks" if unit in state["expired"] else "settings", {})
-        if sent.get(unit) != now[unit]:
-            yield f"{unit} ran a setting as version {versions[unit]} that no step holds"
-            continue
-        if now[unit] == unit_settings(before)[unit]:
-            continue
-        before_plan.setdefault((step["plan_version"], unit), unit_settings(before)[unit])
-        newest = max(newest, step, key=lambda each: each["version"])
-        plan = newest["plan_version"]
-        allowed = plans.get(plan, {}).get("held", {}).get(unit, {}).get("settings", [])
-        if step["plan_version"] != plan and now[unit] not in allowed:
-            yield f"{unit} took version {step['version']} late, and plan {plan} had not allowed for that"
-        start = {each: before_plan.get((plan, each), setting) for each, setting in now.items()}
-        if fault := _worsened(*(excess(plan, newest["forecast"], each) for each in (start, now))):
-            yield f"with versions {versions}, {fault}"
-
-
 def agents_converge(history):
     if not history.calms:
         yield "the faults never stopped"
@@ -114,8 +71,12 @@ def agents_converge(history):
 
 def unsettled(calm):
     """What keeps a view of the controller and the plant from being at rest on the last forecast's plan."""
-    if calm["plan"].get("forecast", {}).get("load_kw") != calm["load_kw"]:
+    if calm["plan"].get("interval_id", 0) < calm["interval_id"]:
         yield "the latest plan is not for the last forecast"
+    if calm["queued"] != calm["waiting"]:
+        yield f"{calm['queued']} forecasts wait, and {calm['waiting']} should"
+    if calm["shown"]:
+        yield f"the meters still show a {calm['shown']}"
     if calm["plan"].get("held"):
         yield f"the latest plan still goes round {sorted(calm['plan']['held'])}"
     told = {unit["unit_id"]: unit for unit in calm["units"]}
@@ -128,76 +89,36 @@ def unsettled(calm):
             yield f"{unit} does not run the latest plan's setting"
 
 
-GUARANTEES = (versions_never_go_back, acknowledged_survives, every_state_was_screened, agents_converge)
+def breaches_are_alerted_and_corrected(history):
+    for trial in history.trials:
+        if trial["shown"] not in trial["alerts"]:
+            yield f"{REPORTS_TO_AN_ALERT} reports of a {trial['shown']} raised only {trial['alerts']}"
+    for calm in history.calms:
+        if calm["shown"]:
+            yield f"after {calm['after_faults']} faults, a {calm['shown']} was not corrected"
+
+
+def shown_trouble(case, point):
+    """The alert that the meters of an operating point call for, if any."""
+    if not point["converged"]:
+        return "dead_grid"
+    (low_hz, high_hz), limits = case.frequency_range_hz, case.limits
+    past_hz = max(low_hz - point["frequency_hz"], point["frequency_hz"] - high_hz)
+    past_pu = max(
+        max(limits.v_min_pu - each["v_pu"], each["v_pu"] - limits.v_max_pu)
+        for each in point["units"].values()
+    )
+    return "measured_breach" * (past_hz > _FREQUENCY_ERROR * case.frequency_hz or past_pu > _VOLTAGE_ERROR_PU)
+
+
+GUARANTEES = (
+    versions_never_go_back,
+    acknowledged_survives,
+    every_state_was_screened,
+    agents_converge,
+    breaches_are_alerted_and_corrected,
+)
 
 
 def check(history):
     return {guarantee.__name__: list(guarantee(history)) for guarantee in GUARANTEES}
-
-
-def unit_settings(state):
-    """A recorded state's settings, by unit, in the form that they have on the wire."""
-    settings = state["settings"]
-    caps = settings["renewable_caps_kw"]
-    return {
-        **{unit: {"droop": droop} for unit, droop in settings["droop"].items()},
-        **{unit: {"dump": dump} for unit, dump in settings["dump_loads"].items()},
-        **{unit: {"cap": {} if kw is None else {"cap_kw": kw}} for unit, kw in caps.items()},
-    }
-
-
-def limit_excess(case, by_unit):
-    """How far past each limit the droop laws go, negative within it; None without an equilibrium."""
-    here = {unit: setting for unit, setting in by_unit.items() if unit in case.unit_ids}
-    settings = Settings(
-        droop={unit: each["droop"] for unit, each in here.items() if "droop" in each},
-        dump_loads={unit: each["dump"] for unit, each in here.items() if "dump" in each},
-        renewable_caps_kw={unit: each["cap"].get("cap_kw") for unit, each in here.items() if "cap" in each},
-    )
-    flow = solve_flow(apply_settings(case, settings), enforce_limits=False)
-    if not flow.converged:
-        return None
-
-    def past(value, low, high, scale=None):
-        return max(low - value, value - high) / (scale or (high - low) / 2)
-
-    excess = {"frequency": past(flow.frequency_hz, *case.frequency_range_hz)}
-    for bus in flow.buses:
-        excess[f"voltage of bus {bus.id}"] = past(bus.v_pu, case.limits.v_min_pu, case.limits.v_max_pu)
-    for unit, out in zip(case.generators, flow.generators, strict=True):
-        excess[f"P of {unit.id}"] = past(out.p_kw, *unit.p_range_kw, unit.s_max_kva)
-        excess[f"Q of {unit.id}"] = past(out.q_kvar, *unit.q_range_kvar, unit.s_max_kva)
-        excess[f"S of {unit.id}"] = math.hypot(out.p_kw, out.q_kvar) / unit.s_max_kva - 1
-    ampacities = {line.id: line.i_max_a for line in case.lines if line.i_max_a}
-    if ampacities:
-        excess["current"] = max(
-            line.i_a / ampacities[line.id] - 1 for line in flow.lines if line.id in ampacities
-        )
-    return excess
-
-
-def _worsened(start, now):
-    if start is None:
-        return None
-    if now is None:
-        return "the grid has no equilibrium"
-    broken = [limit for limit, excess in start.items() if excess > TOLERANCE / 10]
-    for limit, excess in now.items():
-        if limit not in broken and excess > TOLERANCE:
-            return f"the {limit} held at the start and is {excess:.3g} past its limit"
-    grown = sum(max(now[limit], 0) - start[limit] for limit in broken)
-    return f"the breaches of the start grew by {grown:.3g}" if grown > TOLERANCE else None
-
-
-def _steps_for_other_forecasts(history):
-    """A step is for its interval's forecast. A renewal of settings keeps the one that they were made for."""
-    submitted = {each["id"]: each["forecast"] for each in history.accepted}
-    plans = {each["version"]: each for each in history.entries("plan")}
-    for step in history.entries("step"):
-        plan, forecast = plans.get(step["plan_version"], {}), step.get("forecast", {})
-        own = None if plan.get("renewal") else submitted.get(plan.get("interval_id"))
-        if not any(
-            all(forecast.get(key) == each[key] for key in ("load_kw", "renewable_kw"))
-            for each in ([own] if own else submitted.values())
-        ):
-            yield f"step {step['version']} was screened for another forecast than its interval's"

@@ -19,6 +19,7 @@ class History:
     outcomes: list = field(default_factory=list)  # final states that it reported
     actions: list = field(default_factory=list)  # operator actions that it confirmed
     calms: list = field(default_factory=list)  # the controller's view and the plant's, after each calm
+    trials: list = field(default_factory=list)  # what the meters showed for five reports, and the alerts
     stored: list = field(default_factory=list)  # its history, read after a last kill -9
 
     def entries(self, kind):

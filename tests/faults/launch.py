@@ -6,14 +6,19 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from contextlib import suppress
+from functools import partial
 
 import psutil
 
+from mgcc.cli import serve
 from mgcc.cli.app import main
 from mgcc.controller.loop import fault_points
+from mgcc.rpc.clock import Clock
 
 START_TIMEOUT_S = 180
+JUMP_BELIEVED_AFTER_S = 0.4
 
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(["tests.faults.preload"])
@@ -37,6 +42,10 @@ class Fuse:
     def disarm(self):
         self._step.value = -1
 
+    @property
+    def is_blown(self):
+        return self._blown.value >= 0
+
     def take_blown(self):
         index, self._blown.value = self._blown.value, -1
         return fault_points.STEPS[index] if index >= 0 else None
@@ -49,13 +58,26 @@ class Fuse:
                 os.kill(os.getpid(), signal.SIGKILL)
 
 
+class Wall:
+    """The clock of the controller's computer."""
+
+    def __init__(self):
+        self._ahead_s = _forks.RawValue("d", 0)
+
+    def set_ahead(self, seconds):
+        self._ahead_s.value = seconds
+
+    def seconds(self):
+        return time.time() + self._ahead_s.value
+
+
 class Command:
     """One `mgcc` process. It logs to `name`.log in the folder, and ends when the campaign does."""
 
-    def __init__(self, folder, name, arguments, fuse=None):
+    def __init__(self, folder, name, arguments, fuse=None, wall=None):
         self._log, self._out = folder / f"{name}.log", folder / f"{name}.out"
         self._out.write_bytes(b"")
-        self._process = _forks.Process(target=_run, args=(arguments, self._out, self._log, fuse))
+        self._process = _forks.Process(target=_run, args=(arguments, self._out, self._log, fuse, wall))
         self._process.start()
         self.pid = self._process.pid
 
@@ -85,11 +107,13 @@ class Command:
         self._process.join()
 
 
-def _run(arguments, out, log, fuse):
+def _run(arguments, out, log, fuse, wall):
     for descriptor, path in ((1, out), (2, log)):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     fault_points.on_step = fuse.on_step if fuse else None
+    if wall:
+        serve.Clock = partial(Clock, wall.seconds)
     main(arguments)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import asynccontextmanager, suppress
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 
@@ -34,7 +35,24 @@ class Proxy:
         self.address = self.upstream = None
         self.traps = []
         self.setting_passed = asyncio.Event()
-        self._last = {}
+        self.expired_versions = set()
+        self.reports_left = None  # by unit, while telemetry is rationed
+        self._last, self._reported_versions = {}, {}
+        self._spoiled_unit = self._spoil = self._first_spoiled = None
+
+    async def in_a_rollout(self, chance):
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self.setting_passed.wait(), 1)
+        await asyncio.sleep(chance.uniform(0, 0.02))
+
+    def spoil_meter(self, unit, spoil):
+        """`spoil` changes each measurement, and is also given the first."""
+        self._spoiled_unit, self._spoil, self._first_spoiled = unit, spoil, None
+
+    def mend_meter(self):
+        """Tell whether any measurement was spoiled."""
+        self._spoiled_unit = None
+        return self._first_spoiled is not None
 
     async def Connect(self, requests, context):
         first = await anext(requests, None)
@@ -66,6 +84,8 @@ class Proxy:
         async for message in messages:
             self._note(unit, message)
             kind = message.WhichOneof("kind")
+            if kind == "telemetry" and not self._passes(unit, message.telemetry):
+                continue
             copies, trap = [message], self._sprung(unit, kind)
             if trap and trap.kind == "cut":
                 raise _CutError
@@ -78,6 +98,18 @@ class Proxy:
                 await deliver(copy)
             if kind == "setting":
                 self.setting_passed.set()
+
+    def _passes(self, unit, report):
+        if unit == self._spoiled_unit and report.HasField("measurement"):
+            self._first_spoiled = self._first_spoiled or deepcopy(report.measurement)
+            self._spoil(report.measurement, self._first_spoiled)
+        if self.reports_left is not None:
+            if not self.reports_left[unit]:
+                return False
+            # The fifth guarantee does not count a report that follows a new setting.
+            self.reports_left[unit] -= self._reported_versions.get(unit) == report.running_version
+        self._reported_versions[unit] = report.running_version
+        return True
 
     def _sprung(self, unit, kind):
         for trap in self.traps:
@@ -97,6 +129,8 @@ class Proxy:
             self.history.claims.append({"unit": unit, "version": message.hello.running.version})
         elif kind == "acknowledgement":
             self.history.claims.append({"unit": unit, "version": message.acknowledgement.running_version})
+        elif kind == "telemetry" and message.telemetry.fallback_in_force:
+            self.expired_versions.add(message.telemetry.running_version)
 
 
 async def _until_done(call):

@@ -5,18 +5,20 @@ import random
 import time
 from collections import Counter
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 
-import grpc
 import psutil
 
 from mgcc.controller.loop.fault_points import STEPS
+from mgcc.rpc.messages import timestamp_message
 from mgcc.v1 import controller_pb2 as api
-from mgcc.v1 import grid_pb2, plant_pb2
-from tests.faults.checker import unsettled
+from mgcc.v1 import plant_pb2
+from tests.faults.checker import REPORTS_TO_AN_ALERT, shown_trouble, unsettled
 from tests.faults.history import plain
 from tests.faults.launch import StuckError
 from tests.faults.proxy import Trap
-from tests.faults.site import ACK_TIMEOUT_S, CALL_TIMEOUT_S, UNITS
+from tests.faults.site import ACK_TIMEOUT_S, TELEMETRY_PERIOD_S
+from tests.faults.troubles import Troubles
 
 CONTROLLER_KILLS = tuple(f"kill controller at {step}" for step in STEPS)
 MESSAGE_FAULTS = tuple(
@@ -24,55 +26,73 @@ MESSAGE_FAULTS = tuple(
     for kind in ("cut", "delay", "duplicate")
     for message in ("setting", "acknowledgement")
 )
-KINDS = (
-    *CONTROLLER_KILLS,
-    *MESSAGE_FAULTS,
-    "duplicate forecast",
-    "kill agent",
-    "kill Ray worker",
-    "full disk",
-)
+ODDS_IN_A_ROUND = {
+    "kill agent": 0.7,
+    "duplicate forecast": 0.3,
+    "wrong forecast": 0.25,
+    "trip": 0.3,
+    "failed start": 0.15,
+    "expiry": 0.1,
+    "adoption": 0.2,
+    "bad meter": 0.4,
+    "clock jump": 0.3,
+    "full disk": 0.3,
+}
+KINDS = (*CONTROLLER_KILLS, *MESSAGE_FAULTS, *ODDS_IN_A_ROUND, "return", "kill Ray worker")
 
 CALM_TIMEOUT_S = 90
 ROUNDS_BETWEEN_CALMS = 10
 FAULTS_BETWEEN_RAY_LIVES = 350
+# One forecast waits through the campaign, for a jump of the clock to pass.
+WAITING_FOR = timedelta(hours=3)
 _REPEATED_STEPS = ("step committed", "step sent", "ack received", "ack committed", "step acknowledged")
 
 
 class Campaign:
     def __init__(self, site, history, seed):
-        self.site, self.history = site, history
-        self._chance = random.Random(seed)
-        self._rounds = 0
-        self._load_kw = 2400
+        self.site, self.history, self._grid = site, history, site.grid
+        self._chance, self._troubles = random.Random(seed), Troubles(site, history)
+        self._rounds = self._last_id = 0
+        self._forecast = self._grid.weather(sum(self._grid.load_kw) / 2, self._chance)
+        self._waiting_until = datetime.now(UTC) + WAITING_FOR
 
     async def run(self, faults, time_limit_s, progress):
         """Go on until that many faults have struck, and every kind has, or the time is up."""
         struck, ray_lives, end_s = self.history.faults, 0, time.monotonic() + time_limit_s
+        start = timestamp_message(self._waiting_until)
+        await self._submit(
+            api.SubmitForecastRequest(request_id="waiting", forecast=self._forecast, start_time=start)
+        )
         await self._round()
         await self._calm()
-        while (len(struck) < faults or set(KINDS) - set(struck)) and time.monotonic() < end_s:
-            if ray_lives * FAULTS_BETWEEN_RAY_LIVES <= len(struck):
-                ray_lives += 1
-                await self._life_on_ray(kills=1 if faults < FAULTS_BETWEEN_RAY_LIVES else 3)
-            counts = Counter(struck)
-            await self._round(self._draw(), kill=min(CONTROLLER_KILLS, key=counts.__getitem__))
-            if self._rounds % ROUNDS_BETWEEN_CALMS == 0:
-                await self._operate()
-                await self._calm()
-                progress(len(struck))
-            if self._rounds > 60 + faults:
-                raise StuckError(f"these faults never struck: {sorted(set(KINDS) - set(struck))}")
-        await self._calm()
+        try:
+            while (len(struck) < faults or set(KINDS) - set(struck)) and time.monotonic() < end_s:
+                if ray_lives * FAULTS_BETWEEN_RAY_LIVES <= len(struck):
+                    ray_lives += 1
+                    await self._life_on_ray(kills=1 if faults < FAULTS_BETWEEN_RAY_LIVES else 3)
+                counts = Counter(struck)
+                await self._round(self._draw(), kill=min(CONTROLLER_KILLS, key=counts.__getitem__))
+                if self._rounds % ROUNDS_BETWEEN_CALMS == 0:
+                    await self._calm()
+                    await self._operate()
+                    await self._calm(as_forecast=False)
+                    progress(len(struck))
+                if self._rounds > 100 + faults:
+                    raise StuckError(f"these faults never struck: {sorted(set(KINDS) - set(struck))}")
+            await self._calm()
+        finally:
+            self._troubles.abandon()
 
     def _draw(self):
-        chance = self._chance
+        chance, struck = self._chance, set(self.history.faults)
         drawn = chance.choices(MESSAGE_FAULTS, k=chance.randint(4, 10))
-        odds = {"kill agent": 0.7, "full disk": 0.3, "duplicate forecast": 0.3}
-        return drawn + [kind for kind, odd in odds.items() if chance.random() < odd]
+        return drawn + [
+            kind for kind, odds in ODDS_IN_A_ROUND.items() if chance.random() < odds or kind not in struck
+        ]
 
     async def _life_on_ray(self, kills):
         """Ray takes seconds to start, so the controller's other lives plan in-process."""
+        await self._troubles.end()
         await self.site.restart_controller(on_ray=True)
         for _ in range(kills):
             await self._round([*self._draw(), "kill Ray worker"])
@@ -81,11 +101,11 @@ class Campaign:
     async def _round(self, kinds=(), kill=None):
         site, chance = self.site, self._chance
         self._rounds += 1
-        request = self._next_forecast()
+        self._forecast = self._grid.weather_after(self._forecast.load_kw, chance)
         site.proxy.traps = [
             Trap(
                 kind,
-                chance.choice(UNITS),
+                chance.choice(self._grid.case.agent_ids),
                 message,
                 chance.randint(0, 1),
                 chance.uniform(0, 2 * ACK_TIMEOUT_S),
@@ -96,125 +116,133 @@ class Campaign:
             step = kill.removeprefix("kill controller at ")
             site.fuse.arm(step, chance.randint(0, 2) if step in _REPEATED_STEPS else 0)
         site.proxy.setting_passed.clear()
-        strikes = {
-            "kill agent": self._kill_agent,
-            "full disk": self._fill_disk,
-            "kill Ray worker": self._kill_worker,
-        }
-        conditions = plant_pb2.SetConditionsRequest(actual=request.forecast)
-        await site.plant_stub.SetConditions(conditions, timeout=CALL_TIMEOUT_S)
+        is_wrong = "wrong forecast" in kinds
+        await self._let_happen(self._wrong_weather() if is_wrong else self._forecast)
         # Each strike draws from a generator of its own, so that timing does not move the seed's later draws.
+        for kind in filter(self._troubles.strikes.__contains__, kinds):
+            self._troubles.begin(kind, chance.random())
+        strikes = {"kill agent": self._kill_agent, "kill Ray worker": self._kill_worker}
         await asyncio.gather(
-            self._play(request, twice="duplicate forecast" in kinds),
+            self._play(twice="duplicate forecast" in kinds),
             *(strikes[kind](random.Random(chance.random())) for kind in kinds if kind in strikes),
         )
+        if is_wrong:
+            self.history.faults.append("wrong forecast")
+            await site.revive()
+            await asyncio.sleep(5 * TELEMETRY_PERIOD_S)  # for the meters to start a plan
         site.fuse.disarm()
         site.proxy.traps = []
-        await self._revive()
+        await site.revive()
         for agent in site.agents.values():
             if not agent.is_alive:
                 raise agent.ended()
 
-    def _next_forecast(self):
-        """A walk between a windy night and the peak, which moves every kind of unit but the renewables."""
-        chance = self._chance
-        self._load_kw = min(3500, max(1400, self._load_kw + chance.uniform(-500, 500))) + chance.random()
-        wind_kw = {farm: chance.uniform(100, 600) for farm in ("W1", "W2")}
-        forecast = grid_pb2.Forecast(load_kw=self._load_kw, renewable_kw=wind_kw)
-        return api.SubmitForecastRequest(request_id=f"forecast-{self._rounds}", forecast=forecast)
+    def _wrong_weather(self):
+        factor = 1 + self._chance.choice((-1, 1)) * self._chance.uniform(0.08, 0.2)
+        return self._grid.weather(factor * self._forecast.load_kw, self._chance)
 
-    async def _play(self, request, *, twice):
-        interval = await self._submit(request)
+    async def _let_happen(self, actual):
+        response = await self.site.plant("SetConditions", plant_pb2.SetConditionsRequest(actual=actual))
+        return shown_trouble(self._grid.case, plain(response.operating_point))
+
+    async def _play(self, *, twice=False):
+        request_id = f"forecast-{len(self.history.accepted)}"
+        request = api.SubmitForecastRequest(request_id=request_id, forecast=self._forecast)
+        self._last_id = (await self._submit(request)).id
         if twice:
             await self._submit(request)
             self.history.faults.append("duplicate forecast")
-        wait = api.GetIntervalRequest(interval_id=interval.id, wait=True)
-        self.history.outcomes.append(plain((await self._insist("GetInterval", wait)).interval))
+        wait = api.GetIntervalRequest(interval_id=self._last_id, wait=True)
+        self.history.outcomes.append(plain((await self.site.insist("GetInterval", wait)).interval))
 
     async def _submit(self, request):
-        interval = (await self._insist("SubmitForecast", request)).interval
+        interval = (await self.site.insist("SubmitForecast", request)).interval
         receipt = {"id": interval.id, "request_id": request.request_id, "forecast": plain(request.forecast)}
         self.history.accepted.append(receipt)
         return interval
 
     async def _operate(self):
-        """Pause and resume, with a kill -9 straight after each is confirmed."""
+        """Pause and resume, with a kill -9 straight after each is confirmed, and a breach between them."""
         for method, request in (("Pause", api.PauseRequest), ("Resume", api.ResumeRequest)):
             name = f"{method}-{self._rounds}"
-            response = await self._insist(method, request(request_id=name, reason=name))
+            response = await self.site.insist(method, request(request_id=name, reason=name))
             self.history.actions.append(plain(response.action))
             await self.site.restart_controller()
             self.history.faults.append("kill controller after an action")
             if (await self.site.status()).paused != (method == "Pause"):
                 raise StuckError(f"the confirmed {name} did not survive a restart")
+            if method == "Pause":
+                await self._show_breach()
 
-    async def _insist(self, method, request):
-        """Call as a careful client would: again, with the same request id, until it is answered."""
-        deadline_s = time.monotonic() + CALL_TIMEOUT_S
-        while True:
-            try:
-                return await getattr(self.site.stub, method)(request, timeout=CALL_TIMEOUT_S)
-            except grpc.RpcError as error:
-                passing = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.RESOURCE_EXHAUSTED)
-                if error.code() not in passing or time.monotonic() > deadline_s:
-                    raise StuckError(f"{method}: {error.code().name}: {error.details()}") from None
-            await asyncio.sleep(0.03)
-            await self._revive()
+    async def _show_breach(self):
+        """Move the weather until the meters show trouble, and let the controller hear five reports of it."""
+        site, grid = self.site, self._grid
+        await self._until(self._is_heard, "the agents did not report")
+        site.proxy.reports_left = Counter()
+        for shown in ("measured_breach", "dead_grid"):
+            chance = random.Random(self._chance.random())
+            for _ in range(100):
+                if await self._let_happen(grid.weather(chance.uniform(*grid.load_kw), chance)) == shown:
+                    await self._hear(shown)
+                    if shown == "measured_breach":
+                        return
+                    break
+        # No guarantee says that a dead grid comes back by itself.
+        await self._let_happen(self._forecast)
+        site.proxy.reports_left = None
 
-    async def _revive(self):
-        if step := self.site.fuse.take_blown():
-            self.history.faults.append(f"kill controller at {step}")
-            await self.site.restart_controller()
-        elif not self.site.controller.is_alive:
-            raise self.site.controller.ended()
+    async def _hear(self, shown):
+        proxy = self.site.proxy
+        proxy.reports_left = Counter(dict.fromkeys(self.site.agents, REPORTS_TO_AN_ALERT))
 
-    async def _in_a_rollout(self, chance):
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self.site.proxy.setting_passed.wait(), 1)
-        await asyncio.sleep(chance.uniform(0, 0.02))
+        async def is_spent():
+            return not proxy.reports_left.total()
+
+        async def is_alerted():
+            return shown in await self.site.alerts_if_up()
+
+        await self._until(is_spent, "the agents did not report")
+        with suppress(StuckError):
+            await self._until(is_alerted, "", timeout_s=5)
+        self.history.trials.append({"shown": shown, "alerts": sorted(await self.site.alerts_if_up())})
+        self.history.faults.append("wrong forecast")
+        proxy.reports_left = None
+
+    async def _is_heard(self):
+        return all(unit.HasField("telemetry_time") for unit in (await self.site.status()).units)
 
     async def _kill_agent(self, chance):
-        await self._in_a_rollout(chance)
-        self.site.restart_agent(chance.choice(UNITS))
+        await self.site.proxy.in_a_rollout(chance)
+        self.site.restart_agent(chance.choice(self._grid.case.agent_ids))
         self.history.faults.append("kill agent")
 
-    async def _fill_disk(self, chance):
-        if chance.random() < 0.7:
-            await self._in_a_rollout(chance)
-        if self.site.proxy.upstream is None:
-            # The limit also covers standard output, so a starting controller could not say where it listens.
-            return
-        self.site.set_disk_full(True)
-        try:
-            await asyncio.sleep(chance.uniform(0.05, 0.3))
-            if self.site.proxy.upstream is not None:
-                # In a task, because closing a dead controller's channel cancels the calls on it.
-                (status,) = await asyncio.gather(self.site.status(), return_exceptions=True)
-                if any(alert.kind == "store_failing" for alert in getattr(status, "alerts", ())):
-                    self.history.faults.append("full disk")
-        finally:
-            self.site.set_disk_full(False)
-
     async def _kill_worker(self, chance):
-        await self._until(self.site.ray_workers, "no Ray worker came up")
+        async def has_worker():
+            return self.site.ray_workers()
+
+        await self._until(has_worker, "no Ray worker came up")
         await asyncio.sleep(chance.uniform(0, 0.05))
         with suppress(psutil.NoSuchProcess):
             chance.choice(self.site.ray_workers()).kill()
             self.history.faults.append("kill Ray worker")
 
-    async def _until(self, condition, complaint):
-        deadline_s = time.monotonic() + CALM_TIMEOUT_S
-        while not condition():
+    async def _until(self, condition, complaint, timeout_s=CALM_TIMEOUT_S):
+        deadline_s = time.monotonic() + timeout_s
+        while not await condition():
             if time.monotonic() > deadline_s:
                 raise StuckError(complaint)
             await asyncio.sleep(0.05)
 
-    async def _calm(self):
+    async def _calm(self, *, as_forecast=True):
         """Stop the faults, send nothing more, and note where everything comes to rest."""
+        await self._troubles.end()
+        if as_forecast:
+            await self._let_happen(self._forecast)
         began_s = time.monotonic()
         while True:
             calm = await self.site.view() | {
-                "load_kw": self._load_kw,
+                "interval_id": self._last_id,
+                "waiting": int(datetime.now(UTC) < self._waiting_until),
                 "after_faults": len(self.history.faults),
             }
             calm["seconds"] = time.monotonic() - began_s

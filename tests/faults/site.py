@@ -1,41 +1,65 @@
 """The system under test: a controller with its store, a plant, and a process for each agent."""
 
 import asyncio
-import resource
-from contextlib import asynccontextmanager, suppress
+import time
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
+import grpc
 import psutil
 
-from droopflow.io.case_file import load_case
+from droopflow.io.case_file import save_case
 from mgcc.rpc.transport import open_async_channel
 from mgcc.v1 import controller_pb2 as api
 from mgcc.v1 import controller_pb2_grpc, plant_pb2, plant_pb2_grpc
+from tests.faults.checker import shown_trouble
+from tests.faults.disk import open_disk
 from tests.faults.history import plain
-from tests.faults.launch import Command, Fuse
+from tests.faults.launch import Command, Fuse, StuckError, Wall
 from tests.faults.proxy import open_proxy
 
-CASE_NAME = "island33"
-UNITS = load_case(CASE_NAME).unit_ids
 ACK_TIMEOUT_S = 0.25
 CALL_TIMEOUT_S = 60
+TELEMETRY_PERIOD_S = 0.15
 RAY_WORKERS = 1
 _LISTEN = ["--listen=127.0.0.1:0", "--json"]
 
 
 class Site:
-    def __init__(self, folder, proxy):
-        self.folder, self.proxy, self.fuse = folder, proxy, Fuse()
-        self.controller = self.stub = self.plant_stub = self.plant_address = None
-        self.agents = {}
-        self.on_ray = False
+    def __init__(self, folder, grid, proxy, disk, history):
+        self.folder, self.grid, self.proxy, self.disk = folder, grid, proxy, disk
+        self.fuse, self.wall, self.case_path = Fuse(), Wall(), str(folder / "case.json")
+        self.controller = self.stub = self.plant_stub = self.plant_address = self.short_lifetime_s = None
+        self.agents, self.open_lines = {}, grid.topologies[0]
+        self._history, self._one_restart = history, asyncio.Lock()
+        save_case(grid.case, self.case_path)
 
     async def restart_controller(self, *, on_ray=False):
+        async with self._one_restart:
+            await self._restart_controller(on_ray=on_ray)
+
+    async def revive(self):
+        """Restart a controller that has blown its fuse."""
+        async with self._one_restart:
+            if step := self.fuse.take_blown():
+                self._history.faults.append(f"kill controller at {step}")
+                await self._restart_controller()
+            elif not self.controller.is_alive and not self.fuse.is_blown:
+                raise self.controller.ended()
+
+    async def _restart_controller(self, *, on_ray=False):
         await self.kill_controller()
-        options = [f"--store={self.folder / 'store.db'}", f"--ack-timeout={ACK_TIMEOUT_S}", "--budget=200"]
+        options = [
+            f"--store={self.disk.folder / 'store.db'}",
+            f"--ack-timeout={ACK_TIMEOUT_S}",
+            "--budget=200",
+        ]
         options += [f"--workers={RAY_WORKERS if on_ray else 0}", "--metrics=127.0.0.1:0", "--keep=1000000"]
-        options += ["--deadline=4"]
-        self.controller = Command(self.folder, "serve", ["serve", CASE_NAME, *_LISTEN, *options], self.fuse)
-        self.on_ray = on_ray
+        options += ["--deadline=10"]
+        if lifetime_s := self.short_lifetime_s:
+            options += [f"--lifetime={lifetime_s}"]
+            await asyncio.sleep(lifetime_s)
+        arguments = ["serve", self.case_path, *_LISTEN, *options]
+        self.controller = Command(self.folder, "serve", arguments, self.fuse, self.wall)
         self.proxy.upstream = open_async_channel(await self.controller.address())
         self.stub = controller_pb2_grpc.ControllerServiceStub(self.proxy.upstream)
 
@@ -56,7 +80,9 @@ class Site:
         if unit in self.agents:
             self.agents[unit].kill()
         peers = [f"--controller={self.proxy.address}", f"--plant={self.plant_address}"]
-        self.agents[unit] = Command(self.folder, unit, ["agent", unit, *peers])
+        self.agents[unit] = Command(
+            self.folder, unit, ["agent", unit, *peers, f"--telemetry-period={TELEMETRY_PERIOD_S}"]
+        )
 
     def ray_workers(self):
         workers = []
@@ -66,15 +92,41 @@ class Site:
                     workers.append(process)
         return workers
 
-    def set_disk_full(self, full):
-        """No file of the controller takes another byte, so each write of SQLite fails in the kernel."""
-        hard = resource.getrlimit(resource.RLIMIT_FSIZE)[1]
-        if self.controller.is_alive:
-            with suppress(ProcessLookupError):
-                resource.prlimit(self.controller.pid, resource.RLIMIT_FSIZE, (0 if full else hard, hard))
+    async def plant(self, method, request):
+        return await getattr(self.plant_stub, method)(request, timeout=CALL_TIMEOUT_S)
+
+    async def _call(self, method, request):
+        """The answer or the error. In a task, because closing a channel cancels the calls on it."""
+
+        async def call():
+            return await getattr(self.stub, method)(request, timeout=CALL_TIMEOUT_S)
+
+        if self.proxy.upstream is None:
+            return asyncio.CancelledError()
+        return (await asyncio.gather(call(), return_exceptions=True))[0]
+
+    async def insist(self, method, request, refusal=None):
+        """Call as a careful client would: again, with the same request id, until it is answered."""
+        deadline_s = time.monotonic() + CALL_TIMEOUT_S
+        while isinstance(answer := await self._call(method, request), BaseException):
+            if isinstance(answer, grpc.RpcError):
+                if answer.code() == refusal:
+                    return None
+                passing = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.RESOURCE_EXHAUSTED)
+                if answer.code() not in passing or time.monotonic() > deadline_s:
+                    raise StuckError(f"{method}: {answer.code().name}: {answer.details()}")
+            elif not isinstance(answer, asyncio.CancelledError | grpc.aio.UsageError):
+                raise answer
+            await asyncio.sleep(0.03)
+            await self.revive()
+        return answer
 
     async def status(self):
-        return await self.stub.GetStatus(api.GetStatusRequest(), timeout=CALL_TIMEOUT_S)
+        return await self.insist("GetStatus", api.GetStatusRequest())
+
+    async def alerts_if_up(self):
+        status = await self._call("GetStatus", api.GetStatusRequest())
+        return {alert.kind for alert in getattr(status, "alerts", ())}
 
     async def view(self):
         """What the controller believes, and what the plant runs."""
@@ -83,10 +135,13 @@ class Site:
         if status.plan_version:
             plan = plain((await self.stub.GetPlan(api.GetPlanRequest(), timeout=CALL_TIMEOUT_S)).plan)
             del plan["steps"], plan["expected"]
-        plant = await self.plant_stub.GetState(plant_pb2.GetStateRequest(), timeout=CALL_TIMEOUT_S)
+        plant = await self.plant("GetState", plant_pb2.GetStateRequest())
         return {
             "units": plain(status)["units"],
             "plan": plan,
+            "alerts": {alert.kind: alert.message for alert in status.alerts},
+            "queued": status.queued_intervals,
+            "shown": shown_trouble(self.grid.case, plain(plant.operating_point)),
             "plant_versions": dict(plant.versions),
             "plant_settings": plain(plant)["settings"],
         }
@@ -100,18 +155,24 @@ class Site:
 
 
 @asynccontextmanager
-async def open_site(folder, history):
-    async with open_proxy(history) as proxy:
-        site = Site(folder, proxy)
-        plant = Command(folder, "plant", ["plant", CASE_NAME, *_LISTEN, f"--record={folder / 'plant.jsonl'}"])
+async def open_site(folder, grid, history):
+    async with AsyncExitStack() as stack:
+        proxy, disk = (
+            await stack.enter_async_context(open_proxy(history)),
+            stack.enter_context(open_disk(folder / "disk")),
+        )
+        site = Site(folder, grid, proxy, disk, history)
+        plant = Command(
+            folder, "plant", ["plant", site.case_path, *_LISTEN, f"--record={folder / 'plant.jsonl'}"]
+        )
         try:
             site.plant_address = await plant.address()
-            async with open_async_channel(site.plant_address) as channel:
-                site.plant_stub = plant_pb2_grpc.PlantServiceStub(channel)
-                await site.restart_controller()
-                for unit in UNITS:
-                    site.restart_agent(unit)
-                yield site
+            channel = await stack.enter_async_context(open_async_channel(site.plant_address))
+            site.plant_stub = plant_pb2_grpc.PlantServiceStub(channel)
+            await site.restart_controller()
+            for unit in grid.case.agent_ids:
+                site.restart_agent(unit)
+            yield site
         finally:
             await site.kill_controller()
             for command in (*site.agents.values(), plant):

@@ -7,12 +7,14 @@ import sys
 import pytest
 
 from tests.faults.checker import GUARANTEES
+from tests.faults.grids import GRIDS
 from tests.faults.rounds import KINDS
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the full disk needs prlimit")
-def test_every_kind_of_fault_breaks_no_guarantee(request):
-    command = [sys.executable, "-m", "tests.faults.campaign", "--faults=0", "--seed=0"]
+@pytest.mark.skipif(sys.platform != "linux", reason="the full disk needs a mount namespace")
+@pytest.mark.parametrize("grid", GRIDS)
+def test_every_kind_of_fault_breaks_no_guarantee(request, grid):
+    command = [sys.executable, "-m", "tests.faults.campaign", f"--grid={grid}", "--faults=0", "--seed=0"]
     run = subprocess.run(command, capture_output=True, text=True, timeout=900, cwd=request.config.rootpath)
     assert run.returncode == 0, run.stdout + run.stderr
     summary = json.loads(run.stdout)

@@ -6,9 +6,11 @@ import pytest
 
 from droopflow.io.case_file import load_case
 from droopflow.model.settings import settings_of
-from tests.faults.checker import check, unit_settings
+from tests.faults.checker import check
 from tests.faults.history import History
+from tests.faults.screened import unit_settings
 
+NOON = "2026-01-01T12:00:00Z"
 CASE = load_case("island33")
 
 
@@ -23,7 +25,7 @@ def history(*moves, load_kw=3000):
         "settings": settings_of(CASE).model_dump(),
     }
     made = History("island33", states=[state], actions=[{"kind": "pause", "reason": "test"}])
-    made.stored += [{"action": made.actions[0]}, {"plan": {"version": last, "interval_id": 1}}]
+    made.stored += [{"action": made.actions[0]}, {"plan": {"version": last, "interval_id": 1}, "time": NOON}]
     for version, (unit, p0_kw) in enumerate(moves, 1):
         state = deepcopy(state) | {"cause": "setting", "unit": unit}
         state["versions"][unit], state["settings"]["droop"][unit]["p0_kw"] = version, p0_kw
@@ -32,6 +34,7 @@ def history(*moves, load_kw=3000):
             "version": version,
             "plan_version": last,
             "settings": {unit: setting},
+            "fallbacks": {unit: setting},
             "forecast": dict(forecast),
         }
         made.states.append(state)
@@ -49,8 +52,11 @@ def history(*moves, load_kw=3000):
     made.calms.append(
         {
             "after_faults": 0,
-            "load_kw": load_kw,
-            "plan": {"forecast": forecast, "settings": unit_settings(state)},
+            "interval_id": 1,
+            "queued": 1,
+            "waiting": 1,
+            "shown": "",
+            "plan": {"interval_id": 1, "settings": unit_settings(state)},
             "units": units,
             "plant_versions": dict(state["versions"]),
             "plant_settings": deepcopy(unit_settings(state)),
@@ -74,7 +80,7 @@ def overtaken(planted):
         state["versions"]["G3"] = 9
 
 
-BACK, LOST, UNSCREENED, APART = check(sound())
+BACK, LOST, UNSCREENED, APART, UNSEEN = check(sound())
 
 
 @pytest.mark.parametrize(
@@ -95,7 +101,10 @@ BACK, LOST, UNSCREENED, APART = check(sound())
         (UNSCREENED, "another forecast", lambda h: h.entries("step")[0]["forecast"].update(load_kw=2999)),
         (UNSCREENED, "had not allowed", overtaken),
         (APART, "never stopped", lambda h: h.calms.clear()),
-        (APART, "not for the last", lambda h: h.calms[0].update(load_kw=1)),
+        (APART, "not for the last", lambda h: h.calms[0].update(interval_id=2)),
+        (APART, "0 forecasts wait", lambda h: h.calms[0].update(queued=0)),
+        (UNSEEN, "raised only", lambda h: h.trials.append({"shown": "dead_grid", "alerts": ["unit_held"]})),
+        (UNSEEN, "not corrected", lambda h: h.calms[0].update(shown="measured_breach")),
         (APART, "goes round", lambda h: h.calms[0]["plan"].update(held={"G1": {}})),
         (APART, "not connected", lambda h: h.calms[0]["units"][0].update(connected=False)),
         (APART, "runs version 1", lambda h: h.calms[0]["plant_versions"].update(G2=1)),
@@ -117,3 +126,25 @@ def test_a_breach_that_was_there_at_the_start_may_stay_but_not_grow():
     # At this load every generator starts below its least power.
     assert check(history(("G2", 0), load_kw=1200))[UNSCREENED] == []
     assert "grew" in check(history(("G2", 300), load_kw=1200))[UNSCREENED][0]
+
+
+@pytest.mark.parametrize(("actual_kw", "is_caught"), [(2600, False), (3000, True)])
+def test_a_step_may_be_for_what_the_meters_showed_in_place_of_the_forecast(actual_kw, is_caught):
+    planted = sound()
+    actual = {"load_kw": actual_kw, "renewable_kw": {"W1": 300, "W2": 300}}
+    planted.states[0] |= {"cause": "conditions", "time": "2026-01-01T11:59:00Z", "actual": actual}
+    for step in planted.entries("step"):
+        step["forecast"]["load_kw"] = 2610
+    assert ("another forecast" in " ".join(check(planted)[UNSCREENED])) == is_caught
+
+
+def test_a_state_is_judged_without_the_units_that_had_tripped_and_on_the_adopted_topology():
+    def faults(unavailable=(), open_lines=("33", "34", "35", "36", "37")):
+        planted = history(("G2", 500), load_kw=3500)
+        planted.entries("step")[0]["forecast"]["unavailable"] = unavailable
+        planted.stored.insert(0, {"action": {"topology": {"open_lines": open_lines}}})
+        return check(planted)[UNSCREENED]
+
+    assert faults() == []
+    assert faults(unavailable=["G1"])
+    assert faults(open_lines=["2", "33", "34", "36", "37"])

@@ -1,0 +1,219 @@
+"""The third guarantee: each state that a setting led to, solved anew against the roll-out rule."""
+
+import math
+from collections import defaultdict
+from datetime import UTC, datetime
+from itertools import pairwise
+
+from droopflow.model.case import leaving_out, open_lines_of, with_open_lines
+from droopflow.model.forecast import Forecast, apply_forecast
+from droopflow.model.settings import Settings, apply_settings
+from droopflow.physics.flow import solve_flow
+from tests.faults.grids import GRIDS
+
+# In unit ratings or half-widths of a band: 2 W on the largest unit of island33.
+TOLERANCE = 1e-6
+# How far an estimate, with meters that are bad or missing, may be from the loads that the plant had.
+ESTIMATE_ERROR = 0.05
+
+
+def every_state_was_screened(history):
+    """Each state is judged at the forecast and topology of the newest roll-out that has changed a setting.
+
+    Its start is the same state without that roll-out's settings. A late setting of an earlier roll-out
+    counts as part of the start, and must be one that the newer plan allowed for.
+    """
+    case = GRIDS[history.case].case
+    steps = _steps_in_context(case, history)
+    yield from _steps_for_other_forecasts(case, history, steps)
+    plans = {each["version"]: each for each in history.entries("plan")}
+    before_plan, solved, newest, unloaded = {}, {}, {"version": 0}, defaultdict(set)
+    for version, settings in (
+        *((each["plan_version"], each["settings"]) for each in steps.values()),
+        *((each["version"], each.get("settings", {})) for each in plans.values()),
+    ):
+        unloaded[version] |= {unit for unit, setting in settings.items() if "standby" in setting}
+
+    def excess(step, settings):
+        key = (step["plan_version"], repr(settings))
+        if key not in solved:
+            present = with_open_lines(apply_forecast(case, Forecast(**step["forecast"])), step["open_lines"])
+            solved[key] = limit_excess(_with_idle_sets(present, unloaded[step["plan_version"]]), settings)
+        return solved[key]
+
+    for before, state in pairwise(history.states):
+        if state["cause"] not in ("setting", "expiry"):
+            continue
+        unit, versions, now = state["unit"], state["versions"], unit_settings(state)
+        step, was = steps.get(versions[unit], {}), unit_settings(before)[unit]
+        sent = step.get("fallbacks" if unit in state["expired"] else "settings", {})
+        if sent.get(unit) != now[unit]:
+            yield f"{unit} ran a setting as version {versions[unit]} that no step holds"
+            continue
+        if now[unit] == was or (state["cause"] == "setting" and step["repeats"]):
+            continue
+        before_plan.setdefault((step["plan_version"], unit), was)
+        newest = max(newest, step, key=lambda each: each["version"])
+        plan = newest["plan_version"]
+        if unit in newest["forecast"].get("unavailable", ()):
+            continue
+        allowed = plans.get(plan, {}).get("held", {}).get(unit, {}).get("settings", [])
+        if step["plan_version"] != plan and now[unit] not in allowed:
+            yield f"{unit} took version {step['version']} late, and plan {plan} had not allowed for that"
+        start = {each: before_plan.get((plan, each), setting) for each, setting in now.items()}
+        if fault := _worsened(excess(newest, start), excess(newest, now)):
+            yield f"with versions {versions}, {fault}"
+
+
+def _with_idle_sets(case, unit_ids):
+    """A roll-out does not ask its least power of a set that joins or leaves in it."""
+    idle = [
+        unit.model_copy(update={"p_min_kw": min(unit.p_min_kw, 0)}) if unit.id in unit_ids else unit
+        for unit in case.generators
+    ]
+    return case.model_copy(update={"generators": tuple(idle)})
+
+
+def _steps_in_context(case, history):
+    """By version. A step `repeats` if it is its plan's first, and only has what its units may be on."""
+    steps, open_lines, answered, plan_version = {}, open_lines_of(case), {}, 0
+    offers = {unit: [] for unit in case.agent_ids}
+    for entry in history.stored:
+        if "topology" in entry.get("action", {}):
+            open_lines = entry["action"]["topology"]["open_lines"]
+        elif answer := entry.get("answer"):
+            answered[answer["unit_id"]] = answer["running_version"]
+        elif step := entry.get("step"):
+            for unit in step["settings"]:
+                offers[unit] = [each for each in offers[unit] if each["version"] >= answered.get(unit, 0)]
+            repeats = step["plan_version"] != plan_version and all(
+                any(setting in (each["settings"][unit], each["fallbacks"][unit]) for each in offers[unit])
+                for unit, setting in step["settings"].items()
+            )
+            steps[step["version"]] = step | {"open_lines": open_lines, "repeats": repeats}
+            plan_version = step["plan_version"]
+            for unit in step["settings"]:
+                offers[unit].append(step)
+    return steps
+
+
+def unit_settings(state):
+    """A recorded state's settings, by unit, in the form that they have on the wire."""
+    settings = state["settings"]
+    responses, stages = settings.get("renewable_responses", {}), settings.get("standby", {})
+    return {
+        **{
+            unit: {"standby": {"stage": stages[unit], "droop": droop}} if unit in stages else {"droop": droop}
+            for unit, droop in settings["droop"].items()
+        },
+        **{unit: {"dump": dump} for unit, dump in settings["dump_loads"].items()},
+        **{
+            unit: {"cap": _given(cap_kw=kw, response=responses.get(unit))}
+            for unit, kw in settings["renewable_caps_kw"].items()
+        },
+        **{unit: {"load": {"closed": closed}} for unit, closed in settings.get("loads_closed", {}).items()},
+    }
+
+
+def _given(**fields):
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _on_settings(case, by_unit):
+    def of(kind):
+        return {unit: each[kind] for unit, each in by_unit.items() if kind in each and unit in case.agent_ids}
+
+    settings = Settings(
+        droop=of("droop") | {unit: each["droop"] for unit, each in of("standby").items()},
+        standby={unit: each["stage"] for unit, each in of("standby").items()},
+        dump_loads=of("dump"),
+        renewable_caps_kw={unit: each.get("cap_kw") for unit, each in of("cap").items()},
+        renewable_responses={
+            unit: each["response"] for unit, each in of("cap").items() if "response" in each
+        },
+        loads_closed={unit: each["closed"] for unit, each in of("load").items()},
+    )
+    case = apply_settings(case, settings)
+    return leaving_out(case, (unit.id for unit in case.generators if not unit.running))
+
+
+def limit_excess(case, by_unit):
+    """How far past each limit the droop laws go, negative within it; None without an equilibrium."""
+    case = _on_settings(case, by_unit)
+    if not case.generators:
+        return None
+    flow = solve_flow(case, enforce_limits=False)
+    if not flow.converged:
+        return None
+
+    def past(value, low, high, scale=None):
+        return max(low - value, value - high) / (scale or (high - low) / 2)
+
+    excess = {"frequency": past(flow.frequency_hz, *case.frequency_range_hz)}
+    for bus in flow.buses:
+        excess[f"voltage of bus {bus.id}"] = past(bus.v_pu, case.limits.v_min_pu, case.limits.v_max_pu)
+    for unit, out in zip(case.generators, flow.generators, strict=True):
+        excess[f"P of {unit.id}"] = past(out.p_kw, *unit.p_range_kw, unit.s_max_kva)
+        excess[f"Q of {unit.id}"] = past(out.q_kvar, *unit.q_range_kvar, unit.s_max_kva)
+        excess[f"S of {unit.id}"] = math.hypot(out.p_kw, out.q_kvar) / unit.s_max_kva - 1
+    ampacities = {line.id: line.i_max_a for line in case.lines if line.i_max_a}
+    if ampacities:
+        excess["current"] = max(
+            line.i_a / ampacities[line.id] - 1 for line in flow.lines if line.id in ampacities
+        )
+    return excess
+
+
+def _worsened(start, now):
+    if start is None:
+        return None
+    if now is None:
+        return "the grid has no equilibrium"
+    broken = [limit for limit, excess in start.items() if excess > TOLERANCE / 10]
+    for limit, excess in now.items():
+        if limit not in broken and excess > TOLERANCE:
+            return f"the {limit} held at the start and is {excess:.3g} past its limit"
+    grown = sum(max(now.get(limit, 0), 0) - start[limit] for limit in broken)
+    return f"the breaches of the start grew by {grown:.3g}" if grown > TOLERANCE else None
+
+
+def _steps_for_other_forecasts(case, history, steps):
+    """A step is for a forecast that was in force, or for what the meters showed since the one before that.
+
+    A renewal of settings keeps the forecast that they were made for.
+    """
+    submitted = {each["id"]: each["forecast"] for each in history.accepted}
+    plans = {entry["plan"]["version"]: entry for entry in history.stored if "plan" in entry}
+    conditions = [state for state in history.states if state["cause"] == "conditions"]
+    for step in steps.values():
+        entry, forecast = plans.get(step["plan_version"], {}), step.get("forecast", {})
+        plan = entry.get("plan", {})
+        if plan.get("renewal") and any(
+            each["plan"].get("forecast") == forecast for each in plans.values() if each is not entry
+        ):
+            continue
+        own = submitted.get(plan.get("interval_id"))
+        if any(
+            all(forecast.get(key) == each[key] for key in ("load_kw", "renewable_kw"))
+            for each in ([own] if own else submitted.values())
+        ):
+            continue
+        made = datetime.fromisoformat(entry["time"]) if entry else datetime.min.replace(tzinfo=UTC)
+        recent = [each["actual"] for each in conditions if datetime.fromisoformat(each["time"]) < made][-3:]
+        if not _is_an_estimate(case, forecast, recent):
+            yield f"step {step['version']} was screened for another forecast than its interval's"
+
+
+def _is_an_estimate(case, forecast, actuals):
+    """Where a renewable has no meter, only the load less the output can be known."""
+    present, *seen = (
+        apply_forecast(case, Forecast(**each).replace(unavailable=())) for each in (forecast, *actuals)
+    )
+    for measure in (
+        lambda each: each.load_kw,
+        lambda each: each.load_kw - sum(one.p_kw for one in each.renewables),
+    ):
+        seen_kw, error_kw = list(map(measure, seen)), ESTIMATE_ERROR * present.load_kw
+        if seen and min(seen_kw) - error_kw < measure(present) < max(seen_kw) + error_kw:
+            return True
+    return False
