@@ -15,7 +15,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -175,8 +175,9 @@ async def memory(intervals: int, budget: int) -> bool:
     bench = bench.replace(
         generators=[unit.replace(fuel_per_kwh=7 + k) for k, unit in enumerate(bench.generators)]
     )
-    # Each interval is planned, stored and sent. Every tenth has a new load, and so new settings.
-    course = (Forecast(load_kw=each.load_kw / 200) for each in forecasts(0) for _ in range(10))
+    # The load goes up and down by so much that no settings are worth keeping.
+    random = np.random.default_rng(0)
+    course = (Forecast(load_kw=kw + random.random()) for kw in cycle((9, 16)))
     rows, resident_mb, states = [], [], []
     async with open_site(1, "--workers=0", f"--budget={budget}", "--min-saving=0.01", grid=bench) as site:
         began = time.perf_counter()
@@ -190,12 +191,10 @@ async def memory(intervals: int, budget: int) -> bool:
     print(f"A long run of three-inverters in-process, with {budget} candidates a search; {tally(states)}\n")
     print_table(["intervals", "resident, MB", "store, MB", "seconds"], rows)
     growth_pct = 100 * (max(resident_mb[2:]) / resident_mb[2] - 1)
-    met = (
-        growth_pct < MOST_GROWTH_PCT
-        and states.count("acknowledged") > intervals / 20
-        and set(states) <= set(MET)
+    met = growth_pct < MOST_GROWTH_PCT and set(states) == {"acknowledged"}
+    return verdict(
+        f"new settings in every interval, and growth ({growth_pct:.1f} %) under {MOST_GROWTH_PCT} %", met
     )
-    return verdict(f"every interval met, and growth ({growth_pct:.1f} %) under {MOST_GROWTH_PCT} %", met)
 
 
 async def main() -> bool:
