@@ -8,7 +8,7 @@ import typer
 
 from droopflow.errors import InputError
 from mgcc.cli.output import JsonOption, console, print_json, say, table
-from mgcc.cli.service_options import MetricsOption, require_seconds
+from mgcc.cli.service_options import AlgorithmOption, MetricsOption, require_seconds
 from mgcc.cli.study import require_writable
 
 _PACE_FOR_PEOPLE_S = 0.5
@@ -26,6 +26,7 @@ def command(
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Seed of the forecast errors and the searches.")] = 0,
     workers: Annotated[int, typer.Option(min=0, help="Ray workers; 0 plans in-process.")] = 2,
+    algorithm: AlgorithmOption = "islands",
     metrics: MetricsOption = "127.0.0.1:0",
     report: Annotated[
         Path | None,
@@ -39,6 +40,7 @@ def command(
     with Lifetime() as lifetime:
         from droopflow.control.look_ahead import MOST_PERIODS
         from droopflow.io.case_file import load_case
+        from droopflow.search.options import SearchOptions
         from mgcc.demo import display
         from mgcc.demo.day import Day
         from mgcc.demo.results import summarise
@@ -53,6 +55,7 @@ def command(
         require_seconds("--pace", pace, least_s=0)
         require_writable(report, (".html", ".htm"))
         check_can_listen(metrics)
+        search = SearchOptions(algorithm=algorithm, seed=seed)
         case = load_case(source)
         quarters = make_scenario(case, intervals=intervals, seed=seed, ahead=MOST_PERIODS)
         agents = len(case.agent_ids)
@@ -60,7 +63,7 @@ def command(
         say(f"Starting the controller, the plant and {agents} agents for {case.name}.", stderr=as_json)
         say("The first run compiles the load flow, which can take a minute.", stderr=as_json)
         played = []
-        with open_site(case, source, workers=workers, seed=seed, metrics_address=metrics) as site:
+        with open_site(case, source, workers=workers, search=search, metrics_address=metrics) as site:
             say(f"Watch:   http://{site.metrics_address}/", stderr=as_json)
             say(f"Status:  mgcc status --controller {site.controller_address}", stderr=as_json)
             say(f"Metrics: http://{site.metrics_address}/metrics", stderr=as_json)

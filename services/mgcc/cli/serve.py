@@ -16,6 +16,7 @@ from mgcc.cli.output import print_json, say
 from mgcc.cli.service_options import (
     CONTROLLER_ADDRESS,
     METRICS_ADDRESS,
+    AlgorithmOption,
     AnnounceOption,
     ClientCertificatesOption,
     InsecureOption,
@@ -88,6 +89,7 @@ def command(
         typer.Option(min=0, help=f"Ray workers ({DEFAULT_WORKERS} if embedded); 0 plans in-process."),
     ] = None,
     ray: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use a running Ray cluster.")] = None,
+    algorithm: AlgorithmOption = "islands",
     seed: Annotated[int, typer.Option(help="Seed of each search.")] = 0,
     budget: Annotated[int, typer.Option(help="Candidates that each search may try.")] = DEFAULT_BUDGET,
     studies_at_once: Annotated[
@@ -150,7 +152,7 @@ def command(
             requests_per_s=max_rate,
             clock=clock,
         )
-        search = SearchOptions(seed=seed, budget=budget)
+        search = SearchOptions(algorithm=algorithm, seed=seed, budget=budget)
         grids = [with_ride_through(load_case(source), ride_through) for source in cases]
         for source, case in zip(cases, grids, strict=True):
             if not case.generators:

@@ -25,6 +25,9 @@ MicrogridOption = Annotated[
     str, typer.Option(metavar="NAME", help="The case's name, if the controller runs several.")
 ]
 StepOption = Annotated[float, typer.Option(metavar="SECONDS", help="Length of a row that has no time.")]
+AlgorithmOption = Annotated[
+    str, typer.Option(metavar="NAME", help="Of each search, as for a study: islands, nevergrad:CMA, …")
+]
 AnnounceOption = Annotated[bool, typer.Option("--json", help="Once ready, print the addresses as JSON.")]
 StopWithStdinOption = Annotated[
     bool, typer.Option("--stop-with-stdin", help="Stop when standard input ends, as when a parent dies.")

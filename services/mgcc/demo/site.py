@@ -12,6 +12,7 @@ from uuid import uuid4
 from droopflow.errors import DroopflowError
 from droopflow.model.case import Case
 from droopflow.physics.flow import solve_flow
+from droopflow.search.options import SearchOptions
 from mgcc.client.controller import CALL_TIMEOUT_S, ControllerClient
 from mgcc.demo.processes import Child, Children
 from mgcc.rpc.refusals import RefusalError, explained
@@ -62,7 +63,9 @@ class Site:
 
 
 @contextmanager
-def open_site(case: Case, source: str, *, workers: int, seed: int, metrics_address: str) -> Iterator[Site]:
+def open_site(
+    case: Case, source: str, *, workers: int, search: SearchOptions, metrics_address: str
+) -> Iterator[Site]:
     """Start the processes for the case that `source` names, and stop them when the context ends."""
     # On a new install this compiles the kernel, once, where otherwise each process would.
     solve_flow(case)
@@ -71,7 +74,8 @@ def open_site(case: Case, source: str, *, workers: int, seed: int, metrics_addre
         options = [
             f"--store={Path(folder, 'store.db')}",
             f"--workers={workers}",
-            f"--seed={seed}",
+            f"--algorithm={search.algorithm}",
+            f"--seed={search.seed}",
             "--ack-timeout=30",
             f"--metrics={metrics_address}",
             "--stepped-clock",

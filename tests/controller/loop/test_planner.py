@@ -11,7 +11,9 @@ from droopflow.model.settings import settings_of
 from droopflow.physics.flow import solve_flow
 from droopflow.search.executor import InProcessExecutor
 from droopflow.search.options import SearchOptions
+from droopflow.search.registry import STRATEGIES
 from mgcc.cluster import ClusterError
+from mgcc.controller.loop import planner as planner_module
 from mgcc.controller.loop.planner import DispatchPlanner
 from tests.controller.harness import ISLAND, in_loop
 
@@ -81,3 +83,12 @@ async def test_workers_that_hang_miss_the_deadline_and_hold_up_no_other_microgri
                 await planning
         finally:
             released.set()
+
+
+@pytest.mark.parametrize("algorithm", [*STRATEGIES, "islands+nevergrad:CMA,aco"])
+@in_loop
+async def test_every_algorithm_plans_within_the_deadline_whatever_its_budget(algorithm, monkeypatch):
+    monkeypatch.setattr(planner_module, "SEARCH_SHARE_OF_DEADLINE", 0.005)
+    options = SearchOptions(algorithm=algorithm, budget=10**9)
+    with DispatchPlanner(None, options, deadline_s=60) as planner:
+        assert (await planner.plan(situation(3000))).decision.screening.safe
