@@ -107,6 +107,40 @@ async def test_a_trip_starts_a_plan_without_the_unit():
 
 
 @in_loop
+async def test_a_unit_that_answers_a_voided_step_late_is_not_sent_back_to_the_setting_before():
+    planner, devices, may_apply = ScriptedPlanner(), new_devices(), asyncio.Event()
+    apply, waiting = devices["G1"].apply, []
+
+    async def slowly(order):
+        waiting.append(order)
+        await may_apply.wait()
+        await apply(order)
+
+    async with controller((ISLAND, planner)) as mgcc, agents(mgcc.address, devices):
+        await mgcc.play(2000)
+        devices["G1"].apply = slowly
+        interval = await mgcc.submit(3000)
+        await eventually(lambda: waiting)
+        if waiting[0].setting.p0_kw == 200:  # the step that stops the timers
+            may_apply.set()
+            may_apply.clear()
+            await eventually(lambda: waiting[1:])
+        planner.may_finish.clear()
+        planned = len(planner.situations)
+        devices["G4"].trip()
+        await eventually(lambda: planner.situations[planned:])
+        may_apply.set()
+
+        async def is_answered():
+            return (await mgcc.status()).units[0].running_version == waiting[-1].version
+
+        await eventually(is_answered)
+        planner.may_finish.set()
+        await mgcc.outcome(interval)
+    assert setpoints(devices["G1"]) == [200, 300]
+
+
+@in_loop
 async def test_without_a_forecast_the_telemetry_is_planned_on():
     planner = ScriptedPlanner()
     async with controller((ISLAND, planner), telemetry_period_s=0.05) as mgcc, agents(mgcc.address):

@@ -26,11 +26,25 @@ class Rollout:
         self._is_wanted = is_wanted
         self._surprises = fleet.surprises
         self._links: dict[str, Link] = {unit.id: unit.link for unit in fleet.units.values() if unit.link}
+        self._last_version = fleet.version
+        self._unanswered = [
+            (unit, unit.holding.offers[0])
+            for unit in fleet.units.values()
+            if unit.movable and unit.holding.offers[1:]
+        ]
 
     @property
     def is_void(self) -> bool:
         """Whether something has happened that the plan did not reckon with."""
-        return self._fleet.surprises != self._surprises or not self._is_wanted()
+        return self._fleet.surprises != self._surprises or not self._is_wanted() or self._has_moved_on()
+
+    def _has_moved_on(self) -> bool:
+        """A late answer shows that a unit has left the setting on which the plan would start it."""
+        return any(
+            start.version < (now := unit.holding.offers[0]).version <= self._last_version
+            and now.setting != start.setting
+            for unit, start in self._unanswered
+        )
 
     async def send(
         self,
