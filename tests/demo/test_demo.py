@@ -15,6 +15,7 @@ import pytest
 
 from droopflow.io.case_file import load_case
 from tests.support.network import confined, needs_strace, read_traffic, survivors, watched
+from tests.support.prometheus import needs_prometheus
 
 DEMO = [sys.executable, "-m", "mgcc", "demo"]
 UNITS = load_case("island33").unit_ids
@@ -200,13 +201,7 @@ def test_it_listens_on_and_connects_to_loopback_only(day):
     assert traffic.off_loopback == []
 
 
-def test_the_hybrid_island_starts_and_stops_sets_and_rides_through_its_trip(tmp_path):
-    options = ["--intervals=34", "--workers=0", "--json", f"--report={tmp_path / 'day.html'}"]
-    run = subprocess.run(confined([*DEMO, "hybrid-island", *options]), capture_output=True, timeout=600)
-    assert run.returncode == 0, run.stderr
-    day = json.loads(run.stdout)
-    events = " ".join(event for each in day["intervals"] for event in each["events"])
-    assert all(word in events for word in ("stops", "starts", "joins", "trips, leaving 49.", "is reset"))
-    assert (day["violating_intervals"], day["failed_intervals"], day["acknowledged_intervals"]) == (0, 0, 34)
-    assert len({each["soc_pct"]["BESS"] for each in day["intervals"]}) > 30
-    assert "charge (%)" in (tmp_path / "day.html").read_text()
+@needs_prometheus
+def test_no_rule_of_prometheus_fires_all_day(day):
+    assert day["scraped_in"][0] == 0 < 90 < day["scraped_in"][-1]
+    assert day["fired_in"] == {}

@@ -6,18 +6,12 @@ import re
 import subprocess
 import sys
 import time
-import urllib.request
-from contextlib import contextmanager
 from pathlib import Path
-from urllib.parse import urlencode
-
-import psutil
-import yaml
 
 from mgcc.rpc.transport import open_channel
 from mgcc.v1 import studies_pb2, studies_pb2_grpc
+from tests.support.prometheus import DEPLOY, get, read_until, running, running_prometheus
 
-DEPLOY = Path(__file__).parents[2] / "deploy"
 DASHBOARDS = {path.stem: json.loads(path.read_text()) for path in DEPLOY.glob("grafana/dashboards/*.json")}
 VARIABLES = {"$microgrid": "hybrid-island", "$__rate_interval": "1m", "$__range": "6h"}
 PATIENCE_S = 180
@@ -34,43 +28,7 @@ def dashboard_queries():
     return [re.sub(r"\$\w+", lambda match: VARIABLES[match[0]], query) for query in queries]
 
 
-def get(url):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60) as response:
-        return response.read().decode()
-
-
-@contextmanager
-def running(command, **options):
-    with subprocess.Popen(command, text=True, **options) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-            process.communicate()
-
-
-def read_until(stream, pattern):
-    seen = ""
-    for line in stream:
-        seen += line
-        if match := re.search(pattern, seen, re.DOTALL):
-            return match.groups()
-    sys.exit(f"it ended before it was ready:\n{seen}")
-
-
-def write_configuration(folder, target):
-    """The shipped one, with the demo as its target and a faster clock."""
-    configuration = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
-    configuration["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
-    configuration["rule_files"] = [str(DEPLOY / "prometheus" / name) for name in configuration["rule_files"]]
-    configuration["scrape_configs"][0]["static_configs"][0]["targets"] = [target]
-    (folder / "prometheus.yml").write_text(yaml.safe_dump(configuration))
-
-
-def observe(server):
-    def ask(path, **parameters):
-        return json.loads(get(f"http://{server}/api/v1/{path}?{urlencode(parameters)}"))["data"]
-
+def observe(ask):
     def numbers(query):
         values = [float(series["value"][1]) for series in ask("query", query=query)["result"]]
         return list(filter(math.isfinite, values))
@@ -107,16 +65,12 @@ def main(folder):
         with open_channel(controller) as channel:
             endless = studies_pb2.SubmitStudyRequest(kind="dispatch", options_json='{"budget": 100000000}')
             studies_pb2_grpc.StudyServiceStub(channel).SubmitStudy(endless, timeout=60)
-        write_configuration(folder, metrics)
-        command = ["prometheus", "--config.file=prometheus.yml", "--storage.tsdb.path=data"]
-        with running(
-            [*command, "--web.listen-address=127.0.0.1:0"], cwd=folder, stderr=subprocess.PIPE
-        ) as server:
-            read_until(server.stderr, "Server is ready to receive web requests")
-            sockets = psutil.Process(server.pid).net_connections()
-            listeners = [each.laddr for each in sockets if each.status == psutil.CONN_LISTEN]
-            seen = observe(f"127.0.0.1:{listeners[0].port}")
-            seen |= {"listeners": [each.ip for each in listeners], "page": get(f"http://{metrics}/metrics")}
+        with running_prometheus(metrics) as server:
+            seen = observe(server.ask)
+            seen |= {
+                "listeners": [each.ip for each in server.listeners],
+                "page": get(f"http://{metrics}/metrics"),
+            }
     print(json.dumps(seen))
 
 

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -13,13 +12,9 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from mgcc.controller.loop.alerts import KINDS
-from tests.deploy.monitored_demo import DASHBOARDS, DEPLOY, dashboard_queries
+from tests.deploy.monitored_demo import DASHBOARDS, dashboard_queries
 from tests.support.network import confined
-
-needs_prometheus = pytest.mark.skipif(
-    not (shutil.which("prometheus") and shutil.which("promtool")),
-    reason="prometheus and promtool are not installed (Debian's package prometheus)",
-)
+from tests.support.prometheus import DEPLOY, needs_prometheus
 
 
 def read(path):
