@@ -28,6 +28,7 @@ from tests.controller.harness import (
     new_devices,
     submit,
 )
+from tests.support.prometheus import needs_prometheus, running_prometheus
 
 WINDY = Forecast(load_kw=2500, renewable_kw={"W1": 800, "W2": 800})
 CALM = Forecast(load_kw=2800, renewable_kw={"W1": 400, "W2": 300})
@@ -105,6 +106,18 @@ async def test_a_dead_grid_is_alerted_and_brought_back():
         assert ("dead_grid" in await raised(mgcc), is_sound(plant)) == (True, True)
 
 
+@needs_prometheus
+@in_loop
+async def test_prometheus_fires_on_the_dead_grid():
+    async with site(WINDY) as (mgcc, plant, _):
+        await mgcc.stub.Pause(api.PauseRequest())
+        with running_prometheus(mgcc.metrics_address, "500ms") as server:
+            await eventually(lambda: server.history("mgcc_plan_version"))
+            assert server.fired() == {}
+            plant.set_conditions(WINDY.replace(load_kw=2125))
+            await eventually(lambda: "MgccDeadGrid" in server.fired())
+
+
 @in_loop
 async def test_when_the_wind_fails_the_dump_loads_go_and_the_next_forecast_is_corrected_without_hunting():
     async with site(WINDY) as (mgcc, plant, _):
@@ -125,6 +138,24 @@ async def test_when_the_wind_fails_the_dump_loads_go_and_the_next_forecast_is_co
         plan = await mgcc.outcome(await submit(mgcc, CALM))
         sent = (await mgcc.stub.GetPlan(api.GetPlanRequest(version=plan.plan_version))).plan
         assert sent.forecast.load_kw == 2800
+
+
+@in_loop
+async def test_a_forecast_that_waits_for_the_loop_is_not_corrected_by_its_difference_from_the_last(tmp_path):
+    plant, options = Plant(ISLAND), {"store_path": tmp_path / "store"}
+    async with open_plant(plant, ANY_PORT) as address, open_async_channel(address) as channel:
+        devices = {unit_id: SimulatedDevice(channel, unit_id) for unit_id in UNITS}
+        with DispatchPlanner(None, SearchOptions(budget=500), deadline_s=60) as planner:
+            async with controller((ISLAND, planner), **options) as mgcc, agents(mgcc.address, devices):
+                await mgcc.outcome(await submit(mgcc, CALM))
+            plant.set_conditions(later := CALM.replace(load_kw=3100))
+            # After a restart, the loop waits for the agent that is away.
+            del devices["D1"]
+            async with controller((ISLAND, planner), ack_timeout_s=3, **options) as mgcc:
+                interval = await submit(mgcc, later)
+                async with agents(mgcc.address, devices, period_s=0.1):
+                    await mgcc.outcome(interval)
+                    assert (await planned_for(mgcc)).load_kw == pytest.approx(3100)
 
 
 @pytest.mark.parametrize(

@@ -48,9 +48,7 @@ class Watch:
         """Estimate, if every unit has reported since the last look and since the last setting."""
         grid, fleet = self._grid, self._grid.fleet
         reports = {unit.id: unit.reports for unit in fleet.units.values() if unit.link}
-        if fleet.version + fleet.surprises != self._version or (
-            grid.current and not grid.current.ended.is_set()
-        ):
+        if self._is_overtaken():
             self._version, self._reports = fleet.version + fleet.surprises, reports
             self._findings.clear()
         if not reports or any(count <= self._reports.get(unit_id, -1) for unit_id, count in reports.items()):
@@ -64,8 +62,14 @@ class Watch:
             )
         elif situation is not None:
             estimate = await self._estimate(situation)
-            if fleet.version + fleet.surprises == self._version:
+            if not self._is_overtaken():
                 self._judge(situation, estimate)
+
+    def _is_overtaken(self) -> bool:
+        """By a plan, or by a forecast that is due: the error of the one before it would count twice."""
+        grid = self._grid
+        is_busy = bool(grid.queue.due_id() or (grid.current and not grid.current.ended.is_set()))
+        return is_busy or grid.fleet.version + grid.fleet.surprises != self._version
 
     async def _estimate(self, situation: Situation) -> Estimate:
         readings = self._grid.fresh_readings(with_outvoted=True)
