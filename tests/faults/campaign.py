@@ -16,13 +16,12 @@ from collections import Counter
 from pathlib import Path
 
 from tests.faults.checker import check
-from tests.faults.disk import own_mounts
 from tests.faults.grids import GRIDS
 from tests.faults.history import History
 from tests.faults.launch import StuckError
 from tests.faults.rounds import Campaign
 from tests.faults.site import open_site
-from tests.support.network import confined
+from tests.support.network import confined, own_mounts
 
 SHOWN_BREACHES = 10
 _CONFINED = "MGCC_CAMPAIGN_IS_CONFINED"

@@ -10,11 +10,6 @@ ROOMY_BYTES = 2**32
 _BLOCK_BYTES = 4096
 
 
-def own_mounts():
-    """What runs a command in a mount namespace of its own."""
-    return ["unshare", "--mount" if os.geteuid() == 0 else "-rm"]
-
-
 class Disk:
     def __init__(self, folder):
         self.folder, self.is_full = folder, False

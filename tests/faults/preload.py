@@ -10,7 +10,7 @@ from droopflow.control import roster
 from droopflow.control.least_fuel import plan_least_fuel
 from droopflow.model.settings import settings_of
 from droopflow.search.options import SearchOptions
-from mgcc.controller.loop import computer, running_record, watch
+from mgcc.controller.loop import computer, planner, running_record, watch
 from mgcc.rpc import clock
 from tests.faults.grids import GRIDS
 from tests.faults.launch import JUMP_BELIEVED_AFTER_S
@@ -18,7 +18,8 @@ from tests.faults.launch import JUMP_BELIEVED_AFTER_S
 for grid in GRIDS.values():
     plan_least_fuel(grid.case, start=settings_of(grid.case), options=SearchOptions(seed=0, budget=200))
 
+planner.DispatchPlanner.warm_up = lambda *_: None  # that is done above
 # The waits that no option sets, cut to the length of a round.
 roster._LEAST_START_GRACE_S, running_record.REST_AFTER_FAILURE_S = 0.5, 2.0
 clock.BELIEVED_AFTER_S, computer.PERIOD_S = JUMP_BELIEVED_AFTER_S, 0.05
-watch.PERIOD_S, watch.FIRST_HOLD_S, watch._LONGEST_HOLD_S, watch._MOST_PROCESSOR_SHARE = 0.05, 0.3, 2.0, 0.5
+watch.PERIOD_S, watch.FIRST_HOLD_S, watch._LONGEST_HOLD_S, watch._MOST_PROCESSOR_SHARE = 0.05, 0.3, 2.0, 0.2

@@ -85,7 +85,7 @@ class Campaign:
 
     def _draw(self):
         chance, struck = self._chance, set(self.history.faults)
-        drawn = chance.choices(MESSAGE_FAULTS, k=chance.randint(4, 10))
+        drawn = chance.choices(MESSAGE_FAULTS, k=chance.randint(6, 14))
         return drawn + [
             kind for kind, odds in ODDS_IN_A_ROUND.items() if chance.random() < odds or kind not in struck
         ]
@@ -129,7 +129,7 @@ class Campaign:
         if is_wrong:
             self.history.faults.append("wrong forecast")
             await site.revive()
-            await asyncio.sleep(5 * TELEMETRY_PERIOD_S)  # for the meters to start a plan
+            await asyncio.sleep(4 * TELEMETRY_PERIOD_S)  # for the meters to start a plan
         site.fuse.disarm()
         site.proxy.traps = []
         await site.revive()

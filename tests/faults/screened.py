@@ -21,7 +21,8 @@ def every_state_was_screened(history):
     """Each state is judged at the forecast and topology of the newest roll-out that has changed a setting.
 
     Its start is the same state without that roll-out's settings. A late setting of an earlier roll-out
-    counts as part of the start, and must be one that the newer plan allowed for.
+    counts as part of the start, and must be one that the newer plan allowed for. A set that joins must
+    worsen nothing in the state that the units' limits leave, and the rule then counts from there.
     """
     case = GRIDS[history.case].case
     steps = _steps_in_context(case, history)
@@ -34,11 +35,13 @@ def every_state_was_screened(history):
     ):
         unloaded[version] |= {unit for unit, setting in settings.items() if "standby" in setting}
 
-    def excess(step, settings):
-        key = (step["plan_version"], repr(settings))
+    def excess(step, settings, *, limited=False):
+        key = (step["plan_version"], limited, repr(settings))
         if key not in solved:
             present = with_open_lines(apply_forecast(case, Forecast(**step["forecast"])), step["open_lines"])
-            solved[key] = limit_excess(_with_idle_sets(present, unloaded[step["plan_version"]]), settings)
+            solved[key] = limit_excess(
+                _with_idle_sets(present, unloaded[step["plan_version"]]), settings, limited=limited
+            )
         return solved[key]
 
     for before, state in pairwise(history.states):
@@ -58,11 +61,19 @@ def every_state_was_screened(history):
         if unit in newest["forecast"].get("unavailable", ()):
             continue
         allowed = plans.get(plan, {}).get("held", {}).get(unit, {}).get("settings", [])
+        allowed = [*allowed, plans.get(plan, {}).get("fallbacks", {}).get(unit)]
         if step["plan_version"] != plan and now[unit] not in allowed:
             yield f"{unit} took version {step['version']} late, and plan {plan} had not allowed for that"
         start = {each: before_plan.get((plan, each), setting) for each, setting in now.items()}
-        if fault := _worsened(excess(newest, start), excess(newest, now)):
+        if joins := _stage(was) == "warming" and _stage(now[unit]) == "unloaded":
+            start = now | {unit: was}
+            before_plan = {key: setting for key, setting in before_plan.items() if key[0] != plan}
+        if fault := _worsened(*(excess(newest, each, limited=joins) for each in (start, now))):
             yield f"with versions {versions}, {fault}"
+
+
+def _stage(setting):
+    return setting.get("standby", {}).get("stage")
 
 
 def _with_idle_sets(case, unit_ids):
@@ -137,12 +148,12 @@ def _on_settings(case, by_unit):
     return leaving_out(case, (unit.id for unit in case.generators if not unit.running))
 
 
-def limit_excess(case, by_unit):
+def limit_excess(case, by_unit, *, limited=False):
     """How far past each limit the droop laws go, negative within it; None without an equilibrium."""
     case = _on_settings(case, by_unit)
     if not case.generators:
         return None
-    flow = solve_flow(case, enforce_limits=False)
+    flow = solve_flow(case, enforce_limits=limited)
     if not flow.converged:
         return None
 

@@ -19,7 +19,7 @@ from tests.faults.proxy import open_proxy
 
 ACK_TIMEOUT_S = 0.25
 CALL_TIMEOUT_S = 60
-TELEMETRY_PERIOD_S = 0.15
+TELEMETRY_PERIOD_S = 0.25
 RAY_WORKERS = 1
 _LISTEN = ["--listen=127.0.0.1:0", "--json"]
 

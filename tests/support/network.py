@@ -8,6 +8,7 @@ A refused attempt is recorded like any other, so the check is as sharp inside th
 """
 
 import ipaddress
+import os
 import re
 import shutil
 import socket
@@ -54,6 +55,11 @@ def is_confined():
 def confined(command):
     """The command in a loopback-only namespace, unless we are in one or may not make one. Keeps its pid."""
     return [*_namespace_prefix(), *map(str, command)]
+
+
+def own_mounts():
+    """What runs a command in a mount namespace of its own."""
+    return ["unshare", "--mount" if os.geteuid() == 0 else "-rm"]
 
 
 def watched(command, log):
