@@ -60,18 +60,9 @@ spec:
         - name: ray
           image: mgcc:0.1.0
           restartPolicy: Always
-          command: [ray, start]
-          args:
-            - --address=mgcc-ray-head-svc:6379
-            - --block
-            - --node-ip-address=$(POD_IP)
-            - --num-cpus=0
-            - --object-store-memory=134217728
-            - --node-manager-port=6380
-            - --min-worker-port=0
-            - --max-worker-port=0
+          command: [mgcc, node]
+          args: ["--join=mgcc-ray-head-svc:6379", "--ip=$(POD_IP)", --port=6380, --cpus=0]
           envFrom:
-            - configMapRef: {name: mgcc-ray-environment}
             - secretRef: {name: mgcc-ray}
           env:
             - name: POD_IP
@@ -87,7 +78,6 @@ spec:
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
           volumeMounts:
-            - {name: ray-home, mountPath: /etc/ray-home}
             - {name: tmp, mountPath: /tmp}
             - {name: shm, mountPath: /dev/shm}
       containers:
@@ -132,7 +122,6 @@ spec:
             - {name: shm, mountPath: /dev/shm}
       volumes:
         - {name: config, configMap: {name: mgcc}}
-        - {name: ray-home, configMap: {name: mgcc-ray-home}}
         - {name: server, secret: {secretName: mgcc-server, defaultMode: 288}} # 0440
         - {name: viewer, secret: {secretName: mgcc-viewer, defaultMode: 288}}
         - {name: tmp, emptyDir: {}}

@@ -1,27 +1,4 @@
-# The Ray cluster, for the KubeRay operator. docs/how-to/ray.md explains each setting.
-apiVersion: v1
-kind: ConfigMap
-metadata:
-  name: mgcc-ray-environment
-data:
-  HOME: /etc/ray-home
-  RAY_AUTH_MODE: token
-  RAY_USAGE_STATS_ENABLED: "0"
-  RAY_USAGE_STATS_REPORT_URL: http://127.0.0.1:9/
-  no_proxy: "*"
-  # At 0, Ray refuses a second node. At 1 it listens on the pod's network, which the policy below fences in.
-  RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER: "1"
-  OMP_NUM_THREADS: "1"
-  OPENBLAS_NUM_THREADS: "1"
----
-apiVersion: v1
-kind: ConfigMap
-metadata:
-  name: mgcc-ray-home
-data:
-  # Without this file in HOME, Ray queries the cloud metadata addresses.
-  ray_bootstrap_config.yaml: "{}"
----
+# The Ray cluster, for the KubeRay operator. docs/how-to/ray.md explains `mgcc node`.
 # Ray's nodes reach each other and the DNS, and nothing else. Only the controller's two ports are open to others.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -79,21 +56,8 @@ spec:
         containers:
           - name: ray
             image: mgcc:0.1.0
-            command: [ray, start]
-            args:
-              - --head
-              - --port=6379
-              - --include-dashboard=false
-              - --temp-dir=/tmp/ray
-              - --block
-              - --node-ip-address=$(POD_IP)
-              - --num-cpus=0
-              - --object-store-memory=134217728
-              - --node-manager-port=6380
-              - --min-worker-port=0
-              - --max-worker-port=0
-            envFrom:
-              - configMapRef: {name: mgcc-ray-environment}
+            command: [mgcc, node]
+            args: ["--ip=$(POD_IP)", --port=6379, --cpus=0]
             env:
               - {name: RAY_AUTH_MODE, value: token}
               - name: RAY_AUTH_TOKEN
@@ -113,10 +77,6 @@ spec:
             securityContext:
               allowPrivilegeEscalation: false
               capabilities: {drop: [ALL]}
-            volumeMounts:
-              - {name: ray-home, mountPath: /etc/ray-home}
-        volumes:
-          - {name: ray-home, configMap: {name: mgcc-ray-home}}
   workerGroupSpecs:
     - groupName: search
       replicas: 2
@@ -138,20 +98,13 @@ spec:
           containers:
             - name: ray
               image: mgcc:0.1.0
-              command: [ray, start]
-              args:
-                - --address=mgcc-ray-head-svc:6379
-                - --block
-                - --node-ip-address=$(POD_IP)
-                - --num-cpus=1
-                - --object-store-memory=134217728
-                - --node-manager-port=6380
-                - --min-worker-port=0
-                - --max-worker-port=0
-              envFrom:
-                - configMapRef: {name: mgcc-ray-environment}
+              command: [mgcc, node]
+              args: ["--join=mgcc-ray-head-svc:6379", "--ip=$(POD_IP)", --port=6380, --cpus=1]
               env:
                 - {name: RAY_AUTH_MODE, value: token}
+                # For the init container's `ray health-check`.
+                - {name: RAY_USAGE_STATS_ENABLED, value: "0"}
+                - {name: RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER, value: "0"}
                 - name: RAY_AUTH_TOKEN
                   valueFrom: {secretKeyRef: {name: mgcc-ray, key: RAY_AUTH_TOKEN}}
                 - name: POD_IP
@@ -167,7 +120,3 @@ spec:
               securityContext:
                 allowPrivilegeEscalation: false
                 capabilities: {drop: [ALL]}
-              volumeMounts:
-                - {name: ray-home, mountPath: /etc/ray-home}
-          volumes:
-            - {name: ray-home, configMap: {name: mgcc-ray-home}}

@@ -3,8 +3,7 @@
 import io
 import json
 import signal
-import time
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Annotated
 
 import numpy as np
@@ -12,10 +11,8 @@ import pytest
 from rich.console import Console
 
 from droopflow import load_case
-from droopflow.search.executor import InProcessExecutor
 from droopflow.search.run import Progress
 from droopflow.studies import STUDIES
-from droopflow.studies.common.operation import Operation
 from droopflow.studies.common.options import TEXT, Option, StudyOptions
 from mgcc.cli.study import progress_bar
 from mgcc.controller.studies.kinds import read_options
@@ -24,14 +21,9 @@ from tests.support.commands import mgcc
 
 @pytest.fixture
 def ray_starts(monkeypatch):
-    """Each request for an executor, which then runs in-process."""
+    """Each attempt to start Ray."""
     starts = []
-
-    def open_executor(**options):
-        starts.append(options)
-        return nullcontext(InProcessExecutor())
-
-    monkeypatch.setattr("mgcc.cluster.open_executor", open_executor)
+    monkeypatch.setattr("mgcc.cluster.late.starting_ray", lambda *options: starts.append(options))
     return starts
 
 
@@ -54,27 +46,11 @@ def test_a_mistake_is_refused_before_ray_starts(ray_starts, arguments, words):
     assert words in ran.err
 
 
-def test_the_check_of_the_input_leaves_no_checkpoint_in_the_way(ray_starts, tmp_path):
+def test_work_that_is_too_small_for_ray_stays_in_process(ray_starts, tmp_path, monkeypatch):
+    monkeypatch.setattr("mgcc.cluster.late.WORTH_RAY_S", 600)
     options = "--unscreened", "--states", "none", "--budget", 20, "--checkpoint", tmp_path / "scores"
     ran = mgcc("reconfigure", "season33", *options, "--workers", 2, "--json")
-    assert (ran.status, ran.json["evaluations"], len(ray_starts)) == (0, 20, 1)
-
-
-def test_a_study_is_set_up_once_and_the_start_of_ray_is_outside_its_time_limit(monkeypatch):
-    ceilings, clock = [], time.monotonic
-
-    def open_executor(**_):
-        monkeypatch.setattr(time, "monotonic", lambda: clock() + 1000)
-        return nullcontext(InProcessExecutor())
-
-    monkeypatch.setattr("mgcc.cluster.open_executor", open_executor)
-    monkeypatch.setattr(
-        "droopflow.studies.dispatch.study.Operation",
-        lambda case, ceiling, held: ceilings.append(ceiling) or Operation(case, ceiling, held),
-    )
-    options = "--unscreened", "--budget", 500, "--time-limit", 500, "--workers", 2, "--json"
-    ran = mgcc("dispatch", "operation33", *options)
-    assert (ran.status, ran.json["interrupted"], ceilings) == (0, False, [None])
+    assert (ran.status, ran.json["evaluations"], ray_starts) == (0, 20, [])
 
 
 @pytest.mark.parametrize("kind", STUDIES)

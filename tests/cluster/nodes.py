@@ -1,78 +1,85 @@
-"""Ray clusters on this machine, with the launcher's settings."""
+"""Three hosts in network namespaces of our own, on a bridge with no route out, and Ray's nodes on them."""
 
-import os
-import socket
+import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
-from pathlib import Path
-from unittest import mock
+from ipaddress import ip_network
 
 import psutil
 
-from mgcc.cluster.environment import private_home, quiet_environment
 from mgcc.cluster.processes import end_session
 
+NETWORK = ip_network("192.0.2.0/24")  # set aside for documentation
+HOSTS = {name: str(NETWORK[number]) for number, name in enumerate(("head", "near", "far"), 1)}
+HEAD = f"{HOSTS['head']}:6379"
+
+
+def _ip(command):
+    subprocess.run(["ip", *command.split()], check=True)
+
+
+def make_hosts():
+    """Needs a mount namespace of its own, which keeps the names private and removes them at its end."""
+    subprocess.run(["mount", "-t", "tmpfs", "hosts", "/run"], check=True)
+    _ip("netns add switch")
+    _ip("-n switch link add bridge0 up type bridge")
+    for host, address in HOSTS.items():
+        _ip(f"netns add {host}")
+        _ip(f"-n switch link add {host} up master bridge0 type veth peer name eth0 netns {host}")
+        _ip(f"-n {host} address add {address}/{NETWORK.prefixlen} dev eth0")
+        _ip(f"-n {host} link set eth0 up")
+        _ip(f"-n {host} link set lo up")
+
+
+def plug(host, *, is_in):
+    """Out of the bridge, its link stays up and its packets vanish."""
+    _ip(f"-n switch link set {host} {'master bridge0' if is_in else 'nomaster'}")
+
+
+def on(host, *command):
+    return ["nsenter", f"--net=/run/netns/{host}", *command]
+
+
+class Node:
+    def __init__(self, host, *options):
+        self._command = on(host, sys.executable, "-m", "mgcc", "node", *options)
+        self.process = None
+        self.keep_running()
+
+    def keep_running(self):
+        """As Kubernetes would. Ray ends a node that the head has given up."""
+        if self.process is None or self.process.poll() is not None:
+            self.process = psutil.Popen(self._command, stdout=sys.stderr, start_new_session=True)
+
+    def family(self):
+        with suppress(psutil.Error):
+            return self.process.children(recursive=True)
+        return []
+
+    def pids_of(self, name):
+        return [each.pid for each in self.family() if each.as_dict(["name"])["name"].startswith(name)]
+
 
 @contextmanager
-def head_started_by_hand(token):
-    """`ray start` as docs/how-to/ray.md gives it. Yields the address."""
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        port = spare.getsockname()[1]
-    with private_home() as home:
-        command = [Path(sys.executable).with_name("ray"), "start", "--head", "--block", f"--port={port}"]
-        command += ["--include-dashboard=false", f"--temp-dir={home}", "--num-cpus=1"]
-        command += ["--min-worker-port=0", "--max-worker-port=0", "--object-store-memory=100000000"]
-        environment = os.environ | quiet_environment(home) | {"RAY_AUTH_TOKEN_PATH": str(token)}
-        head = psutil.Popen(command, env=environment, stdout=sys.stderr, start_new_session=True)
-        try:
-            wait_until(lambda: (home / "ray_current_cluster").exists() or head.poll() is not None)
-            yield f"127.0.0.1:{port}"
-        finally:
-            end_session(head.pid)
-            head.wait()
+def running_node(host, *options):
+    node = Node(host, *options)
+    try:
+        yield node
+    finally:
+        if node.process.poll() is None:
+            node.process.terminate()
+            with suppress(psutil.TimeoutExpired):
+                node.process.wait(10)
+        end_session(node.process.pid)
 
 
-@contextmanager
-def local_cluster(token):
-    """Ray's own cluster for one machine, with a head that has no CPUs.
-
-    `ray start` adds no node to a cluster that stays on loopback.
-    """
-    assert "ray" not in sys.modules  # it reads the settings when it is imported
-    with private_home() as home:
-        settings = quiet_environment(home) | {"RAY_AUTH_TOKEN_PATH": str(token), "RAY_TMPDIR": str(home)}
-        with mock.patch.dict(os.environ, settings):
-            from ray.cluster_utils import Cluster
-
-            cluster = Cluster(shutdown_at_exit=False)
-            try:
-                cluster.add_node(num_cpus=0, include_dashboard=False, temp_dir=str(home / "ray"))
-                yield cluster
-            finally:
-                for node in cluster.list_all_nodes():
-                    kill_node(node)
-
-
-def processes(node):
-    servers = [psutil.Process(server.pid) for _, server in node.live_processes()]
-    return [*servers, *(child for server in servers for child in server.children(recursive=True))]
-
-
-def kill_node(node):
-    """kill -9 every process of a node."""
-    for process in processes(node):
-        with suppress(psutil.NoSuchProcess):
-            process.kill()
-    wait_until(lambda: not node.live_processes())
-
-
-def actor_pids(node):
-    return [process.pid for process in processes(node) if process.name().startswith("ray::Worker")]
+def worker_node(host):
+    return running_node(host, f"--join={HEAD}", f"--ip={HOSTS[host]}", "--cpus=1")
 
 
 def wait_until(condition, timeout_s=120):
     deadline = time.monotonic() + timeout_s
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.02)
+        time.sleep(0.05)

@@ -108,6 +108,21 @@ def test_killed_workers_do_not_change_the_result(executor, monkeypatch, algorith
     assert executor.open_searches() == 0  # both places have an actor again
 
 
+def test_a_worker_that_stands_still_is_replaced_and_does_not_change_the_result(executor):
+    options, stopped = SearchOptions(budget=4000), []
+
+    def stop_once(progress):
+        if progress.evaluations > 500 and not stopped:
+            family = scenarios.ray_driver().children(recursive=True)
+            stopped.append(next(each for each in family if each.name().startswith("ray::Worker")))
+            stopped[0].suspend()
+
+    on_ray = search(problems.ZDT2, options, executor=executor, progress=stop_once)
+    assert np.array_equal(on_ray.candidates, search(problems.ZDT2, options).candidates)
+    assert executor.open_searches() == 0  # both places have an actor again
+    assert survivors(stopped, timeout_s=30) == []
+
+
 def test_jobs_that_kill_every_worker_are_given_up(executor):
     with pytest.raises(ClusterError, match="worker was lost 4 times"):
         search(sabotaged(lambda: os._exit(1)), SearchOptions(), executor=executor)

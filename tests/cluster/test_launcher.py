@@ -12,9 +12,9 @@ import pytest
 
 from droopflow.errors import InputError
 from mgcc.cluster import open_executor
-from mgcc.cluster.environment import QUIET_SETTINGS
 from mgcc.cluster.signals import sigterm_unwinds
 from tests.cluster import scenarios
+from tests.support.commands import mgcc
 from tests.support.network import confined, needs_strace, survivors
 
 
@@ -48,9 +48,16 @@ class TestEmbedded:
         assert not (home / ".ray").exists()
 
 
-def test_the_manual_gives_every_quiet_setting():
-    manual = (Path(__file__).parents[2] / "docs" / "how-to/ray.md").read_text()
-    assert [name for name, value in QUIET_SETTINGS.items() if f"{name}='{value}'" not in manual] == []
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [((), "there is no token"), (("--ip", "0.0.0.0"), "give the address"), (("--join", "head"), "HOST:PORT")],
+)
+def test_a_node_is_not_started_without_a_token_or_an_address(options, words, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in ("RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"):
+        monkeypatch.delenv(name, raising=False)
+    ran = mgcc("node", *options)
+    assert (ran.status, words in ran.err) == (2, True)
 
 
 def test_the_callers_own_sigterm_handler_stays():

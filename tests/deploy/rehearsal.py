@@ -37,8 +37,7 @@ class Machine(ExitStack):
             (root / folder).mkdir(parents=True)
 
     def local(self, text):
-        # A socket's path is short, so Ray's folder cannot be as deep as the others.
-        text = text.replace("/opt/mgcc/bin/", "").replace("/tmp/ray", "/tmp")
+        text = text.replace("/opt/mgcc/bin/", "")
         text = _PATH.sub(str(self.root), text)
         return _PORT.sub(lambda match: self._port(match[0]), _HOST.sub("127.0.0.1", text))
 
@@ -158,21 +157,17 @@ def systemd(machine):
 def kubernetes(machine):
     assert has_loopback_only()
     head, controller = files.container("head", "ray"), files.container("controller", "controller")
-    machine.write(files.mounted_files("head", head) | files.mounted_files("controller", controller))
+    machine.write(files.mounted_files("controller", controller))
     assert mgcc("credentials", "island33", "--out", machine.root / "trial").status == 0
     for name in ("server", "viewer"):
         shutil.copytree(machine.root / "trial" / name, machine.root / "etc/mgcc" / name)
 
-    # Ray stays on loopback here, where it refuses further nodes. So the head stands in for those.
-    secret = {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    on_loopback = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_TMPDIR": "/tmp"}
-    machine.start(
-        [*head["command"], *head["args"], "--num-cpus=1"], files.variables(head) | secret | on_loopback
-    )
+    # The head takes the work here. tests/cluster has workers on hosts of their own.
+    secret, sidecar = {"RAY_AUTH_TOKEN": secrets.token_hex(32)}, files.container("controller", "ray")
+    machine.start([*head["command"], *head["args"], "--cpus=1"], files.variables(head) | secret)
     machine.until(lambda: machine.listens(head["readinessProbe"]["tcpSocket"]["port"]))
-    machine.until(
-        lambda: machine.listens(files.container("controller", "ray")["startupProbe"]["tcpSocket"]["port"])
-    )
+    machine.start([*sidecar["command"], *sidecar["args"]], secret)
+    machine.until(lambda: machine.listens(sidecar["startupProbe"]["tcpSocket"]["port"]))
 
     probes = [controller[f"{kind}Probe"]["exec"]["command"] for kind in ("startup", "readiness", "liveness")]
     process = machine.start(

@@ -15,7 +15,6 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from mgcc.cluster.environment import QUIET_SETTINGS
 from tests.deploy.files import (
     COMPOSE,
     DEPLOY,
@@ -25,8 +24,6 @@ from tests.deploy.files import (
     UNIT,
     container,
     dockerfile,
-    mounted_files,
-    variables,
 )
 
 KUBERNETES = "1.33"
@@ -48,26 +45,17 @@ def test_the_manifests_fit_the_strict_schemas():
 
 
 @pytest.mark.parametrize("pod", PODS)
-def test_every_ray_node_is_quiet_and_fenced_in(pod):
-    ray = container(pod, "ray")
-    settings = variables(ray)
-    assert settings.items() >= (QUIET_SETTINGS | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1"}).items()
-    assert f"{settings['HOME']}/ray_bootstrap_config.yaml" in mounted_files(pod, ray)
+def test_every_ray_node_is_fenced_in(pod):
     fence = MANIFESTS["NetworkPolicy", "mgcc-ray"]["spec"]["podSelector"]["matchLabels"]
     assert PODS[pod]["metadata"]["labels"].items() >= fence.items()
 
 
 @pytest.mark.parametrize("pod", PODS)
-def test_ray_knows_every_flag_of_its_command(pod):
-    """This parses them, and starts nothing."""
-    from ray.scripts.scripts import start
-
+def test_every_ray_node_is_started_by_mgcc_and_probed_on_its_own_port(pod):
     ray = container(pod, "ray")
-    assert ray["command"] == ["ray", "start"]
-    parsed = start.make_context("start", list(ray["args"])).params
-    assert parsed["block"]
     probe = ray.get("startupProbe") or ray["livenessProbe"]
-    assert probe["tcpSocket"]["port"] in (parsed["port"], parsed["node_manager_port"])
+    assert ray["command"] == ["mgcc", "node"]
+    assert {"--ip=$(POD_IP)", f"--port={probe['tcpSocket']['port']}"} <= set(ray["args"])
 
 
 def test_compose_fits_its_schema_and_publishes_on_loopback_only():

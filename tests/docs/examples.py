@@ -36,7 +36,7 @@ COVERED_BY = {
         "how-to/ray.md",
         "open_executor",
     ): "cluster/test_actors.py::test_two_workers_give_the_in_process_results",
-    ("how-to/ray.md", "ray start"): "cluster/test_nodes.py",
+    ("how-to/ray.md", "mgcc node"): "cluster/test_nodes.py",
     ("how-to/operate.md", "mgcc study"): _STUDIES,
 }
 

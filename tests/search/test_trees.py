@@ -4,7 +4,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
 import moocore
@@ -15,8 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from benchmarks.tree_search import RECORDS_KW, hypervolume_shares, least_loss_kw, stiff_feeder
 from droopflow import InputError, SearchOptions, load_case
+from droopflow.search.jobs import Host
 from droopflow.search.problem import Evaluation
-from droopflow.search.trees import front, scorer
+from droopflow.search.trees import front, pace
 from droopflow.search.trees.graph import Graph
 from droopflow.search.trees.run import search_trees
 from droopflow.studies.reconfigure.states import own_state
@@ -83,12 +84,84 @@ def test_count_and_enumeration_match_brute_force_on_any_multigraph():
         assert graph.count() == len(expected)
         rows = np.concatenate(list(graph.enumerate(3)))
         assert sorted(map(tuple, rows)) == expected
+        for first in range(len(rows)):
+            np.testing.assert_array_equal(
+                next(graph.enumerate(first=first, stop=first + 2)), rows[first : first + 2]
+            )
         switchings = [
             (graph.closed_of(each) != parts[3]).sum() for each in (graph.rows([graph.start]), *rows)
         ]
         assert switchings[0] == min(switchings[1:])
     assert min(counts) == 0
     assert max(counts) > 10
+
+
+def test_a_range_begins_in_its_place_among_a_hundred_million():
+    graph, first = complete(10), 99_999_000
+    assert len(np.concatenate(list(graph.enumerate(first=first)))) == 10**8 - first
+
+
+class Disorderly:
+    """An executor of many workers, whose answers come in any order. It notes the jobs."""
+
+    width = 7
+
+    def __init__(self):
+        self.jobs, self._random = [], np.random.default_rng(0)
+
+    @contextmanager
+    def open(self, problem, islands):
+        self._host = Host(problem, {})
+        yield self
+
+    def stream(self, jobs, seconds):
+        out = []
+        while out := [*out, *itertools.islice(jobs, self.width - len(out))]:
+            self.jobs.append(job := out.pop(self._random.integers(len(out))))
+            yield job, job.run(self._host, math.inf)
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": 700, "islands": 2}])
+@pytest.mark.parametrize("admit", [None, lambda row: row.sum() % 3 > 0, lambda row: False])
+def test_the_result_depends_on_neither_the_workers_nor_their_order(options, admit, monkeypatch):
+    expected, executor = run(options=options, admit=admit), Disorderly()
+    monkeypatch.setattr(pace.Pace, "rows", lambda self, left, width: min(left, 37))
+    monkeypatch.setattr(pace.Pace, "learn", lambda self, *_: setattr(self, "is_known", True))
+    found = run(options=options, admit=admit, executor=executor)
+    for field in ("candidates", "objectives", "violation", "evaluations"):
+        np.testing.assert_array_equal(getattr(found, field), getattr(expected, field))
+    kinds = {"Score", *["Check"] * bool(admit)} if options else {"Sweep"}
+    assert {type(job).__name__ for job in executor.jobs} == kinds
+
+
+def test_more_islands_make_larger_generations():
+    def largest(islands):
+        executor = Disorderly()
+        executor.width = 1
+        run(
+            graph=complete(8),
+            options={"budget": 3000, "islands": islands, "algorithm": "nsga2"},
+            executor=executor,
+        )
+        return max(job.first + len(job.rows) for job in executor.jobs)
+
+    assert largest(1) <= 48 < 300 < largest(8)
+
+
+@pytest.mark.parametrize("first_budget", [None, 500])
+def test_an_exhaustive_search_repeats_no_work_that_a_checkpoint_has(tmp_path, first_budget, monkeypatch):
+    def ctrl_c(progress):
+        if progress.evaluations > 600:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(pace.Pace, "rows", lambda self, left, width: min(left, 37))
+    monkeypatch.setattr(pace.Pace, "learn", lambda self, *_: setattr(self, "is_known", True))
+    before, after, common = Weights(), Weights(), {"checkpoint": tmp_path / "run.db", "resume": True}
+    run(before, options={"budget": first_budget}, progress=ctrl_c, executor=Disorderly(), **common)
+    found = run(after, exhaustive=True, **common)
+    assert len(before.seen) >= 500
+    assert sorted(before.seen + after.seen) == sorted(as_set(EVERY))
+    assert (found.exact, as_set(found.candidates)) == (True, true_front(EVERY, Weights()))
 
 
 def test_the_count_is_exact_beyond_floating_point():
@@ -120,12 +193,13 @@ def test_the_exact_front_is_whole_however_few_rows_may_wait(monkeypatch):
     assert as_set(found.candidates) == true_front(EVERY, Weights(9))
 
 
-def test_admit_hears_only_of_the_front_and_a_refused_row_gives_way():
+def test_admit_hears_of_little_but_the_front_and_a_refused_row_gives_way():
     asked, refused = [], true_front(EVERY, Weights())
     found = run(exhaustive=True, admit=lambda row: asked.append(tuple(row)) or asked[-1] not in refused)
     expected = true_front(np.array(sorted(as_set(EVERY) - refused)), Weights())
     assert as_set(found.candidates) == expected
-    assert sorted(asked) == sorted(expected | refused)
+    assert set(asked) >= expected | refused
+    assert len(set(asked)) == len(asked) < 2 * len(expected | refused)
 
 
 def test_refusing_everything_leaves_one_infeasible_row():
@@ -147,7 +221,7 @@ def test_every_candidate_is_radial_new_and_within_the_budget(algorithm, objectiv
 def test_the_size_of_the_jobs_does_not_change_the_search(monkeypatch):
     first, second = Weights(), Weights()
     run(first, options={"budget": 700})
-    monkeypatch.setattr(scorer, "_ROUND_S", 1e-4)
+    monkeypatch.setattr(pace, "_MOST_GROWTH", 1)
     run(second, options={"budget": 700})
     assert first.seen == second.seen
 
@@ -181,7 +255,8 @@ def test_the_checks_show_progress_and_a_stop_keeps_the_rows_that_passed(stop, mo
                 raise KeyboardInterrupt
             monkeypatch.setattr(front, "time", SimpleNamespace(monotonic=lambda: math.inf))
 
-    found = run(exhaustive=True, admit=admit, progress=progress, options={"time_limit_s": 1e6})
+    options = {"time_limit_s": 1e6, "algorithm": "nsga2", "budget": 900}
+    found = run(admit=admit, progress=progress, options=options)
     assert [count for count in shown if count][:4] == [16, 32, 48, 64]
     assert len(verdicts) == len(dict(verdicts)) == 64 + 20
     assert as_set(found.candidates) == {row for row, passed in verdicts if passed}
@@ -247,8 +322,8 @@ def test_a_checkpoint_is_never_overwritten_or_mixed_up(tmp_path):
             run(checkpoint=path, resume=True, **other)
     assert path.read_bytes() == content
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(InputError, match="format 2"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(InputError, match="format 3"):
         run(checkpoint=path, resume=True)
 
 

@@ -189,6 +189,7 @@ def command(
                 options=options,
                 security=security,
                 study_limits=StudyLimits(at_once=studies_at_once, niceness=study_niceness),
+                cluster=lambda: getattr(executor, "guest_pass", None),
                 page=OperatorPage,
             ) as bound:
                 names = [case.name for case in grids]

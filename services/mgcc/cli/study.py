@@ -1,7 +1,7 @@
 """The study commands. Each study declares its flags; this adds those of the executor and the output."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -46,17 +46,15 @@ def study_command(kind: str) -> Callable[..., None]:
         **values: Any,
     ) -> None:
         from droopflow.model.case import with_stopped_units
-        from mgcc.cluster import open_executor
+        from mgcc.cluster.late import open_late_executor
 
         case = droopflow.load_case(case_source)
         given = [option for key, option in options.items() if values[key] is not None]
         arguments = arguments_from({each.flag: (each, parsed(each, values[each.key])) for each in given})
         require_writable(out, (".yaml", ".yml", ".json"))
         require_writable(report, (".html", ".htm"))
-        with ExitStack() as stack, progress_bar() as progress:
-            # Ray takes seconds to start, so it waits until the study has accepted its input.
-            arguments["executor"] = lambda: stack.enter_context(open_executor(workers=workers, address=ray))
-            result = study(case, progress=progress, **arguments)
+        with open_late_executor(workers=workers, address=ray) as executor, progress_bar() as progress:
+            result = study(case, progress=progress, executor=executor, **arguments)
         try:
             if out is not None:
                 droopflow.save_case(with_stopped_units(result.chosen.case, case), out)

@@ -8,6 +8,8 @@ import sys
 import threading
 import time
 import zlib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -15,6 +17,7 @@ from droopflow.errors import DroopflowError, InfeasibleError
 
 if TYPE_CHECKING:
     from droopflow.model.case import Case
+    from droopflow.search.executor import Executor
     from droopflow.search.run import Progress
     from droopflow.studies.common.result import StudyResult
 
@@ -55,7 +58,24 @@ class _Link:
         os._exit(1)
 
 
-def _run(folder: Path, link: _Link) -> None:
+def _on_cluster(
+    study: Callable[["Executor | None"], "StudyResult"], niceness: int, cluster: Any
+) -> "StudyResult":
+    """If Ray fails, it is done again in this process."""
+    from mgcc.cluster import ClusterError
+    from mgcc.cluster.late import open_background_executor
+    from mgcc.cluster.launcher import Pass
+
+    if cluster is not None:
+        try:
+            with open_background_executor(Pass(**cluster), niceness) as executor:
+                return study(executor)
+        except ClusterError as error:
+            print(f"the study goes on without Ray: {error}", file=sys.stderr)
+    return study(None)
+
+
+def _run(folder: Path, link: _Link, niceness: int, cluster: Any) -> None:
     from mgcc.controller.studies.kinds import read_case, read_options
     from mgcc.controller.studies.records import JOB
 
@@ -63,7 +83,9 @@ def _run(folder: Path, link: _Link) -> None:
     try:
         options = read_options(job["kind"], job["options_json"])
         case = read_case(job["case_json"])
-        result = options.run(case, link.on_progress, folder / "checkpoint")
+        result = _on_cluster(
+            partial(options.run, case, link.on_progress, folder / "checkpoint"), niceness, cluster
+        )
         _leave_parts(result, case, folder, has_topologies=job["kind"] == "reconfigure")
     except (DroopflowError, KeyboardInterrupt) as error:
         state = "INFEASIBLE" if isinstance(error, InfeasibleError) else "FAILED"
@@ -105,13 +127,13 @@ def _leave_parts(result: "StudyResult", given: "Case", folder: Path, *, has_topo
 
 
 def main() -> None:
-    """Run the job in the folder that the command line names."""
+    """The command line has the job's folder, its niceness, and the cluster's pass as JSON."""
     # A service manager signals every process. Dying of that would turn a restart into a failed study.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     with os.fdopen(os.dup(1), "w") as out:
         # Whatever a library prints goes to the log.
         os.dup2(2, 1)
-        _run(Path(sys.argv[1]), _Link(out))
+        _run(Path(sys.argv[1]), _Link(out), int(sys.argv[2]), json.loads(sys.argv[3]))
 
 
 if __name__ == "__main__":

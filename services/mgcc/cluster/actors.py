@@ -3,12 +3,14 @@
 import sys
 import threading
 import time
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import ray
-from ray.exceptions import RayError
+from ray.exceptions import GetTimeoutError, RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from droopflow.errors import InputError
 from mgcc.cluster.errors import ClusterError, WorkerLostError
@@ -18,6 +20,8 @@ _START_TIMEOUT_S = 120
 _REPLACEMENT_TIMEOUT_S = 30
 _GROWTH_PERIOD_S = 0.5
 _FIRST_WORKERS = 4  # one for each of the default algorithm's islands
+# An actor with work is asked for a sign of life this often, and is hung if so many in a row do not come.
+_PULSE_PERIOD_S, _MOST_MISSED_PULSES = 2.0, 6
 
 
 @dataclass(eq=False)
@@ -25,7 +29,12 @@ class Actor:
     handle: Any
     first_answer: Any
     is_up: bool = False
+    is_lost: bool = False
     calls: int = 0  # sent, and not yet answered
+    answers: int = 0
+    node: str | None = None  # only that of an actor in the background is chosen
+    pulse: Any = None
+    missed_pulses: int = 0
     problems: set[int] = field(default_factory=set)  # the searches whose problem it holds
 
 
@@ -33,9 +42,10 @@ class ActorPool:
     """No actor is tied to a node. Until a replacement is up, the living do its work.
 
     Without a number of workers, the pool grows with the jobs that wait, as far as the cluster has CPUs.
+    With a `niceness`, its actors reserve no CPU and run beside those of other pools, at a lower priority.
     """
 
-    def __init__(self, workers: int | None) -> None:
+    def __init__(self, workers: int | None, niceness: int | None = None) -> None:
         cpus = _cluster_cpus()
         if cpus == 0:
             raise InputError("The Ray cluster has no CPUs. Add a node that has some.")
@@ -44,12 +54,16 @@ class ActorPool:
         self._is_elastic = workers is None
         self._wanted = workers or _FIRST_WORKERS
         self._next_growth_time = 0.0
-        self._worker: Any = ray.remote(num_cpus=1, scheduling_strategy="SPREAD")(Worker)
+        self._niceness = niceness
+        options: dict[str, Any] = {"scheduling_strategy": "SPREAD", "concurrency_groups": {"pulse": 1}}
+        self._worker: Any = ray.remote(num_cpus=int(niceness is None), **options)(Worker)
         self._lock = threading.RLock()
         self._problems: dict[int, bytes] = {}
-        self._actors = [self._start() for _ in range(min(self._wanted, cpus))]
+        self._actors: list[Actor] = []
+        self._grow_to(min(self._wanted, cpus))
         self._promised = workers or 1
         self._wait_for(self._promised, _START_TIMEOUT_S)
+        threading.Thread(target=self._watch_pulses, daemon=True).start()
 
     def open(self, search: int, problem: bytes) -> None:
         """Keep a search's pickled problem, for whichever actor comes to need it."""
@@ -73,9 +87,7 @@ class ActorPool:
             self._wanted = max(self._wanted, wanted)
             if len(self._actors) < self._wanted and time.monotonic() >= self._next_growth_time:
                 self._next_growth_time = time.monotonic() + _GROWTH_PERIOD_S
-                size = min(self._wanted, _cluster_cpus())
-                with self._lock:
-                    self._actors += [self._start() for _ in range(size - len(self._actors))]
+                self._grow_to(min(self._wanted, _cluster_cpus()))
         return len(self._actors)
 
     def living(self) -> list[Actor]:
@@ -108,8 +120,12 @@ class ActorPool:
         try:
             return self._get(actor, call)
         finally:
-            with self._lock:
-                actor.calls -= 1
+            self.forget(actor)
+
+    def forget(self, actor: Actor) -> None:
+        """One of its calls is no longer waited for."""
+        with self._lock:
+            actor.calls, actor.answers = actor.calls - 1, actor.answers + 1
 
     def open_searches(self) -> int:
         """How many searches hold memory on an actor, once as many are up as were asked for."""
@@ -118,20 +134,57 @@ class ActorPool:
                 actors = self._wait_for(self._promised, _START_TIMEOUT_S)
                 return int(max(self._get(actor, actor.handle.open_searches.remote()) for actor in actors))
 
+    def _grow_to(self, size: int) -> None:
+        with self._lock:
+            while len(self._actors) < size:
+                self._actors.append(self._start())
+
     def _start(self) -> Actor:
-        handle = self._worker.remote(sys.path)
-        return Actor(handle, handle.open_searches.remote())
+        worker, node = self._worker, None
+        if self._niceness is not None:
+            # Ray would also put an actor that reserves nothing on a node without CPUs.
+            cpus = {each["NodeID"]: each["Resources"].get("CPU", 0) for each in ray.nodes() if each["Alive"]}
+            taken = Counter(actor.node for actor in self._actors if not actor.is_lost)
+            node = max(cpus, key=lambda each: (cpus[each] > 0, cpus[each] - taken[each]))
+            worker = worker.options(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=True))
+        handle = worker.remote(sys.path, self._niceness)
+        return Actor(handle, handle.open_searches.remote(), node=node)
 
     def _get(self, actor: Actor, call: Any) -> Any:
-        try:
-            return ray.get(call)
-        except RayError as error:
-            with self._lock:
-                if actor in self._actors:
-                    actor.is_up = False
-                    # Ray ends the old one, if it still lives, when its last handle goes.
-                    self._actors[self._actors.index(actor)] = self._start()
-            raise WorkerLostError(type(error).__name__) from None
+        while True:
+            try:
+                return ray.get(call, timeout=0 if actor.is_lost else _PULSE_PERIOD_S / 4)
+            except GetTimeoutError:
+                if actor.is_lost:
+                    raise WorkerLostError("it hung") from None
+            except RayError as error:
+                self._replace(actor)
+                raise WorkerLostError(type(error).__name__) from None
+
+    def _replace(self, actor: Actor) -> None:
+        with self._lock:
+            if not actor.is_lost:
+                actor.is_up, actor.is_lost = False, True
+                ray.kill(actor.handle)
+                self._actors[self._actors.index(actor)] = self._start()
+
+    def _watch_pulses(self) -> None:
+        """Ray notices a process that has died, but not one that stands still. A host may take it a minute."""
+        answers: dict[Actor, int] = {}
+        while True:
+            time.sleep(_PULSE_PERIOD_S)
+            before, answers = (
+                answers,
+                {actor: actor.answers for actor in self._actors if actor.is_up and actor.calls},
+            )
+            for actor in (each for each in answers if answers[each] == before.get(each)):
+                if actor.pulse is None or ray.wait([actor.pulse], timeout=0)[0]:
+                    actor.pulse = actor.handle.pulse.options(concurrency_group="pulse").remote()
+                    actor.missed_pulses = 0
+                else:
+                    actor.missed_pulses += 1
+                    if actor.missed_pulses >= _MOST_MISSED_PULSES:
+                        self._replace(actor)
 
     def _wait_for(self, count: int, timeout_s: float) -> list[Actor]:
         deadline = time.monotonic() + timeout_s

@@ -1,9 +1,9 @@
 """The driver's queue for jobs that need no island: each goes to whichever actor is free."""
 
+import threading
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import Any
 
 import ray
@@ -14,47 +14,61 @@ from mgcc.cluster.errors import WorkerLostError, check_losses
 _LOOK_PERIOD_S = 0.1  # for actors that have come up meanwhile
 
 
-def deal(pool: ActorPool, search: int, jobs: Sequence[bytes], seconds: float) -> dict[int, bytes]:
-    """The replies by the jobs' positions. After a job that fails, no more are begun.
+class Dealer:
+    """Of one stream of jobs. It has one at a time on an actor, so searches side by side take turns there."""
 
-    A search has one job at a time on an actor, so searches side by side take turns there.
-    """
-    deadline = time.monotonic() + seconds
-    waiting = deque(range(len(jobs)))
-    running: dict[Any, tuple[Actor, int]] = {}
-    replies: dict[int, bytes] = {}
-    losses: Counter[int] = Counter()
-    try:
-        while waiting or running:
-            places = pool.places(len(jobs))
-            if waiting:
-                busy = {actor for actor, _ in running.values()}
-                free = [actor for actor in pool.living() if actor not in busy]
-                for actor in sorted(free, key=lambda actor: actor.calls)[: len(waiting)]:
-                    index = waiting.popleft()
-                    call = pool.send_free(actor, search, jobs[index], deadline - time.monotonic())
-                    running[call] = actor, index
-            for call in _answered(list(running)):
-                actor, index = running.pop(call)
+    def __init__(self, pool: ActorPool, search: int, seconds: float) -> None:
+        self._pool, self._search, self._deadline = pool, search, time.monotonic() + seconds
+        self._jobs: dict[int, bytes] = {}
+        self._waiting = deque[int]()
+        self._running: dict[Any, tuple[Actor, int]] = {}
+        self._losses = Counter[int]()
+        self._turn, self._has_ended = threading.Lock(), False
+
+    def exchange(self, jobs: Mapping[int, bytes]) -> tuple[dict[int, bytes], int]:
+        """Take more jobs. Give the replies that there are after a short wait, and the number of actors."""
+        with self._turn:
+            self._jobs.update(jobs)
+            self._waiting.extend(jobs)
+            places, replies = self._pool.places(len(self._jobs)), {}
+            self._deal()
+            for call in self._answered():
+                actor, ticket = self._running.pop(call)
                 try:
-                    succeeded, replies[index] = pool.collect(actor, call)
+                    replies[ticket] = self._pool.collect(actor, call)
+                    del self._jobs[ticket]
                 except WorkerLostError as error:
-                    losses[index] += 1
-                    check_losses(losses[index], places, error)
-                    waiting.appendleft(index)
-                else:
-                    if not succeeded:
-                        waiting.clear()
-    finally:
-        for call, (actor, _) in running.items():
-            with suppress(WorkerLostError):
-                pool.collect(actor, call)
-    return replies
+                    self._losses[ticket] += 1
+                    check_losses(self._losses[ticket], places, error)
+                    self._waiting.appendleft(ticket)
+            self._deal()
+            return replies, places
 
+    def end(self) -> None:
+        """Begin no more jobs, and forget those that run."""
+        self._has_ended = True
+        with self._turn:
+            for actor, _ in self._running.values():
+                self._pool.forget(actor)
+            self._running.clear()
 
-def _answered(calls: list[Any]) -> list[Any]:
-    """Waits briefly for the first, and takes all that are there by then."""
-    ready, rest = ray.wait(calls, timeout=_LOOK_PERIOD_S)
-    if ready and rest:
-        ready += ray.wait(rest, num_returns=len(rest), timeout=0)[0]
-    return list(ready)
+    def _deal(self) -> None:
+        if self._waiting and not self._has_ended:
+            busy = {actor for actor, _ in self._running.values()}
+            free = [actor for actor in self._pool.living() if actor not in busy]
+            for actor in sorted(free, key=lambda actor: actor.calls)[: len(self._waiting)]:
+                ticket, seconds = self._waiting.popleft(), self._deadline - time.monotonic()
+                self._running[self._pool.send_free(actor, self._search, self._jobs[ticket], seconds)] = (
+                    actor,
+                    ticket,
+                )
+
+    def _answered(self) -> list[Any]:
+        """Waits briefly for the first, and takes all that are there by then, or will never come."""
+        if not self._running:
+            return []
+        ready, rest = ray.wait(list(self._running), timeout=_LOOK_PERIOD_S)
+        if ready and rest:
+            more, rest = ray.wait(rest, num_returns=len(rest), timeout=0)
+            ready += more
+        return [*ready, *(call for call in rest if self._running[call][0].is_lost)]

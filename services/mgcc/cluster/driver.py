@@ -15,19 +15,22 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from droopflow.errors import DroopflowError, InputError
+from mgcc.cluster.environment import OBJECT_STORE_BYTES
 from mgcc.cluster.errors import ClusterError
 from mgcc.cluster.processes import end_session
 
-_OBJECT_STORE_BYTES = 128 * 2**20  # Ray's default reserves 30 % of the memory; only small jobs travel
-_MOST_CALLS_AT_ONCE = 256
+_MOST_CALLS_AT_ONCE = 2048
+# No later request may overtake one of these.
+_IN_TURN = ("open", "close", "begin_stream")
 
 
 class _Driver:
     def __init__(self, home: str) -> None:
         self._home = home
         self._pool: Any = None
+        self._dealers: dict[int, Any] = {}
 
-    def start(self, workers: int | None, address: str | None) -> list[tuple[str, int]]:
+    def start(self, workers: int | None, address: str | None, niceness: int | None) -> list[tuple[str, int]]:
         """Returns the addresses of the servers that the driver depends on."""
         import ray
 
@@ -40,7 +43,7 @@ class _Driver:
                 "num_cpus": workers,
                 "num_gpus": 0,
                 "include_dashboard": False,
-                "object_store_memory": _OBJECT_STORE_BYTES,
+                "object_store_memory": OBJECT_STORE_BYTES,
                 "_temp_dir": self._home,
             }
         try:
@@ -54,17 +57,23 @@ class _Driver:
                 f"Cannot join Ray at {address}. Check that it is the head's port, that this machine is a "
                 f"node of the cluster, and that it has the cluster's token. Ray says: {error}"
             ) from None
-        self._pool = ActorPool(workers)
+        self._pool = ActorPool(workers, niceness)
         context = ray.get_runtime_context()
         host, _, port = context.gcs_address.rpartition(":")
         node = next(node for node in ray.nodes() if node["NodeID"] == context.get_node_id())
         raylet = (node["NodeManagerAddress"], node["NodeManagerPort"])
         return [(host.strip("[]"), int(port)), raylet]
 
-    def deal(self, search: int, jobs: list[bytes], seconds: float) -> dict[int, bytes]:
-        from mgcc.cluster.dealer import deal
+    def begin_stream(self, stream: int, search: int, seconds: float) -> None:
+        from mgcc.cluster.dealer import Dealer
 
-        return deal(self._pool, search, jobs, seconds)
+        self._dealers[stream] = Dealer(self._pool, search, seconds)
+
+    def exchange(self, stream: int, jobs: dict[int, bytes]) -> Any:
+        return self._dealers[stream].exchange(jobs)
+
+    def end_stream(self, stream: int) -> None:
+        self._dealers.pop(stream).end()
 
     def serve(self) -> NoReturn:
         """Answer until the caller is gone, and then leave nothing behind."""
@@ -89,7 +98,7 @@ class _Driver:
         try:
             while True:
                 number, method, arguments = pickle.load(requests)
-                if method in ("open", "close"):  # in turn, so that no later request overtakes it
+                if method in _IN_TURN:
                     answer(number, method, arguments)
                 else:
                     threads.submit(answer, number, method, arguments)

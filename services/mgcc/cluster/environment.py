@@ -17,6 +17,9 @@ QUIET_SETTINGS = {
     "no_proxy": "*",
 }
 
+# Ray's default reserves 30 % of the memory, and only small jobs travel.
+OBJECT_STORE_BYTES = 128 * 2**20
+
 # A Unix socket's path may have 103 bytes, and the folder and Ray add up to 80 to this root.
 _LONGEST_TEMP_ROOT = 23
 
@@ -44,3 +47,11 @@ def quiet_environment(home: Path) -> dict[str, str]:
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
     }
+
+
+def users_token() -> dict[str, str]:
+    """The variable that names the token in the real HOME, where a private one would hide it."""
+    path = os.path.expanduser("~/.ray/auth_token")
+    return (
+        {"RAY_AUTH_TOKEN_PATH": os.environ.get("RAY_AUTH_TOKEN_PATH", path)} if os.path.exists(path) else {}
+    )

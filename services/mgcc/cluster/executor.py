@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from cloudpickle import dumps
 
 from droopflow.search.executor import Session
-from droopflow.search.jobs import Host, Job, Outcome
+from droopflow.search.jobs import FreeJob, Host, Job, Outcome
 from droopflow.search.problem import Problem
 from droopflow.search.strategy import Strategy
 from mgcc.cluster.errors import WorkerLostError, check_losses
@@ -24,6 +24,8 @@ from mgcc.cluster.link import DriverLink
 from mgcc.cluster.worker import Backup, Done, Failed, Order, ShardKey
 
 SNAPSHOT_PERIOD_S = 2.0  # bounds the work that a death costs, and the jobs that are kept for it
+
+_streams = itertools.count()
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +55,7 @@ class RayExecutor:
             for index in range(min(actors, len(islands))):
                 own = {island: islands[island] for island in range(index, len(islands), actors)}
                 shards.append(_Shard(self._link, (search, index), actors, Host(problem, own)))
-            yield _RaySession(self._link, search, shards)
+            yield _RaySession(self._link, search, shards, actors)
         finally:
             self._link.send("close", search)
 
@@ -99,8 +101,8 @@ class _Shard:
 
 
 class _RaySession:
-    def __init__(self, link: DriverLink, search: int, shards: Sequence[_Shard]) -> None:
-        self._link, self._search, self._shards = link, search, shards
+    def __init__(self, link: DriverLink, search: int, shards: Sequence[_Shard], width: int) -> None:
+        self._link, self._search, self._shards, self.width = link, search, shards, width
 
     def run(self, jobs: Sequence[Job], seconds: float) -> list[Outcome]:
         deadline = time.monotonic() + seconds
@@ -113,7 +115,8 @@ class _RaySession:
                 shares.setdefault(self._shards[job.island % len(self._shards)], {})[index] = job
         batches = {shard: list(share.values()) for shard, share in shares.items()}
         calls = {shard: shard.send(batch, deadline) for shard, batch in batches.items()}
-        outcomes = self._run_free(free, deadline) if free else {}
+        dealt = self._deal(iter(free.items()), seconds) if free else ()
+        outcomes = {index: outcome for index, _, outcome in dealt}
         replies = [shard.receive(calls[shard], batch, deadline) for shard, batch in batches.items()]
         for share, reply in zip(shares.values(), replies, strict=True):
             if isinstance(reply, Failed):
@@ -121,14 +124,24 @@ class _RaySession:
             outcomes.update(zip(share, reply.outcomes, strict=True))
         return [outcomes[index] for index in range(len(jobs))]
 
-    def _run_free(self, jobs: dict[int, Job], deadline: float) -> dict[int, Outcome]:
-        pickled = [dumps(job) for job in jobs.values()]
-        call = self._link.send("deal", self._search, pickled, deadline - time.monotonic())
-        replies = [pickle.loads(reply) for _, reply in sorted(self._link.result(call).items())]
-        for reply in replies:
-            if isinstance(reply, Failed):
-                _raise(reply)
-        return dict(zip(jobs, replies, strict=True))
+    def stream(self, jobs: Iterator[FreeJob], seconds: float) -> Iterator[tuple[Any, Any]]:
+        return ((job, result) for _, job, result in self._deal(enumerate(jobs), seconds))
+
+    def _deal(self, tickets: Iterator[tuple[int, FreeJob]], seconds: float) -> Iterator[tuple[int, Any, Any]]:
+        link, stream, out = self._link, next(_streams), dict[int, FreeJob]()
+        link.send("begin_stream", stream, self._search, seconds)
+        try:
+            # With one waiting for each that runs, no worker waits for this process.
+            while (new := dict(itertools.islice(tickets, max(2 * self.width - len(out), 0)))) or out:
+                out |= new
+                call = link.send("exchange", stream, {ticket: dumps(job) for ticket, job in new.items()})
+                replies, self.width = link.result(call)
+                for ticket, reply in replies.items():
+                    if isinstance(result := pickle.loads(reply), Failed):
+                        _raise(result)
+                    yield ticket, out.pop(ticket), result
+        finally:
+            link.send("end_stream", stream)
 
 
 def _raise(failure: Failed) -> NoReturn:

@@ -6,40 +6,68 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from droopflow.errors import InputError
-from mgcc.cluster.environment import private_home, quiet_environment
+from mgcc.cluster.environment import private_home, quiet_environment, users_token
 from mgcc.cluster.link import DriverLink, probe
 from mgcc.cluster.processes import end_session
 from mgcc.cluster.signals import sigterm_unwinds, stop_signals_deferred
 
 
+@dataclass(frozen=True)
+class Pass:
+    """What lets another process of this machine onto a cluster. Without a file, it uses the user's token."""
+
+    address: str
+    workers: int | None
+    token_path: str | None = None
+
+
 @contextmanager
 def launch_ray(workers: int | None, address: str | None) -> Iterator[DriverLink]:
     """Start a private cluster, or join one that stays up afterwards."""
+    with starting_ray(workers, address) as link:
+        link.wait_for_start()
+        yield link
+
+
+@contextmanager
+def starting_ray(
+    workers: int | None, address: str | None, *, token_path: str | None = None, niceness: int | None = None
+) -> Iterator[DriverLink]:
+    """The same, without waiting. Workers with a `niceness` run behind those that the cluster has."""
     if address is not None:
-        _require_reachable(address)
+        require_reachable(address)
     with sigterm_unwinds():
         cleanup = ExitStack()
         try:
             with stop_signals_deferred():
                 home = cleanup.enter_context(private_home())
-                link = cleanup.enter_context(_driver(home, embedded=address is None))
-            link.servers = link.result(link.send("start", workers, address))
+                token_path = token_path if address else _new_token(home)
+                link = cleanup.enter_context(
+                    _driver(home, _environment(home, token_path, joins=bool(address)))
+                )
+            link.start(token_path, workers, address, niceness)
             yield link
         finally:
             with stop_signals_deferred():
                 cleanup.close()
 
 
+def _new_token(home: Path) -> str:
+    (home / "token").write_text(secrets.token_hex(32))
+    return str(home / "token")
+
+
 @contextmanager
-def _driver(home: Path, *, embedded: bool) -> Iterator[DriverLink]:
+def _driver(home: Path, environment: dict[str, str]) -> Iterator[DriverLink]:
     # In a session of its own, Ctrl-C passes it by, and all that it starts can be found again.
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", "mgcc.cluster.driver", str(home)],
-        env=_environment(home, embedded=embedded),
+        env=environment,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         start_new_session=True,
@@ -54,18 +82,16 @@ def _driver(home: Path, *, embedded: bool) -> Iterator[DriverLink]:
         process.wait()
 
 
-def _environment(home: Path, *, embedded: bool) -> dict[str, str]:
-    environment = {**os.environ, **quiet_environment(home)}
+def _environment(home: Path, token_path: str | None, *, joins: bool) -> dict[str, str]:
+    environment = {**os.environ, **users_token(), **quiet_environment(home)}
     # Workers load a problem's class by name, from wherever the caller found it.
     environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
-    if embedded:
-        token = home / "token"
-        token.write_text(secrets.token_hex(32))
+    if token_path:
         environment.pop("RAY_AUTH_TOKEN", None)
-        return environment | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(token)}
-    if os.path.exists(users_token := os.path.expanduser("~/.ray/auth_token")):
-        environment.setdefault("RAY_AUTH_TOKEN_PATH", users_token)
-    return environment | {"RAY_gcs_server_port_wait_time_s": "1"}  # one attempt, not twenty
+        environment |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": token_path}
+    return environment | (
+        {"RAY_gcs_server_port_wait_time_s": "1"} if joins else {}
+    )  # one attempt, not twenty
 
 
 def split_ray_address(address: str) -> tuple[str, int]:
@@ -80,7 +106,8 @@ def split_ray_address(address: str) -> tuple[str, int]:
     return host, port
 
 
-def _require_reachable(address: str) -> None:
+def require_reachable(address: str) -> None:
+    """Raise InputError unless a Ray head answers there."""
     try:
         probe(*split_ray_address(address))
     except (OSError, UnicodeError) as error:

@@ -44,6 +44,14 @@ class DriverLink:
         threading.Thread(target=self._write, args=(requests,), daemon=True).start()
         threading.Thread(target=self._read, args=(replies,), daemon=True).start()
 
+    def start(self, token_path: str | None, *arguments: Any) -> None:
+        """Have the driver start or join Ray."""
+        self.token_path, self.started = token_path, self.send("start", *arguments)
+
+    def wait_for_start(self) -> None:
+        """Raises the reason if that fails."""
+        self.servers = self.result(self.started)
+
     def send(self, method: str, *arguments: Any) -> Future[Any]:
         """Start a call of the driver."""
         future: Future[Any] = Future()

@@ -32,7 +32,12 @@ def is_in_process(workers: int | None, address: str | None) -> bool:
         raise InputError(f"The number of workers is {workers!r}. Give one from 0 to {MOST_WORKERS}.")
     if workers == 0 or (workers is None and address is None):
         return True
+    require_ray_platform()
+    return False
+
+
+def require_ray_platform() -> None:
+    """Raise InputError where Ray cannot be kept quiet."""
     if sys.platform == "win32":
         # There Ray looks for its quiet file under USERPROFILE, and would ask the cloud metadata addresses.
         raise InputError("mgcc does not run Ray on Windows. Give --workers 0, or use Linux.")
-    return False

@@ -11,7 +11,7 @@ from droopflow.search.problem import Problem
 from droopflow.search.strategy import Strategy
 from mgcc.cluster.errors import ClusterError
 from mgcc.cluster.executor import RayExecutor
-from mgcc.cluster.launcher import launch_ray, split_ray_address
+from mgcc.cluster.launcher import Pass, launch_ray, split_ray_address
 from mgcc.cluster.opening import is_in_process
 
 CHECK_PERIOD_S = 10.0
@@ -25,6 +25,7 @@ class StandingExecutor:
 
     def __init__(self, workers: int | None, address: str | None) -> None:
         self.fault = ""
+        self.guest_pass: Pass | None = None  # while it has a cluster
         self._workers, self._address = workers, address
         self._ray: RayExecutor | None = None
         self._stopping = threading.Event()
@@ -49,11 +50,13 @@ class StandingExecutor:
                     if self.fault:
                         log.info("Ray is there now")
                     self._ray, self.fault, period_s = RayExecutor(link), "", CHECK_PERIOD_S
+                    host, port = link.servers[0]
+                    self.guest_pass = Pass(self._address or f"{host}:{port}", self._workers, link.token_path)
                     tried.set()
                     while not self._stopping.wait(CHECK_PERIOD_S):
                         self.workers()
             except (DroopflowError, OSError) as error:
-                self.fault, self._ray = str(error), None
+                self.fault, self._ray, self.guest_pass = str(error), None, None
             finally:
                 tried.set()
             if self._stopping.wait(period_s):

@@ -3,6 +3,7 @@
 Everything crosses as pickled bytes, because Ray would hand arrays over read-only.
 """
 
+import os
 import pickle
 import sys
 import time
@@ -10,9 +11,12 @@ import traceback
 from contextlib import suppress
 from typing import NamedTuple
 
+import psutil
 from cloudpickle import dumps
 
 from droopflow.search.jobs import Host, Outcome
+
+_LOWEST_PRIORITY = 19
 
 ShardKey = tuple[int, int]  # the search, and the place of the shard in it
 
@@ -52,7 +56,9 @@ class Failed(NamedTuple):
 class Worker:
     """Runs orders on the shards that it holds."""
 
-    def __init__(self, import_paths: list[str]) -> None:
+    def __init__(self, import_paths: list[str], niceness: int | None) -> None:
+        if niceness is not None:
+            _lower_priority(niceness)
         sys.path += [path for path in import_paths if path not in sys.path]
         import droopflow.search.run  # noqa: F401  (now, not within the first search's time limit)
 
@@ -66,16 +72,21 @@ class Worker:
         except Exception as error:
             return _pickled_failure(error)
 
-    def run_free(self, search: int, problem: bytes | None, job: bytes, seconds: float) -> tuple[bool, bytes]:
-        """Whether a job that needs no island succeeded, and its pickled Outcome or Failed."""
+    def run_free(self, search: int, problem: bytes | None, job: bytes, seconds: float) -> bytes:
+        """The pickled result of a job that needs no island, or a Failed."""
         deadline = time.monotonic() + seconds
         try:
             if problem is not None:
                 self._free_hosts[search] = Host(pickle.loads(problem), {})
-            (outcome,) = self._free_hosts[search].run([pickle.loads(job)], deadline - time.monotonic())
-            return True, pickle.dumps(outcome)
+            ((_, result),) = self._free_hosts[search].stream(
+                iter([pickle.loads(job)]), deadline - time.monotonic()
+            )
+            return pickle.dumps(result)
         except Exception as error:
-            return False, _pickled_failure(error)
+            return _pickled_failure(error)
+
+    def pulse(self) -> None:
+        """It has a thread of its own, so it answers during a job."""
 
     def close(self, search: int) -> None:
         self._shards = {key: shard for key, shard in self._shards.items() if key[0] != search}
@@ -100,6 +111,15 @@ class Worker:
             with suppress(Exception):
                 return Done(outcomes, dumps(host))
         return Done(outcomes, None)
+
+
+def _lower_priority(niceness: int) -> None:
+    """On Linux each thread has a priority of its own, and new threads inherit it."""
+    me = psutil.Process()
+    wanted = min(me.nice() + niceness, _LOWEST_PRIORITY)
+    for thread in me.threads():
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, thread.id, wanted)
 
 
 def _pickled_failure(error: Exception) -> bytes:

@@ -14,6 +14,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
 
 from droopflow.errors import InputError
 from droopflow.model.case import Case
+from mgcc.cluster.launcher import Pass
 from mgcc.controller.api.agent_service import AgentService
 from mgcc.controller.api.controller_service import ControllerService
 from mgcc.controller.api.study_service import StudyService
@@ -67,9 +68,10 @@ async def open_controller(
     options: LoopOptions,
     security: ServerSecurity | None = None,
     study_limits: StudyLimits | None = None,
+    cluster: Callable[[], Pass | None] = lambda: None,
     page: Callable[[SnapshotSource], WSGIApplication] | None = None,
 ) -> AsyncIterator[Endpoints]:
-    """Control each case with its planner for as long as the context lasts."""
+    """Control each case with its planner for as long as the context lasts. Studies may use the `cluster`."""
     require_own_names([case for case, _ in grids])
     registry = CollectorRegistry()
     metrics = LoopMetrics(registry)
@@ -78,7 +80,7 @@ async def open_controller(
         await microgrid.restore()
     registry.register(StateCollector(microgrids))
     meters = Meters(microgrids, registry)
-    studies = Operations(store, study_limits or StudyLimits())
+    studies = Operations(store, study_limits or StudyLimits(), cluster)
     await studies.restore()
     registry.register(StudyCollector(studies))
     ProcessCollector(registry=registry)

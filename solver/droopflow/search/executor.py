@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, cast
 
-from droopflow.search.jobs import Host, Job, Outcome
+from droopflow.search.jobs import FreeJob, Host, Job, Outcome
 from droopflow.search.problem import Problem
 from droopflow.search.strategy import Strategy
 
@@ -14,8 +14,15 @@ from droopflow.search.strategy import Strategy
 class Session(Protocol):
     """One search's hold on an executor."""
 
+    @property
+    def width(self) -> int:
+        """How many jobs can run at once, as last seen."""
+
     def run(self, jobs: Sequence[Job], seconds: float) -> list[Outcome]:
         """The jobs' outcomes, in their order. Jobs cut their work short after `seconds`."""
+
+    def stream(self, jobs: Iterator[FreeJob], seconds: float) -> Iterator[tuple[Any, Any]]:
+        """Each job with its result, as they end. A job is drawn only when a worker will soon be free."""
 
 
 class Executor(Protocol):

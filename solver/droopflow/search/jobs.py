@@ -1,9 +1,9 @@
 """The units of work that an executor runs, and the state that they run on."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,12 +31,26 @@ class Job(Protocol):
     def run(self, host: "Host", deadline: float) -> Outcome: ...
 
 
+class FreeJob(Protocol):
+    """Picklable, and needs no island."""
+
+    def run(self, host: "Host", deadline: float) -> Any: ...
+
+
 @dataclass(frozen=True)
 class Host:
     """One process's part of a search: the problem, and the islands that live there."""
 
     problem: Problem
     islands: Mapping[int, Strategy]
+    width: ClassVar[int] = 1
+
+    def stream(self, jobs: Iterator[FreeJob], seconds: float) -> Iterator[tuple[Any, Any]]:
+        deadline = time.monotonic() + seconds
+        for job in jobs:
+            with one_blas_thread():
+                result = job.run(self, deadline)
+            yield job, result
 
     def run(self, jobs: Sequence[Job], seconds: float) -> list[Outcome]:
         deadline = time.monotonic() + seconds

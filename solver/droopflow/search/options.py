@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from droopflow.errors import InputError
 from droopflow.search.registry import parse_algorithm
 
+MOST_ISLANDS = 1024
 _SMALLEST_DEFAULT_BUDGET = 10_000
 _DEFAULT_BUDGET_PER_VARIABLE = 1_500
 
@@ -19,12 +20,17 @@ class SearchOptions:
     seed: int = 0
     budget: int | None = None
     time_limit_s: float | None = None
+    islands: int | None = None  # by default, the algorithm and the budget decide
 
     def __post_init__(self) -> None:
         parse_algorithm(self.algorithm)
         _require_whole("seed", self.seed, least=0)
         if self.budget is not None:
             _require_whole("budget", self.budget, least=1)
+        if self.islands is not None:
+            _require_whole("number of islands", self.islands, least=1)
+            if self.islands > MOST_ISLANDS:
+                raise InputError(f"The number of islands is {self.islands}. Give at most {MOST_ISLANDS:,}.")
         if self.time_limit_s is not None and not _is_duration(self.time_limit_s):
             raise InputError(
                 f"The time limit is {self.time_limit_s!r}. Give a number of seconds above 0, or leave it out."

@@ -45,10 +45,13 @@ class Algorithm(NamedTuple):
     islands: bool
     named: tuple[str, ...]
 
-    def strategies(self, space: Space, seed: int, budget: int) -> list[Strategy]:
+    def names(self, own: str, usual: int, count: int | None) -> tuple[str, ...]:
+        """One for each island: `count` of our own kind and then the guests, or else of the one named."""
+        return (own,) * (count or usual) + self.named if self.islands else self.named * (count or 1)
+
+    def strategies(self, space: Space, seed: int, budget: int, count: int | None = None) -> list[Strategy]:
         """One strategy an island. Their number never depends on the workers, so neither does the result."""
-        own = (4 if budget >= _BUDGET_FOR_FOUR_ISLANDS else 2) if self.islands else 0
-        names = ("island-ga",) * own + self.named
+        names = self.names("island-ga", 4 if budget >= _BUDGET_FOR_FOUR_ISLANDS else 2, count)
         seeds = np.random.SeedSequence(seed).spawn(len(names))
         share = max(budget // len(names), 1)
         return [STRATEGIES[name](space, child, share) for name, child in zip(names, seeds, strict=True)]

@@ -64,7 +64,7 @@ def search(
     algorithm = parse_algorithm(options.algorithm)
     if not (space.upper > space.lower).any():
         first, budget = first[:1], 1
-    islands = algorithm.strategies(space, options.seed, budget)
+    islands = algorithm.strategies(space, options.seed, budget, options.islands)
     polished = len(polished_variables(space)) if algorithm.islands else 0
 
     with (executor or InProcessExecutor()).open(problem, islands) as session:

@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from droopflow.errors import InputError
 from droopflow.io.validation import shown, suggest, validate
 from droopflow.model.base import Frozen
 from droopflow.model.case import Case
+from droopflow.search.executor import Executor
 from droopflow.search.run import Progress
 from droopflow.studies import STUDIES
 from droopflow.studies.common.options import arguments_from, options_of
@@ -36,19 +38,22 @@ class Request:
         """Raise InputError for what is wrong before any search."""
         inspect.unwrap(self.study)(case, **self.arguments).checked()
 
-    def run(self, case: Case, progress: Callable[[Progress], None], checkpoint: Path) -> StudyResult:
+    def run(
+        self, case: Case, progress: Callable[[Progress], None], checkpoint: Path, executor: Executor | None
+    ) -> StudyResult:
         """Do the study. One that writes checkpoints goes on from `checkpoint`, if that exists."""
+        study = partial(self.study, case, progress=progress, executor=executor, **self.arguments)
         if "checkpoint" not in inspect.signature(self.study).parameters:
-            return self.study(case, progress=progress, **self.arguments)
+            return study()
         resume = checkpoint.exists()
         try:
-            return self.study(case, progress=progress, checkpoint=checkpoint, resume=resume, **self.arguments)
+            return study(checkpoint=checkpoint, resume=resume)
         except InputError as error:
             if not resume:
                 raise
             log.warning("the study starts again without its checkpoint: %s", error)
         checkpoint.unlink()
-        return self.run(case, progress, checkpoint)
+        return self.run(case, progress, checkpoint, executor)
 
 
 def read_options(kind: str, options_json: str) -> Request:

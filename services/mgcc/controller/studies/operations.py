@@ -10,6 +10,7 @@ from pathlib import Path
 
 import grpc
 
+from mgcc.cluster.launcher import Pass
 from mgcc.controller.options import StudyLimits
 from mgcc.controller.store.database import Store, StoreError
 from mgcc.controller.studies.process import prepare_folder, read_outputs, run_child
@@ -51,9 +52,11 @@ class _Operation:
 class Operations:
     """Queues studies, and runs them in the order of their submission."""
 
-    def __init__(self, store: Store, limits: StudyLimits) -> None:
+    def __init__(
+        self, store: Store, limits: StudyLimits, cluster: Callable[[], Pass | None] = lambda: None
+    ) -> None:
         self._records = StudyRecords(store)
-        self._limits = limits
+        self._limits, self._cluster = limits, cluster
         self._folder = Path(f"{store.path}.studies")
         self._all: dict[int, _Operation] = {}
         self._queue: asyncio.Queue[_Operation] = asyncio.Queue()
@@ -173,6 +176,7 @@ class Operations:
         return await run_child(
             folder,
             niceness=self._limits.niceness,
+            cluster=self._cluster(),
             cancelled=operation.cancelled,
             on_progress=lambda change: operation.publish(operation.merged(change)),
         )

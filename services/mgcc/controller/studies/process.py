@@ -5,6 +5,7 @@ message in JSON. A line on its standard input cancels it, and the end of that in
 """
 
 import asyncio
+import json
 import os
 import shutil
 import sys
@@ -15,6 +16,7 @@ from pathlib import Path
 import psutil
 from google.protobuf import json_format
 
+from mgcc.cluster.launcher import Pass
 from mgcc.controller.studies.records import JOB, OUTPUTS
 from mgcc.v1 import studies_pb2 as api
 
@@ -39,12 +41,25 @@ def read_outputs(folder: Path) -> dict[str, bytes]:
 
 
 async def run_child(
-    folder: Path, *, niceness: int, cancelled: asyncio.Event, on_progress: Callable[[api.Study], None]
+    folder: Path,
+    *,
+    niceness: int,
+    cluster: Pass | None,
+    cancelled: asyncio.Event,
+    on_progress: Callable[[api.Study], None],
 ) -> api.Study:
     """Run the job to its end, and give the fields of its final state."""
     # In a group of its own, so that a terminal's Ctrl-C reaches only the controller.
     child = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", _WORKER, str(folder)),
+        *(
+            sys.executable,
+            "-P",
+            "-m",
+            _WORKER,
+            str(folder),
+            str(niceness),
+            json.dumps(cluster and vars(cluster)),
+        ),
         stdin=asyncio.subprocess.PIPE,
         stdout=asyncio.subprocess.PIPE,
         env=os.environ | _ONE_THREAD,

@@ -1,50 +1,96 @@
 """A search's scores on disk. A seeded search that finds them there retraces its steps without the work."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from droopflow.errors import InputError
-from droopflow.search.population import Population
+from droopflow.search.population import Indices, Population
 from droopflow.search.problem import Floats
 
 APPLICATION_ID = 0x4D474350  # "MGCP"
-VERSION = 1
+VERSION = 2
 _KEYS_PER_QUERY = 500
-_SCHEMA = (
+_FIRST_SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {VERSION}",
     "CREATE TABLE study (fingerprint TEXT NOT NULL)",
     # Little-endian: the open branches as 32-bit integers; the violation, then the objectives, as doubles.
     "CREATE TABLE scores (configuration BLOB PRIMARY KEY, score BLOB NOT NULL) WITHOUT ROWID",
 )
+_TO_VERSION_2 = (
+    # The two blobs are as in `scores`, with one row after the other.
+    "CREATE TABLE ranges (first INTEGER PRIMARY KEY, stop INTEGER NOT NULL, evaluations INTEGER NOT NULL, "
+    "kept INTEGER NOT NULL, configurations BLOB NOT NULL, scores BLOB NOT NULL)",
+    "PRAGMA user_version = 2",
+)
+
+
+@dataclass(frozen=True)
+class Saved:
+    """Some of a checkpoint's scores, by configuration."""
+
+    scores: dict[bytes, bytes]
+
+    def split(self, configurations: Floats) -> tuple[Population | None, Indices]:
+        """The rows that are here, in their order, and the indices of the others."""
+        scores = [self.scores.get(key) for key in _keys(configurations)]
+        is_new = np.array([each is None for each in scores], dtype=np.bool_)
+        known = None if is_new.all() else _scored(configurations[~is_new], b"".join(filter(None, scores)))
+        return known, np.flatnonzero(is_new)
 
 
 class Checkpoint:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
 
-    def recall(self, configurations: Floats) -> dict[int, Floats]:
-        """The violation and objectives of the rows that have been saved, by row."""
-        row_of = {key: row for row, key in enumerate(_keys(configurations))}
-        keys, found = list(row_of), {}
+    def has_scores(self) -> bool:
+        return self._database.execute("SELECT 1 FROM scores").fetchone() is not None
+
+    def recall(self, batches: Iterable[Floats]) -> Saved:
+        """What has been saved of these configurations."""
+        keys, found = [key for batch in batches for key in _keys(batch)], dict[bytes, bytes]()
         for first in range(0, len(keys), _KEYS_PER_QUERY):
             some = keys[first : first + _KEYS_PER_QUERY]
             marks = ",".join("?" * len(some))
             query = f"SELECT configuration, score FROM scores WHERE configuration IN ({marks})"
-            for key, score in self._database.execute(query, some):
-                found[row_of[key]] = np.frombuffer(score, dtype="<f8")
-        return found
+            found.update(self._database.execute(query, some))
+        return Saved(found)
+
+    def ranges(self) -> Iterator[tuple[int, int, int, Population | None]]:
+        """In rising order: where each begins and stops, its evaluations, and the rows that were kept."""
+        for first, stop, count, kept, keys, scores in self._database.execute(
+            "SELECT * FROM ranges ORDER BY first"
+        ):
+            rows = np.frombuffer(keys, dtype="<i4").astype(np.float64)
+            yield first, stop, count, _scored(rows.reshape(kept, len(rows) // kept), scores) if kept else None
+
+    def save_range(self, first: int, stop: int, evaluations: int, kept: Population | None) -> None:
+        rows = (
+            (len(kept), b"".join(_keys(kept.candidates)), _scores(kept).tobytes()) if kept else (0, b"", b"")
+        )
+        with self._database:
+            self._database.execute(
+                "INSERT INTO ranges VALUES (?, ?, ?, ?, ?, ?)", (first, stop, evaluations, *rows)
+            )
 
     def save(self, scored: Population) -> None:
         """All of the rows or, if the process dies meanwhile, none."""
-        scores = np.column_stack((scored.violation, scored.objectives)).astype("<f8")
-        rows = zip(_keys(scored.candidates), (score.tobytes() for score in scores), strict=True)
+        rows = zip(_keys(scored.candidates), (score.tobytes() for score in _scores(scored)), strict=True)
         with self._database:
             self._database.executemany("INSERT OR IGNORE INTO scores VALUES (?, ?)", rows)
+
+
+def _scores(scored: Population) -> Floats:
+    return np.column_stack((scored.violation, scored.objectives)).astype("<f8")
+
+
+def _scored(configurations: Floats, scores: bytes) -> Population:
+    table = np.frombuffer(scores, dtype="<f8").reshape(len(configurations), -1)
+    return Population(configurations, table[:, 1:], table[:, 0])
 
 
 def _keys(configurations: Floats) -> list[bytes]:
@@ -81,7 +127,7 @@ def _claim(database: sqlite3.Connection, path: Path, fingerprint: str) -> None:
     [(version,)] = database.execute("PRAGMA user_version")
     if path.stat().st_size == 0:
         with database:
-            for statement in ("BEGIN IMMEDIATE", *_SCHEMA):
+            for statement in ("BEGIN IMMEDIATE", *_FIRST_SCHEMA, *_TO_VERSION_2):
                 database.execute(statement)
             database.execute("INSERT INTO study VALUES (?)", (fingerprint,))
     elif application != APPLICATION_ID:
@@ -95,3 +141,7 @@ def _claim(database: sqlite3.Connection, path: Path, fingerprint: str) -> None:
             f"{path} is the checkpoint of another study. Resume with the case and the options that it was "
             "started with, or name another file."
         )
+    elif version == 1:
+        with database:
+            for statement in ("BEGIN IMMEDIATE", *_TO_VERSION_2):
+                database.execute(statement)

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from droopflow.search.options import SearchOptions
 from droopflow.search.population import Population
 from droopflow.search.problem import Floats
-from droopflow.search.registry import Algorithm
+from droopflow.search.registry import parse_algorithm
 from droopflow.search.trees.breeders import Breeder, Decoded, TreeNSGA2
 from droopflow.search.trees.graph import Graph
 from droopflow.search.trees.loops import Opened, members, opened_of
@@ -31,16 +32,17 @@ class _BudgetSpentError(Exception):
 class Evolution:
     """One cache serves all the islands and the polish, so no configuration is evaluated twice."""
 
-    def __init__(self, graph: Graph, scorer: Scorer, algorithm: Algorithm, seed: int) -> None:
+    def __init__(self, graph: Graph, scorer: Scorer, options: SearchOptions) -> None:
+        algorithm = parse_algorithm(options.algorithm)
         self._graph, self._scorer, self._polishes = graph, scorer, algorithm.islands
         self._known: dict[Opened, Floats] = {}  # the violation, then the objectives
         self._explored: set[Opened] = set()
         self._generation, self._began = 0, time.monotonic()
-        names = ("nsga2",) * (_ISLANDS if algorithm.islands else 0) + algorithm.named
+        names = algorithm.names("nsga2", _ISLANDS, options.islands)
         share = max(scorer.budget // len(names), 1)
         self._breeders: list[Breeder] = [
             TreeNSGA2(graph, child) if name == "nsga2" else Decoded(graph, name, child, share)
-            for name, child in zip(names, np.random.SeedSequence(seed).spawn(len(names)), strict=True)
+            for name, child in zip(names, np.random.SeedSequence(options.seed).spawn(len(names)), strict=True)
         ]
         self._ring = [each for each in self._breeders if isinstance(each, TreeNSGA2)]
         self.hurried = False  # the clock set the pace, so the seed may not repeat the result

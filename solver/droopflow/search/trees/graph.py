@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from droopflow.errors import InputError
 from droopflow.search.problem import Floats, Space
-from droopflow.search.trees.loops import Loops, Opened, every_opening, move_toward, opened_of
+from droopflow.search.trees.loops import Loops, Opened, every_opening, move_toward, opened_of, opening_at
 
 Bools = NDArray[np.bool_]
 
@@ -111,11 +112,24 @@ class Graph:
                 heapq.heappush(queue, (len(weights[near]), near))
         return int(determinant)
 
-    def enumerate(self, batch_size: int = 4096) -> Iterator[Floats]:
-        """Every configuration once, in batches."""
-        openings = every_opening(list(self._loops.values()))
+    def enumerate(self, batch_size: int = 4096, first: int = 0, stop: int | None = None) -> Iterator[Floats]:
+        """Every configuration once, in batches; or those of a range in that order."""
+        begin = opening_at(self._signed_loops, first) if first else ()
+        openings = islice(
+            every_opening(list(self._loops.values()), begin), None if stop is None else stop - first
+        )
         while batch := list(islice(openings, batch_size)):
             yield self.rows(batch)
+
+    @cached_property
+    def _signed_loops(self) -> Floats:
+        signs = np.zeros((len(self._loops), len(self.ends)))
+        for row, (chord, loop) in zip(signs, self._loops.items(), strict=True):
+            row[chord], zone = 1.0, self._switches[chord][1]
+            for branch in self.along(chord, loop, 1):
+                near, far = self._switches[branch]
+                row[branch], zone = (1.0, far) if zone == near else (-1.0, near)
+        return signs
 
     def rows(self, openings: Sequence[Opened]) -> Floats:
         """The configurations in which these switches are open."""

@@ -5,6 +5,9 @@ A set of branches is an integer with one bit a branch, so the sum of two loops i
 
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 Opened = tuple[int, ...]  # the open branches, rising, less those that are open in every configuration
 Loops = dict[int, int]  # for each open branch, the switchable branches of the loop that it would close
 
@@ -43,22 +46,44 @@ def move_toward(loops: Loops, target: Opened, branches: Iterable[int]) -> None:
             exchange(loops, closing, opening)
 
 
-def every_opening(loops: Sequence[int], chosen: Opened = ()) -> Iterator[Opened]:
-    """Each way to break all the loops, once: by the first branch of the first loop that is open."""
+def every_opening(loops: Sequence[int], begin: Opened = (), chosen: Opened = ()) -> Iterator[Opened]:
+    """Each way to break all the loops, once: by the first branch of the first loop that is open.
+
+    Those that come before `begin` are left out. Checkpoints rely on this order.
+    """
     if not loops:
         yield chosen
         return
     first, *rest = loops
     for branch in members(first):
-        bit, dead_end = 1 << branch, True
-        if not rest:
-            yield (*chosen, branch)
-            continue
-        for opening in every_opening(
-            [each ^ first if each & bit else each for each in rest], (*chosen, branch)
-        ):
-            dead_end = False
-            yield opening
-        if dead_end:  # the branches that must stay closed form a loop, and they only grow
-            return
+        bit = 1 << branch
+        if not begin or branch >= begin[0]:
+            if not rest:
+                yield (*chosen, branch)
+                continue
+            dead_end, later, begin = True, begin[1:], ()
+            for opening in every_opening(
+                [each ^ first if each & bit else each for each in rest], later, (*chosen, branch)
+            ):
+                dead_end = False
+                yield opening
+            if dead_end:  # the branches that must stay closed form a loop, and they only grow
+                return
         first, rest = first ^ bit, [each & ~bit for each in rest]
+
+
+def opening_at(signed_loops: NDArray[np.float64], index: int) -> Opened:
+    """The one that `every_opening` gives after `index` others, without listing those.
+
+    A row has ±1 for each branch of a loop, by its direction. Such a matrix C can be broken in det(C·Cᵀ) ways.
+    """
+    loops, chosen = signed_loops.copy(), []
+    while len(loops):
+        for branch in np.flatnonzero(loops[0]).tolist():
+            rest = loops[1:] - np.outer(loops[1:, branch] * loops[0, branch], loops[0])
+            if index < (count := round(np.linalg.det(rest @ rest.T))):
+                break
+            index, loops[:, branch] = index - count, 0.0
+        chosen.append(branch)
+        loops = rest
+    return tuple(chosen)

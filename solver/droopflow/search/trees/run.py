@@ -6,24 +6,26 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from droopflow.errors import InputError
-from droopflow.search.executor import Executor, InProcessExecutor
+from droopflow.search.executor import Executor, InProcessExecutor, Session
 from droopflow.search.options import SearchOptions
 from droopflow.search.problem import Floats, Problem
-from droopflow.search.registry import parse_algorithm
 from droopflow.search.run import Progress, SearchResult
 from droopflow.search.trees.checkpoint import open_checkpoint
 from droopflow.search.trees.evolution import Evolution
-from droopflow.search.trees.front import Front
+from droopflow.search.trees.front import REFUSED, Front
 from droopflow.search.trees.graph import Graph
+from droopflow.search.trees.jobs import Check, Searched
 from droopflow.search.trees.scorer import OutOfTimeError, Scorer
+from droopflow.search.trees.sweep import Sweeper
 
 MOST_ENUMERATED = 10**9
-_ENUMERATED_ROWS = 65_536
+_CHECKS_PER_WORKER = 4
 
 
 @dataclass(frozen=True)
@@ -52,21 +54,26 @@ def search_trees(
     """
     began, count = time.monotonic(), graph.count()
     if exhaustive:
-        require_enumerable(count, options)
+        _require_enumerable(count, options)
     budget = count if exhaustive else min(options.budget_for(len(graph.start)), count)
-    front, interrupted = Front(admit, began + (options.time_limit_s or math.inf)), False
+    deadline, interrupted = began + (options.time_limit_s or math.inf), False
     with (
         # In this order, an executor that cannot be opened leaves no checkpoint behind.
-        (executor or InProcessExecutor()).open(problem, []) as session,
+        (executor or InProcessExecutor()).open(Searched(problem, graph, admit), []) as session,
         open_checkpoint(checkpoint, f"{fingerprint}:{_digest(graph)}", resume=resume) as saved,
     ):
+        front = Front(
+            partial(_verdicts, session) if admit and budget < count else None,
+            deadline,
+            at_once=lambda: _CHECKS_PER_WORKER * session.width if session.width > 1 else 1,
+        )
         scorer = Scorer(session, front, saved, budget, progress)
         front.report = scorer.report
         try:
             if budget == count:
-                _try_all(graph, scorer)
+                Sweeper(graph, scorer).run()
             else:
-                evolution = Evolution(graph, scorer, parse_algorithm(options.algorithm), options.seed)
+                evolution = Evolution(graph, scorer, options)
                 evolution.run()
                 interrupted = evolution.hurried
             best = front.settle()
@@ -79,7 +86,7 @@ def search_trees(
     return TreeResult(
         best.candidates,
         best.objectives,
-        best.violation,
+        np.where(best.violation == REFUSED, 1.0, best.violation),
         scorer.spent,
         time.monotonic() - began,
         interrupted,
@@ -88,16 +95,12 @@ def search_trees(
     )
 
 
-def _try_all(graph: Graph, scorer: Scorer) -> None:
-    # The starting configuration goes first, so that a run that is cut short is never worse than it.
-    start = graph.rows([graph.start])
-    scorer.score(start)
-    for batch in graph.enumerate(_ENUMERATED_ROWS):
-        if len(others := batch[(batch != start).any(axis=1)]):
-            scorer.score(others)
+def _verdicts(session: Session, rows: Floats) -> list[bool]:
+    verdicts = {job.row.tobytes(): verdict for job, verdict in session.stream(map(Check, rows), math.inf)}
+    return [verdicts[row.tobytes()] for row in rows]
 
 
-def require_enumerable(count: int, options: SearchOptions) -> None:
+def _require_enumerable(count: int, options: SearchOptions) -> None:
     if count > MOST_ENUMERATED:
         raise InputError(
             f"The network has {Decimal(count):.2e} radial configurations, and at most {MOST_ENUMERATED:,} "

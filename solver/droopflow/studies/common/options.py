@@ -64,7 +64,7 @@ class StudyOptions(TypedDict, total=False):
     choose: Annotated[str | None, Option(TEXT, "Choose from the front by fuzzy or balance.", "RULE")]
     weights: Annotated[Sequence[float] | None, Option(_WEIGHTS, "For that rule, one an objective.", "1,2")]
     options: SearchOptions | None
-    executor: Executor | Callable[[], Executor] | None  # a function is called once the input is accepted
+    executor: Executor | None
     progress: Callable[[Progress], None] | None
 
 
@@ -88,6 +88,7 @@ _SEARCH = {
     "algorithm": Option(TEXT, "islands, nsga2, hs-ga, ica-ga, aco, nevergrad:NAME, or islands+NAME."),
     "seed": Option(WHOLE, "The same seed gives the same plan."),
     "budget": Option(WHOLE, "Most candidates to evaluate."),
+    "islands": Option(WHOLE, "Populations that evolve side by side, for as many workers.", "N"),
     "time_limit_s": Option(NUMBER, "Stop searching then.", "SECONDS", flag="--time-limit"),
 }
 

@@ -4,7 +4,7 @@ import inspect
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, wraps
+from functools import wraps
 from typing import Any, Generic, ParamSpec, Protocol, TypeVar, Unpack
 
 import numpy as np
@@ -19,7 +19,6 @@ from droopflow.safety.held import Held
 from droopflow.safety.screen import screen_case
 from droopflow.safety.swings import knows_machines
 from droopflow.search.choice import chooser
-from droopflow.search.executor import Executor
 from droopflow.search.options import SearchOptions
 from droopflow.search.problem import Problem
 from droopflow.search.run import search
@@ -68,12 +67,6 @@ class Statement(Generic[Result]):
         goals = goals_of(self.objectives, common.get("caps"), self.metrics)
         pick = chooser(common.get("choose") or self.rule, common.get("weights"), len(goals.objectives))
         return goals, pick, common.get("options") or SearchOptions(), common.get("screened", True)
-
-    @cached_property
-    def executor(self) -> Executor | None:
-        """Ask for it last: it may start Ray, which takes seconds."""
-        given = self.common.get("executor")
-        return given() if callable(given) else given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,12 +144,14 @@ class _Searches:
 
     def run(self, terms: Terms | None, start: Floats | None = None, *, time_share: float = 1.0) -> Front:
         """Search from the problem's seeds and `start`. Where no plan is stable, narrow the gains' window."""
-        study, progress = self.study, self.study.common.get("progress")
+        study, executor, progress = (
+            self.study,
+            self.study.common.get("executor"),
+            self.study.common.get("progress"),
+        )
         for share in (*_NARROWER_WINDOWS, None):
             problem = study.problem_under(self.goals, terms)
             rows = problem.seeds() if start is None else _with_blends(start, problem.seeds())
-            asked, executor = time.monotonic(), study.executor
-            self._began += time.monotonic() - asked  # starting Ray does not count against the time limit
             options = time_left(self._options, self._began, time_share)
             if terms and terms.swings:
                 options = replace(options, budget=min(options.budget or _SWING_BUDGET, _SWING_BUDGET))

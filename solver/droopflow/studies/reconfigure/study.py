@@ -21,7 +21,7 @@ from droopflow.physics.topology import topology_of
 from droopflow.safety.screen import gain_faults, summarise
 from droopflow.search.options import SearchOptions
 from droopflow.search.trees.graph import Graph
-from droopflow.search.trees.run import TreeResult, require_enumerable, search_trees
+from droopflow.search.trees.run import TreeResult, search_trees
 from droopflow.studies.common.options import SWITCH, Objectives, SeriesStudyOptions, entries, split_options
 from droopflow.studies.common.runner import Statement, study_function
 from droopflow.studies.reconfigure.modes import DROOP_MODES
@@ -110,14 +110,12 @@ def reconfigure_study(
             case, season, droop, goals, screened, within_voltage_limits=within_voltage_limits
         )
         tries_all = _is_few(graph, problem, droop, options) if exhaustive is None else exhaustive
-        if tries_all:
-            require_enumerable(graph.count(), options)  # the search would too, but after Ray has started
         found = search_trees(
             problem,
             graph,
             options,
             exhaustive=tries_all,
-            executor=study.executor,
+            executor=study.common.get("executor"),
             progress=study.common.get("progress"),
             checkpoint=None if checkpoint is None else Path(checkpoint),
             resume=resume,
