@@ -223,6 +223,21 @@ def test_gains_that_suit_the_battery_alone_change_before_a_genset_joins():
     assert running(site.decide(250, renewable_kw=output_kw)) == ["G1", "BESS"]
 
 
+def test_a_set_joins_at_no_load_beside_a_battery_that_gives_more_than_it_could_for_the_whole_period():
+    case = load_case("hybrid-island")
+    site = Played(
+        case.replace(generators=[unit.replace(running=unit.id in ("G1", "BESS")) for unit in case.generators])
+    )
+    resting = site.units["G2"].possible[0]
+    site.set("G2", possible=(resting.replace(stage="warming"),), ready=True, forced="on")
+    for unit in ("G3", "G4"):
+        site.set(unit, forced="off")
+    steps = site.decide(800, ahead=[(6 * HOUR, 800)]).steps
+    assert next(unit.p_kw for unit in site.states[0].generators if unit.id == "BESS") > 250
+    joining = next(step.settings["G2"] for step in steps if "G2" in step.settings)
+    assert (joining.droop.p0_kw, joining.droop.f0_hz) == (0, pytest.approx(site.states[0].frequency_hz))
+
+
 def test_a_forecast_outage_of_a_stoppable_set_stops_it():
     case = busbar(genset("A"), genset("C", fuel_per_kwh=0.3), ride_through=OFF)
     forecast = Forecast(load_kw=70, unavailable=["A"])

@@ -55,19 +55,20 @@ class Settler:
         self._boundaries: dict[Choice, Boundary] = {}
         self._in_force: Screening | None = None
         self._case, self._allowances_kw = roster.case, dict[str, float]()
+        # A roll-out takes seconds, so a battery has all the power in it that its charge allows that long.
+        self._on_the_way = _within_charge(roster.case, OVERRUN_H) if period else roster.case
         if period is not None:
             self._follow_charge(period)
 
     def _follow_charge(self, period: Period) -> None:
-        hours, generators = period.ends_s / 3600, []
+        hours = period.ends_s / 3600
+        self._case = _within_charge(self._case, hours + OVERRUN_H)
         for unit in self._case.generators:
             if store := unit.storage:
-                energy_kwh = store.energy_kwh(store.soc_pct)
-                unit = within_charge(unit, energy_kwh, hours + OVERRUN_H)
-                gain_kwh = store.energy_kwh(period.soc_pct.get(unit.id, store.soc_pct)) - energy_kwh
-                self._allowances_kw[unit.id] = allowance_kw(unit, gain_kwh, hours)
-            generators.append(unit)
-        self._case = self._case.model_copy(update={"generators": tuple(generators)})
+                wanted_kwh = store.energy_kwh(period.soc_pct.get(unit.id, store.soc_pct))
+                self._allowances_kw[unit.id] = allowance_kw(
+                    unit, wanted_kwh - store.energy_kwh(store.soc_pct), hours
+                )
 
     def find(self, choice: Choice, *, bridging: bool = False) -> Finding:
         """The plan for a choice, even if its sets are not ready. While `bridging`, batteries give freely."""
@@ -229,7 +230,9 @@ class Settler:
             if not screening.safe:
                 raise InfeasibleError(f"a breaker's state is not known, and {summarise(screening.faults)}")
         whole = self._whole(choice, warm, settings)
-        return self._decision(whole, screening, plan_handover(self._case, self._start, whole, self._held))
+        return self._decision(
+            whole, screening, plan_handover(self._on_the_way, self._start, whole, self._held)
+        )
 
     def _decision(self, settings: Settings, screening: Screening, moves: tuple[Settings, ...]) -> Decision:
         situation, held = self._situation, self._held
@@ -256,3 +259,11 @@ class Settler:
             screening=screening,
             savings={name: before[name] - flow.metrics[name] for name in before},
         )
+
+
+def _within_charge(case: Case, hours: float) -> Case:
+    generators = (
+        within_charge(unit, unit.storage.energy_kwh(unit.storage.soc_pct), hours) if unit.storage else unit
+        for unit in case.generators
+    )
+    return case.model_copy(update={"generators": tuple(generators)})
