@@ -213,6 +213,15 @@ async def test_a_breach_is_alerted_within_five_reports_and_one_meter_alone_shows
 
 
 @in_loop
+async def test_a_set_that_is_out_shows_no_dead_grid_while_the_others_agents_are_away():
+    devices = new_devices(["G1"])
+    devices["G1"].trip()
+    async with controller() as mgcc, agents(mgcc.address, devices, period_s=0.02):
+        await asyncio.sleep(0.3)
+        assert await raised(mgcc) == ["unit_tripped"]
+
+
+@in_loop
 async def test_devices_that_never_had_meters_show_no_dead_grid():
     devices = new_devices()
     for device in devices.values():

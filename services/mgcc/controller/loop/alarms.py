@@ -44,6 +44,7 @@ def _witnesses(units: Iterable[Unit]) -> list[Unit]:
 
 def dead_grid_alert(units: Iterable[Unit]) -> str:
     """The message, or nothing. One unit that sees a grid is enough."""
+    units = list(units)
     heard = [unit for unit in units if unit.link]
     generators = [unit for unit in heard if unit.kind == api.UNIT_KIND_GENERATOR]
     if witnesses := _witnesses(heard):
@@ -52,8 +53,10 @@ def dead_grid_alert(units: Iterable[Unit]) -> str:
         metered = (unit for unit in witnesses if unit.measurement or unit.holding.record.has_measured)
         is_dead &= any(unit.signs.get("dead", 0) >= REPORTS for unit in metered)
         return "no unit that is on the bus measures a grid" * is_dead
+    # A set whose agent is away may well run, unless it was last seen off the bus.
+    every_set = (unit for unit in units if unit.kind == api.UNIT_KIND_GENERATOR)
     return "no generator is on the bus" * (
-        bool(generators) and not any(unit.holding.record.on_bus for unit in heard)
+        bool(generators) and all(unit.holding.record.on_bus is False for unit in every_set)
     )
 
 
