@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from droopflow import (
@@ -172,3 +174,10 @@ def test_the_command_reads_scenarios_from_a_table(tmp_path):
     assert (ran.status, scenarios.count("yes")) == (0, 2)
     assert "D1 at bus 30" in ran.out
     assert "its own grids" in mgcc("dump-load", "island33", "--paper-scenarios", 1).err
+
+
+def test_where_one_gain_gives_no_plan_the_error_names_the_option_that_does():
+    case, options = load_case(Path(__file__).parents[2] / "sites/alaska-r.yaml"), SearchOptions(budget=1500)
+    with pytest.raises(InfeasibleError, match="try --droop free"):
+        place_dump_load(case, options=options)
+    assert place_dump_load(case, droop="free", options=options).chosen.screening.safe

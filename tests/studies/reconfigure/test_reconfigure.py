@@ -1,4 +1,6 @@
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -226,3 +228,19 @@ def test_bad_options_are_named(options, words):
     ran = mgcc("reconfigure", "season33", *options)
     assert ran.status == 2
     assert words in ran.err
+
+
+@pytest.mark.parametrize("name", ["island33", "ring", "c33"])
+def test_where_the_cases_own_settings_give_no_plan_the_error_names_options_that_do(name):
+    case = load_case(name if name == "island33" else Path(__file__).parents[2] / "sites" / f"{name}.yaml")
+    with pytest.raises(InfeasibleError, match="gives a plan") as refusal:
+        reconfigure(case, options=SearchOptions(budget=1))
+    droop, footroom_pct = re.search(
+        r"`--droop (\w+)(?: --state footroom_pct=(\d+))?`", str(refusal.value)
+    ).groups()
+    assert bool(footroom_pct) == (name != "island33")
+    result = reconfigure(
+        case, droop=droop, state_model={"footroom_pct": footroom_pct}, options=SearchOptions(budget=1)
+    )
+    assert result.chosen.screening.safe
+    assert (f"{result.left_out_probability:.0%} of the season" in str(refusal.value)) == bool(footroom_pct)

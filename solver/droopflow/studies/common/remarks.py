@@ -67,8 +67,8 @@ def _runs_too_many(case: Case) -> bool:
     return len(case.generators) > 1 and sum(unit.p_min_kw for unit in case.generators) > taken_kw
 
 
-def why_not(plan: Plan, goals: Goals, screened: bool) -> str:
-    """What keeps this from being a plan, and the remedy where one is known."""
+def why_not(plan: Plan, goals: Goals, screened: bool, advice: str = "") -> str:
+    """What keeps this from being a plan, and the remedy where one is known. Else the study's `advice`."""
     faults = [*plan.screening.faults] if screened else faults_at(plan.case, forecast_corner(plan.case))
     if screened and not plan.screening.safe_until_a_loss:
         faults = [fault for fault in faults if not fault.startswith(LOSS_FAULT)]
@@ -87,4 +87,8 @@ def why_not(plan: Plan, goals: Goals, screened: bool) -> str:
             "a limit is missed by round-off, or holds only by burning a surplus in the lines; "
             "raise the budget, or add a dump load"
         )
-    return summarise(faults) or "a limit is missed by round-off; raise the budget"
+    return (
+        "; ".join(filter(None, (summarise(faults), advice)))
+        if faults
+        else "a limit is missed by round-off; raise the budget"
+    )

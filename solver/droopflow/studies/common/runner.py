@@ -87,6 +87,8 @@ class Study(Statement[StudyResult]):
     ready_plans: tuple[Case, ...] = ()
     # Some constraints only estimate the screen, so the nearest plan will do if it passes the real one.
     screen_overrules: bool = False
+    # Ends the error if there is no plan, and the faults name no remedy of their own.
+    advice: str = ""
     # Adds a study's own metrics, details or faults to the plan of a candidate.
     finish: Callable[[Any, Floats, Plan], Plan] = field(default=lambda problem, candidate, plan: plan)
 
@@ -203,7 +205,7 @@ def _solve(study: Study) -> StudyResult:
         )
         front = ride_through(front, searches, ready, searches.goals.objectives)
     if not front.plans:
-        reason = why_not(front.chosen, searches.goals, searches.screened)
+        reason = why_not(front.chosen, searches.goals, searches.screened, study.advice)
         raise InfeasibleError(f"no feasible plan; in the nearest one, {reason}")
     return StudyResult(
         objectives=searches.goals.objectives,

@@ -12,7 +12,7 @@ from droopflow.errors import InfeasibleError, InputError
 from droopflow.model.base import Frozen, NonNegative, Positive
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.grid import Floats, Grid, Points, reactive_ratio
+from droopflow.model.grid import Bools, Floats, Grid, Points, reactive_ratio
 
 MOST_STATES = 20_000
 _Count = Annotated[int, Field(ge=1, le=100)]
@@ -41,6 +41,9 @@ class StateModel(Frozen):
     solar_steps: _Count = 5
     bins: _Count = Field(10, description="for each of load, wind and sun, when a table is binned")
     spare_pct: NonNegative = Field(10.0, description="ratings must exceed a state's demand by this much")
+    footroom_pct: NonNegative | None = Field(
+        None, description="if given, a state must take this much more than the generators' least power"
+    )
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -180,12 +183,26 @@ def _require_few(count: int) -> None:
         )
 
 
+def has_footroom(case: Case, states: States, pct: float) -> Bools:
+    """Where the net load, with full dump loads, is so far above the units' least power."""
+    taken_kw = states.load_scale * case.unscaled_load_kw - states.renewable_kw.sum(axis=1)
+    taken_kw += sum(load.p_max_kw for load in case.dump_loads)
+    least_kw = sum(unit.p_min_kw for unit in case.generators)
+    return np.asarray(taken_kw >= least_kw + pct / 100 * abs(least_kw))
+
+
 def _admissible(case: Case, model: StateModel, states: States) -> States:
     """The states in which the ratings and the renewables cover the apparent demand, with some to spare."""
     peak_kva = abs(sum(complex(bus.p_kw, bus.q_kvar) for bus in case.loaded_buses))
     needed_kva = (1 + model.spare_pct / 100) * peak_kva * states.load_scale
     supply_kva = sum(unit.s_max_kva for unit in case.generators) + states.renewable_kw.sum(axis=1)
     covered, probability = supply_kva >= needed_kva, states.probability / states.probability.sum()
+    if model.footroom_pct is not None and covered.any():
+        covered &= has_footroom(case, states, model.footroom_pct)
+        if not covered.any():
+            raise InfeasibleError(
+                f"no state has a footroom of {model.footroom_pct:g} %; stop some generators"
+            )
     kept = covered & (probability > 0)
     if not kept.any():
         raise InfeasibleError(

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal, Unpack
 
@@ -16,7 +17,7 @@ from droopflow.io.series.options import SeriesOptions
 from droopflow.io.validation import validate
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast, check_forecast
-from droopflow.model.grid import Grid, to_grid
+from droopflow.model.grid import Floats, Grid, to_grid
 from droopflow.physics.topology import topology_of
 from droopflow.safety.screen import gain_faults, summarise
 from droopflow.search.options import SearchOptions
@@ -24,6 +25,7 @@ from droopflow.search.trees.graph import Graph
 from droopflow.search.trees.run import TreeResult, search_trees
 from droopflow.studies.common.options import SWITCH, Objectives, SeriesStudyOptions, entries, split_options
 from droopflow.studies.common.runner import Statement, study_function
+from droopflow.studies.reconfigure.advice import FOOTROOM_PCT, way_to_a_plan
 from droopflow.studies.reconfigure.modes import DROOP_MODES
 from droopflow.studies.reconfigure.plans import GAIN_REMEDY, plan_of, why_not
 from droopflow.studies.reconfigure.problem import SEASON_METRICS, SeasonProblem, switchable_branches
@@ -120,10 +122,18 @@ def reconfigure_study(
             checkpoint=None if checkpoint is None else Path(checkpoint),
             resume=resume,
             fingerprint=_fingerprint(problem, droop),
-            admit=(lambda row: Configured(problem, row).is_sound()) if screened else None,
+            admit=partial(_is_sound, problem) if screened else None,
         )
         if found.violation[0] > 0:
-            raise InfeasibleError(f"{_failure(found)}; {why_not(problem, found.candidates[0], droop)}")
+            failure = f"{_failure(found)}; {why_not(problem, found.candidates[0], droop)}"
+            if screened and not found.interrupted:
+                lighter = (model or StateModel()).replace(footroom_pct=FOOTROOM_PCT)
+                with_footroom = (
+                    None if states == "none" else partial(_states_of, case, states, lighter, reading)
+                )
+                rows = np.vstack((found.candidates[:1], graph.rows([graph.start])))
+                failure += way_to_a_plan(problem, droop, rows, with_footroom)
+            raise InfeasibleError(failure)
         before = problem.in_force()
         front = tuple(plan_of(Configured(problem, row), droop, before) for row in found.candidates)
         fatal = np.array([len(plan.screening.fatal_losses) * screened for plan in front])
@@ -148,6 +158,10 @@ def reconfigure_study(
 
 
 reconfigure = study_function("reconfigure", reconfigure_study)
+
+
+def _is_sound(problem: SeasonProblem, row: Floats) -> bool:
+    return Configured(problem, row).is_sound()
 
 
 def _failure(found: TreeResult) -> str:
