@@ -5,7 +5,10 @@ import pytest
 
 from droopflow.search import polish as polish_module
 from droopflow.search.jobs import Host
+from droopflow.search.options import SearchOptions
 from droopflow.search.polish import Polish
+from droopflow.search.problem import Evaluation, Space
+from droopflow.search.run import search
 from tests.search import problems
 from tests.search.problems import Formula, box
 
@@ -69,3 +72,27 @@ def test_far_constraints_are_left_out_until_one_is_stepped_over(monkeypatch):
     assert polish(Formula(box([0], [1]), terms), [0.1]).found.candidates[0] == pytest.approx([0.9], abs=1e-5)
     assert len(shown) == 2
     assert max(shown) < 40
+
+
+class Merit:
+    """Eighty units share a load. Each is dear beyond a knee at 0.4, and past `cliff` all fails."""
+
+    space = Space(np.zeros(80), np.ones(80), np.zeros(80, bool))
+    slopes = np.random.default_rng(0).uniform(1, 2, 80)
+
+    def __init__(self, cliff=2):
+        self.cliff = cliff
+
+    def evaluate(self, x):
+        cost = x @ self.slopes + 3 * np.maximum(x - 0.4, 0).sum(axis=1)
+        short = np.where(x.max(axis=1) > self.cliff, 1e3, 1 - np.sqrt(x.sum(axis=1) / 16))
+        return Evaluation(cost[:, None], short[:, None])
+
+
+@pytest.mark.parametrize("cliff", [2, 0.45])
+@pytest.mark.parametrize("start", [0.05, 0.3])
+def test_many_variables_find_their_knees_in_few_gradients_and_the_search_then_stops(start, cliff):
+    found = search(Merit(cliff), SearchOptions(), start=np.full(80, start))
+    assert found.violation[0] == 0
+    assert found.objectives[0, 0] == pytest.approx(0.4 * np.sort(Merit.slopes)[:40].sum(), rel=2e-3)
+    assert found.evaluations < 60 * 160 < SearchOptions().budget_for(80)

@@ -181,14 +181,24 @@ def _branch_rows(z: complex, y: complex, ratio: complex, inverse_limit: float) -
     ]
 
 
+def _line_table(case: Case, base_kva: float) -> Floats:
+    """A line looks the same from both ends. Every study builds this many times, so it is done on arrays."""
+    kv_of = {bus.id: bus.kv for bus in case.buses}
+    fields = [
+        (kv_of[line.to_bus], line.r_ohm, line.x_ohm, line.g_us, line.b_us, line.i_max_a or math.inf)
+        for line in case.lines
+    ]
+    kv, r_ohm, x_ohm, g_us, b_us, i_max_a = np.array(fields, dtype=np.float64).reshape(-1, 6).T
+    base_ohm, table = 1000 * kv**2 / base_kva, np.zeros((len(kv), END_B_L + 1))
+    table[:, R], table[:, X], table[:, RATIO_REAL] = r_ohm / base_ohm, x_ohm / base_ohm, 1.0
+    table[:, INVERSE_LIMIT] = base_kva / (math.sqrt(3) * kv) / i_max_a
+    table[:, END_G], b = g_us * 1e-6 * base_ohm / 2, b_us * 1e-6 * base_ohm / 2
+    table[:, END_B_C], table[:, END_B_L] = np.maximum(b, 0.0), np.maximum(-b, 0.0)
+    return table.repeat(2, axis=0)
+
+
 def _branch_table(case: Case, base_kva: float) -> Floats:
-    kv = {bus.id: bus.kv for bus in case.buses}
     rows = []
-    for line in case.lines:
-        base_ohm = 1000 * kv[line.to_bus] ** 2 / base_kva
-        base_a = base_kva / (math.sqrt(3) * kv[line.to_bus])
-        z, y = complex(line.r_ohm, line.x_ohm) / base_ohm, complex(line.g_us, line.b_us) * 1e-6 * base_ohm
-        rows += _branch_rows(z, y, 1.0, base_a / line.i_max_a if line.i_max_a else 0.0)
     for transformer in case.transformers:
         per_rating, most_pct = base_kva / transformer.s_rated_kva, transformer.max_loading_pct
         rows += _branch_rows(
@@ -197,7 +207,7 @@ def _branch_table(case: Case, base_kva: float) -> Floats:
             cmath.rect(1 / transformer.tap_ratio, -math.radians(transformer.shift_deg)),
             100 * per_rating / most_pct if most_pct else 0.0,
         )
-    return np.array(rows, dtype=np.float64).reshape(-1, END_B_L + 1)
+    return np.vstack((_line_table(case, base_kva), np.reshape(rows, (-1, END_B_L + 1))))
 
 
 def _points(case: Case, base_kva: float, bus_index: dict[str, int]) -> Points:

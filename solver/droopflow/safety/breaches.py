@@ -1,12 +1,14 @@
 """How far flows lie outside their limits, as smooth constraints for an optimiser."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from droopflow.model.grid import INVERSE_LIMIT, Floats, Grid, Points
+from droopflow.model.grid import INVERSE_LIMIT, Floats, Grid, Ints, Points
 from droopflow.physics.batch import Flows
 from droopflow.physics.kernel import tables
+from droopflow.physics.kernel.compiler import entry, inlined
 from droopflow.physics.topology import Topology
 
 # The breach of every limit by a flow without equilibrium: worse than any that has one.
@@ -67,30 +69,75 @@ def breaches(grid: Grid, flows: Flows) -> Floats:
     The flows are solved without unit limits, so that a unit that is driven past one shows here.
     Voltage and frequency count in half-widths of their band, and powers in the unit's rating.
     """
-    case, points = grid.case, flows.points
+    case, points, raw = grid.case, flows.points, flows.raw
     f_min, f_max = (hz / case.frequency_hz for hz in case.frequency_range_hz)
-    magnitude = flows.magnitude.T if flows.live.all() else flows.magnitude.T[flows.live]
-    p, q = flows.unit_p.T, flows.unit_q.T
-    per_rating = 1 / np.where(points.rating.T > 0, points.rating.T, np.inf)
-    rows = [
-        _outside_band(flows.frequency.T, f_min, f_max),
-        _outside_band(magnitude, case.limits.v_min_pu, case.limits.v_max_pu),
-        _outside_range(p, points.p_min.T, points.p_max.T, per_rating),
-        _outside_range(q, points.q_min.T, points.q_max.T, per_rating),
-        np.sqrt(p * p + q * q) * per_rating - 1,
-    ]
-    if grid.network.branches[:, INVERSE_LIMIT].any():
-        rows.append(flows.summary[:, tables.MOST_LOADING] - 1)
-    result = np.concatenate(rows)
-    result[:, ~flows.converged] = NO_EQUILIBRIUM
+    islands, _, count = flows.summary.shape
+    buses, has_ratings = np.flatnonzero(flows.live), bool(grid.network.branches[:, INVERSE_LIMIT].any())
+    if len(raw.magnitude) < len(flows.live):
+        raise ValueError("the flows were solved without their voltages")
+    result = np.empty((islands * (1 + has_ratings) + len(buses) + 3 * len(raw.unit_p), count))
+    _fill(
+        flows.summary,
+        raw.magnitude,
+        buses,
+        raw.unit_p,
+        raw.unit_q,
+        (points.rating, points.p_min, points.p_max, points.q_min, points.q_max),
+        (f_min, f_max, float(case.limits.v_min_pu), float(case.limits.v_max_pu)),
+        result,
+    )
     return result
 
 
-def _outside_band(value: Floats, low: float, high: float) -> Floats:
+@inlined
+def _outside_band(values: Floats, low: float, high: float, out: Floats) -> None:
     # The kink lies mid-band, where no optimiser looks at this constraint.
-    return np.abs(value - (high + low) / 2) * (2 / (high - low)) - 1
+    for flow in range(len(out)):
+        out[flow] = abs(values[flow] - (high + low) / 2) * (2 / (high - low)) - 1
 
 
-def _outside_range(power: Floats, low: Floats, high: Floats, per_rating: Floats) -> Floats:
+@inlined
+def _outside_range(power: float, low: float, high: float, per_rating: float) -> float:
     # A unit without any range is held by its limit on purpose.
-    return np.where(high > low, np.maximum(power - high, low - power) * per_rating, -1.0)
+    return max(power - high, low - power) * per_rating if high > low else -1.0
+
+
+@inlined
+def _of(array: Floats, flow: int, unit: int) -> float:
+    value: float = array[flow if len(array) > 1 else 0, unit]
+    return value
+
+
+@entry
+def _fill(
+    summary: Floats,
+    magnitude: Floats,
+    buses: Ints,
+    p: Floats,
+    q: Floats,
+    units: tuple[Floats, ...],
+    bands: tuple[float, ...],
+    out: Floats,
+) -> None:
+    (rating, p_min, p_max, q_min, q_max), (f_min, f_max, v_min, v_max) = units, bands
+    islands, count, first = len(summary), out.shape[1], len(summary) + len(buses)
+    for island in range(islands):
+        _outside_band(summary[island, tables.FREQUENCY], f_min, f_max, out[island])
+    for row in range(len(buses)):
+        _outside_band(magnitude[buses[row]], v_min, v_max, out[islands + row])
+    for unit in range(len(p)):
+        of_p, of_q, of_s = out[first + unit], out[first + len(p) + unit], out[first + 2 * len(p) + unit]
+        for flow in range(count):
+            size, active, reactive = _of(rating, flow, unit), p[unit, flow], q[unit, flow]
+            per_rating = 1 / size if size > 0 else 0.0
+            of_p[flow] = _outside_range(active, _of(p_min, flow, unit), _of(p_max, flow, unit), per_rating)
+            of_q[flow] = _outside_range(reactive, _of(q_min, flow, unit), _of(q_max, flow, unit), per_rating)
+            of_s[flow] = math.sqrt(active * active + reactive * reactive) * per_rating - 1
+    for island in range(len(out) - first - 3 * len(p)):
+        for flow in range(count):
+            out[len(out) - islands + island, flow] = summary[island, tables.MOST_LOADING, flow] - 1
+    for flow in range(count):
+        for island in range(islands):
+            if summary[island, tables.STATUS, flow] != tables.CONVERGED:
+                for row in range(len(out)):
+                    out[row, flow] = NO_EQUILIBRIUM

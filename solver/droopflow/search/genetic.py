@@ -7,6 +7,7 @@ second child then mutates. Parents and children compete for survival by constrai
 
 import numpy as np
 
+from droopflow.search.operators import redraw_integers
 from droopflow.search.population import Population, best_first
 from droopflow.search.problem import Floats, Space
 from droopflow.search.strategy import from_unit_box, snap
@@ -31,7 +32,7 @@ class GeneticAlgorithm:
             return from_unit_box(self._space, self._random.random((count, len(self._space.lower))))
         children = self._cross(self._members.candidates, count)
         self._mutate(children)
-        self._redraw_integers(children[: count // _CHILDREN_PER_REDRAW])
+        redraw_integers(self._space, self._random, children[: count // _CHILDREN_PER_REDRAW])
         return snap(self._space, children)
 
     def tell(self, scored: Population) -> None:
@@ -67,12 +68,3 @@ class GeneticAlgorithm:
         step = (space.upper - space.lower)[genes] * 10.0 ** (-_MUTATION_DECADES * draws[2] ** 2)
         step = np.maximum(step, space.integer[genes])  # a smaller step would be rounded away
         children[rows, genes] += np.copysign(step, draws[3] - 0.5)
-
-    def _redraw_integers(self, children: Floats) -> None:
-        """Integers often name places, and the best one need not have a number near the present one."""
-        space, integers = self._space, np.flatnonzero(self._space.integer)
-        if len(integers):
-            genes = self._random.choice(integers, len(children))
-            children[np.arange(len(children)), genes] = self._random.uniform(
-                space.lower[genes] - 0.5, space.upper[genes] + 0.5
-            )

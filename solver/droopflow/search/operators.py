@@ -109,3 +109,10 @@ def breed(space: Space, random: Generator, parents: Floats, mates: Floats) -> Fl
     blend = random.uniform(-_BLEND_MARGIN, 1 + _BLEND_MARGIN, parents.shape)
     children = np.where(crossed, parents + blend * (mates - parents), parents)
     return mutate(space, random, children, mutated & one_gene_each(random, parents))
+
+
+def redraw_integers(space: Space, random: Generator, rows: Floats) -> None:
+    """One in each row. Integers often name places, and the best need not be numbered near this one."""
+    if len(integers := np.flatnonzero(space.integer)):
+        genes = random.choice(integers, len(rows))
+        rows[np.arange(len(rows)), genes] = random.uniform(space.lower[genes] - 0.5, space.upper[genes] + 0.5)

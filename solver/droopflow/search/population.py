@@ -1,6 +1,7 @@
 """Evaluated candidates, and the ways to order them."""
 
 from dataclasses import dataclass
+from functools import cache, reduce
 from typing import Self
 
 import moocore
@@ -14,6 +15,8 @@ Indices = NDArray[np.intp]
 ARCHIVE_SIZE = 200
 # During a search: a point that is thinned out early could be dominated by nothing that comes later.
 WORKING_ARCHIVE_SIZE = 800
+_MOST_KNEES = 128
+_ROOM_OF_A_KNEE = 1e3  # more than any row but an extreme one has
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,6 +87,24 @@ def best_first(population: Population) -> Indices:
     return np.concatenate((feasible, *_rising(np.flatnonzero(violation), violation), repeats))
 
 
+@cache
+def _directions(objectives: int) -> Floats:
+    """The inverse components of fixed rays, of which the first few are spread as evenly as all."""
+    return np.asarray(1 / np.abs(np.random.default_rng(0).standard_normal((objectives, _MOST_KNEES))))
+
+
+def _knees(objectives: Floats, count: int) -> Indices:
+    """For each ray from beyond the front's worst corner, the row that lets it reach farthest.
+
+    These rows hold most of the hypervolume, and a plan is chosen among them. Crowding alone would thin them
+    as much as the front's long flat ends.
+    """
+    low, span = objectives.min(axis=0), np.ptp(objectives, axis=0)
+    gains = 1.1 - (objectives - low) / np.where(span > 0, span, 1.0)
+    rays = _directions(objectives.shape[1])[:, :count]
+    return np.asarray(reduce(np.minimum, map(np.multiply.outer, rays, gains.T)).argmax(axis=1))
+
+
 def archive(*parts: Population, size: int = ARCHIVE_SIZE) -> Population:
     """The feasible rows that no other dominates, by rising first objective; or the least-violating row."""
     population = Population.join(*parts)
@@ -94,7 +115,11 @@ def archive(*parts: Population, size: int = ARCHIVE_SIZE) -> Population:
     if objectives.shape[1] == 1:
         return population.take(rows[objectives[rows, 0].argmin(0, keepdims=True)])
     rows = rows[moocore.is_nondominated(objectives[rows])]
+    is_knee = np.zeros(len(population), dtype=np.bool_)
+    if len(rows) > size:
+        is_knee[rows[_knees(objectives[rows], min(size // 2, _MOST_KNEES))]] = True
     while (excess := len(rows) - size) > 0:
         # A few at a time: dropping every crowded row at once would leave holes where they stood.
-        rows = np.delete(rows, crowding(objectives[rows]).argsort(kind="stable")[: 1 + excess // 4])
+        room = np.where(is_knee[rows], _ROOM_OF_A_KNEE, 0.0) + crowding(objectives[rows])
+        rows = np.delete(rows, room.argsort(kind="stable")[: 1 + excess // 4])
     return population.take(rows[objectives[rows, 0].argsort(kind="stable")])

@@ -13,6 +13,7 @@ from droopflow.search.ant_colony import AntColony
 from droopflow.search.genetic import GeneticAlgorithm
 from droopflow.search.harmony import HarmonyGA, HarmonySearch
 from droopflow.search.imperialist import ImperialistCompetition, ImperialistGA
+from droopflow.search.island import Island
 from droopflow.search.nsga2 import NSGA2
 from droopflow.search.plain_ga import PlainGA
 from droopflow.search.problem import Space
@@ -36,7 +37,7 @@ STRATEGIES: dict[str, Callable[[Space, np.random.SeedSequence, int], Strategy]] 
 
 _ISLANDS = "islands"
 _MOST_GUESTS = 16
-_BUDGET_FOR_FOUR_ISLANDS = 100_000
+_USUAL_ISLANDS = 2
 
 
 class Algorithm(NamedTuple):
@@ -51,10 +52,13 @@ class Algorithm(NamedTuple):
 
     def strategies(self, space: Space, seed: int, budget: int, count: int | None = None) -> list[Strategy]:
         """One strategy an island. Their number never depends on the workers, so neither does the result."""
-        names = self.names("island-ga", 4 if budget >= _BUDGET_FOR_FOUR_ISLANDS else 2, count)
+        names = self.names(_ISLANDS, _USUAL_ISLANDS, count)
         seeds = np.random.SeedSequence(seed).spawn(len(names))
         share = max(budget // len(names), 1)
-        return [STRATEGIES[name](space, child, share) for name, child in zip(names, seeds, strict=True)]
+        return [
+            STRATEGIES.get(name, Island)(space, child, share)
+            for name, child in zip(names, seeds, strict=True)
+        ]
 
 
 def parse_algorithm(text: str) -> Algorithm:

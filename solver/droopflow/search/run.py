@@ -10,8 +10,9 @@ import numpy as np
 from droopflow.errors import InputError
 from droopflow.search.executor import Executor, InProcessExecutor, Session
 from droopflow.search.jobs import Evaluate, Evolve, Job, Outcome
+from droopflow.search.local_model import polished_variables
 from droopflow.search.options import SearchOptions
-from droopflow.search.polish import Polish, polished_variables
+from droopflow.search.polish import Polish
 from droopflow.search.population import WORKING_ARCHIVE_SIZE, Population, archive
 from droopflow.search.problem import Floats, Problem, Space
 from droopflow.search.registry import parse_algorithm
@@ -22,6 +23,9 @@ _MIGRANTS = 64
 _ROWS_PER_BATCH = 256
 _USUAL_POLISH_ITERATIONS = 40
 _MOST_POLISH_STARTS = 32
+# The evaluations in which the islands must better a polished point. It doubles each time that they do.
+_FIRST_PATIENCE = 512
+_LEAST_GAIN = 3e-5  # as a share of the objective
 
 
 @dataclass(frozen=True)
@@ -73,9 +77,14 @@ def search(
         stopped = False
         try:
             run.report()
-            if polished:
-                _evolve_and_polish(run, polish_cost=_USUAL_POLISH_ITERATIONS * (polished + 2), warm=warm)
-            run.evolve(run.left, time_share=1.0)
+            polish_cost = _USUAL_POLISH_ITERATIONS * (polished + 2)
+            is_smooth = polished and warm and not space.integer.any() and run.best.objectives.shape[1] == 1
+            if is_smooth and options.budget is None and options.islands is None:
+                _until_converged(run, polish_cost)
+            else:
+                if polished:
+                    _evolve_and_polish(run, polish_cost=polish_cost, warm=warm)
+                run.evolve(run.left, time_share=1.0)
         except KeyboardInterrupt:
             run.interrupted = stopped = True
     best = archive(run.best)
@@ -90,14 +99,27 @@ def search(
     )
 
 
+def _until_converged(run: "_Run", polish_cost: int) -> None:
+    """Polish, and go on only while the islands find something better, or nothing is feasible yet."""
+    patience = _FIRST_PATIENCE
+    run.polish(run.left // 2, polish_cost, time_share=0.6, most_starts=1)
+    while run.left and not run.is_out_of_time:
+        before = run.best
+        run.evolve(min(patience, run.left), time_share=0.5)
+        gain = float(before.objectives[0, 0] - run.best.objectives[0, 0])
+        if before.violation[0] == 0 and gain <= _LEAST_GAIN * abs(before.objectives[0, 0]):
+            return
+        run.polish(run.left // 2, polish_cost, time_share=0.7, most_starts=1)
+        patience *= 2
+
+
 def _evolve_and_polish(run: "_Run", *, polish_cost: int, warm: bool) -> None:
     """Islands find the basins and the polish their floors. What a polish leaves goes back to the islands."""
     if run.best.objectives.shape[1] > 1:
-        # A polished point costs as much as a dozen generations, so only the front's ends are polished.
-        run.evolve(int(run.left * 0.5), time_share=0.5)
-        run.polish(
-            min(run.best.objectives.shape[1] * polish_cost, run.left // 3), polish_cost, time_share=0.25
-        )
+        # A polished point costs as much as a dozen generations, so only the knee and the ends are polished.
+        # That comes late, or its sites would take over the islands.
+        run.evolve(int(run.left * 0.7), time_share=0.7)
+        run.polish(int(run.left * 0.6), polish_cost, time_share=0.6)
         return
     if warm:
         # On a small budget, one finished polish is worth more than a generation or two.
@@ -135,6 +157,10 @@ class _Run:
     def left(self) -> int:
         return self._budget - self.spent
 
+    @property
+    def is_out_of_time(self) -> bool:
+        return not self._in_time(self._deadline)
+
     def report(self) -> None:
         if self._progress is not None:
             least = self.best.objectives.min(axis=0)
@@ -154,12 +180,14 @@ class _Run:
                     if len(jobs) > 1:
                         self._inboxes[(island + 1) % len(jobs)].append(outcome.found.spread(_MIGRANTS))
 
-    def polish(self, evaluations: int, cost: int, *, time_share: float) -> None:
+    def polish(
+        self, evaluations: int, cost: int, *, time_share: float, most_starts: int = _MOST_POLISH_STARTS
+    ) -> None:
         """Polish from as many starts as the evaluations afford, and hand the results to the islands."""
         until = self._phase_end(time_share)
         if evaluations < 3 * cost // _USUAL_POLISH_ITERATIONS or not self._in_time(until):
             return
-        count = min(max(evaluations // cost, 1), _MOST_POLISH_STARTS)
+        count = min(max(evaluations // cost, 1), most_starts)
         single = self.best.objectives.shape[1] == 1
         jobs = self._basin_jobs(count, evaluations) if single else _end_jobs(self.best, evaluations)
         for index, outcome in enumerate(self._run(jobs, until) if jobs else []):
@@ -195,13 +223,14 @@ class _Run:
 
 
 def _end_jobs(front: Population, evaluations: int) -> list[Polish]:
-    """Stretch the front at each objective's end."""
+    """Stretch the front at its knee, and at each objective's end."""
     span, size = np.ptp(front.objectives, axis=0), np.abs(front.objectives[0])
     weights = 1 / np.where(span > 1e-6 * size, span, np.where(size > 0, size, 1.0))
-    aims = weights * (1e-4 + np.eye(len(weights)))
+    aims = np.vstack([weights, weights * (1e-4 + np.eye(len(weights)))])
+    rows = (front.objectives @ aims.T).argmin(axis=0)
     return [
         Polish(front.candidates[row], aim, evaluations // len(aims))
-        for row, aim in zip(front.objectives.argmin(axis=0), aims, strict=True)
+        for row, aim in zip(rows, aims, strict=True)
     ]
 
 

@@ -27,6 +27,7 @@ from droopflow.studies.common.remarks import notes_on_idle_sets
 from droopflow.studies.common.result import Plan
 from droopflow.studies.common.runner import Study, study_function
 from droopflow.studies.common.terms import Terms
+from droopflow.studies.dispatch.merit_order import in_merit_order
 from droopflow.studies.dispatch.operation import Dispatching, surplus_kw
 from droopflow.studies.dispatch.prices import Prices
 
@@ -87,7 +88,12 @@ class ScreenedDispatch(DispatchProblem):
         ]
 
     def seeds(self) -> Floats:
-        return np.vstack([super().seeds(), self.operation.plain_candidate()])
+        given, plain = super().seeds(), self.operation.plain_candidate()
+        # Settings in force are a better start, and a plan should stay near them.
+        if len(self.starts) > 1 or "fuel" not in self.goals.objectives:
+            return np.vstack([given, plain])
+        # The first two and the last must be the cautious ones.
+        return np.vstack([given, plain, *in_merit_order(self.operation, plain), plain])
 
 
 def dispatch_study(

@@ -1,0 +1,105 @@
+"""What a local search sees of a problem: values and slopes over the unit box of its continuous variables."""
+
+import time
+
+import numpy as np
+from numpy.typing import NDArray
+
+from droopflow.search.population import Population
+from droopflow.search.problem import Floats, Problem, Space
+
+_DIFFERENCE_STEP = 1e-6
+# Steps aim this far inside the constraints.
+MARGIN = 1e-6
+RESTORING_STEPS = 5
+_CLIFF = 100.0  # a hundred gross breaches
+_NEAREST_PER_VARIABLE = 2
+
+
+def polished_variables(space: Space) -> NDArray[np.intp]:
+    return np.flatnonzero(~space.integer & (space.upper > space.lower))
+
+
+class SpentError(Exception):
+    """The evaluations or the time ran out."""
+
+
+class LocalModel:
+    """The problem as a vector [objective, constraints...] over the unit box. Keeps the best point seen."""
+
+    def __init__(
+        self, problem: Problem, start: Floats, weights: Floats, evaluations: int, deadline: float
+    ) -> None:
+        self._problem, self._start, self._weights, self._deadline = problem, start, weights, deadline
+        self._free = polished_variables(problem.space)
+        self._lower, self._upper = problem.space.lower[self._free], problem.space.upper[self._free]
+        self._allowed = evaluations - RESTORING_STEPS
+        self._best_score = (np.inf, np.inf)
+        self._cached = (b"", np.empty(0))
+        self.best: Population | None = None
+        self.spent = 0
+        # The last iterate, with its values and their Jacobian.
+        self.point: Floats = (start[self._free] - self._lower) / (self._upper - self._lower)
+        self.values: Floats = np.empty(0)
+        self.slopes: Floats = np.empty((0, 0))
+
+    def release_reserve(self) -> None:
+        self._allowed, self._deadline = self._allowed + RESTORING_STEPS, np.inf
+
+    def values_at(self, point: Floats) -> Floats:
+        if (key := point.tobytes()) != self._cached[0]:
+            self._cached = (key, self._evaluate(point[None])[0])
+        return self._cached[1]
+
+    def slopes_at(self, point: Floats) -> Floats:
+        if not self.slopes.size or not np.array_equal(point, self.point):
+            values = self.values_at(point)
+            steps = np.where(point > 1 - _DIFFERENCE_STEP, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
+            self.slopes = (self._evaluate(point + np.diag(steps)) - values).T / steps
+            self.point, self.values = point.copy(), values
+        return self.slopes
+
+    def secants_at(self, point: Floats, reach: Floats) -> tuple[Floats, Floats]:
+        """Take the slopes over this far to both sides. Gives the objective's, below and above the point."""
+        values = self.values_at(point)
+        runs = np.stack((-np.minimum(reach, point), np.minimum(reach, 1 - point)))
+        rises = self._evaluate(point + np.vstack([np.diag(run) for run in runs])) - values
+        rises = rises.reshape(2, len(point), -1)
+        # A side on which the problem has no solution says nothing of the slopes, and must not be taken.
+        is_shut = (rises[:, :, 1:].max(axis=2, initial=0.0) > _CLIFF) | (np.abs(runs) < _DIFFERENCE_STEP)
+        rises[is_shut], runs[is_shut] = 0.0, 0.0
+        self.point, self.values = point.copy(), values
+        self.slopes = (rises[1] - rises[0]).T / np.maximum(runs[1] - runs[0], _DIFFERENCE_STEP)
+        wall = self.slopes[0] + np.array([[-1.0], [1.0]]) * _CLIFF * np.abs(self.slopes[0]).max()
+        falling, rising = np.divide(rises[:, :, 0], runs, out=wall, where=~is_shut)
+        return falling, rising
+
+    def _evaluate(self, points: Floats) -> Floats:
+        late = time.monotonic() >= self._deadline
+        if late or self.spent + len(points) > self._allowed or not np.isfinite(points).all():
+            raise SpentError
+        candidates = np.repeat(self._start[None], len(points), axis=0)
+        candidates[:, self._free] = (self._lower + points * (self._upper - self._lower)).clip(
+            self._lower, self._upper
+        )
+        evaluation = self._problem.evaluate(candidates)
+        self.spent += len(points)
+        merit = (evaluation.objectives * self._weights).sum(axis=1)
+        violation = evaluation.violation
+        row = np.lexsort((merit, violation))[0]
+        if (score := (violation[row], merit[row])) < self._best_score:
+            self._best_score = score
+            self.best = Population(candidates, evaluation.objectives, violation).take(np.array([row]))
+        return np.concatenate((merit[:, None], evaluation.constraints), axis=1)
+
+
+def near_constraints(model: LocalModel) -> NDArray[np.intp]:
+    """Rows of the breached constraints and of the nearest others, by the linear model."""
+    length = np.linalg.norm(model.slopes[1:], axis=1)
+    movable = np.flatnonzero(length > 0)
+    distance = -(model.values[1:][movable] + MARGIN) / length[movable]
+    count = np.count_nonzero(distance <= 0) + _NEAREST_PER_VARIABLE * len(model.point) + 10
+    nearest = distance.argsort(kind="stable")[:count]
+    within_box = distance[nearest] <= np.sqrt(len(model.point))
+    rows: NDArray[np.intp] = 1 + movable[nearest[within_box]]
+    return rows
