@@ -1,200 +1,175 @@
-"""Two Ray workers against one on the exhaustive front of season33, and a projection from the costs."""
+"""Two Ray workers against one on the exhaustive front of season33, and a projection from the costs.
 
-import argparse
-import math
+The projection is checked on 64 workers that only sleep for a job's time. Exits with 1 if a target is missed.
+"""
+
+import heapq
 import pickle
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import psutil
 
 from benchmarks.common import print_machine, print_table
-from droopflow import SearchOptions, load_case
-from droopflow.model.case import Case
+from droopflow import SearchOptions, load_case, reconfigure
 from droopflow.search.executor import Executor, Session
-from droopflow.search.jobs import Evaluate, Host, Job, Outcome
-from droopflow.search.problem import Evaluation, Floats, Problem, Space
+from droopflow.search.jobs import Host, Job, Outcome
+from droopflow.search.problem import Problem
 from droopflow.search.strategy import Strategy
-from droopflow.studies.reconfigure.study import reconfigure
+from droopflow.search.trees.graph import Graph
+from droopflow.search.trees.jobs import Done, Sweep
+from droopflow.search.trees.pace import Pace
+from droopflow.search.trees.run import search_trees
 from mgcc.cluster import open_executor
 
-TARGET = 1.8
-EMPTY_TASKS = 1000
-TASK_ROWS = 256  # the most that the search puts in a task, as it does on many cores
-PROJECTED_CONFIGURATIONS = (50_751, 50_000_000)
-PROJECTED_CORES = (1, 2, 100, 1000)
-
-
-class Round(NamedTuple):
-    """The caller's CPU clock at the two ends of a session's call."""
-
-    began_s: float
-    ended_s: float
+LEAST_SPEED_UP_OF_TWO, LEAST_SPEED_UP_OF_1000 = 1.8, 700
+MOST_PROJECTION_ERROR = 0.1
+SLEEPERS, PROJECTED_CONFIGURATIONS = 64, 50_000_000
+BYTES_PER_S = 125e6  # a link of 1 Gbit/s
 
 
 class Recorder:
-    """An executor, and its session, that time the caller."""
+    """An executor, and its session, that keep each job and answer. `stand_in` runs in a job's place."""
 
-    def __init__(self, executor: Executor) -> None:
-        self._executor = executor
-        self.rounds: list[Round] = []
+    def __init__(self, executor: Executor, stand_in: Callable[[Sweep], Any] = lambda job: job) -> None:
+        self._executor, self._stand_in = executor, stand_in
+        self.exchanges: list[tuple[Sweep, Done]] = []
+        self.cpu_s = 0.0  # of this process, while the session is open
 
     @contextmanager
     def open(self, problem: Problem, islands: Sequence[Strategy]) -> Iterator[Session]:
-        self.problem = problem
+        self.problem, began = problem, time.process_time()
         with self._executor.open(problem, islands) as self._session:
             yield self
+        self.cpu_s = time.process_time() - began
+
+    @property
+    def width(self) -> int:
+        return self._session.width
 
     def run(self, jobs: Sequence[Job], seconds: float) -> list[Outcome]:
-        began = time.process_time()
-        outcomes = self._session.run(jobs, seconds)
-        self.rounds.append(Round(began, time.process_time()))
-        return outcomes
+        return self._session.run(jobs, seconds)
+
+    def stream(self, jobs: Iterator[Any], seconds: float) -> Iterator[tuple[Any, Any]]:
+        for job, done in self._session.stream(map(self._stand_in, jobs), seconds):
+            self.exchanges.append((getattr(job, "sweep", job), done))
+            yield self.exchanges[-1]
 
 
 @dataclass(frozen=True)
-class Empty:
-    """Answers with arrays of a real problem's size, for no work."""
+class Sleep:
+    """It takes a real job's time, and gives a real job's answer."""
 
-    space: Space
-    objectives: int
+    sweep: Sweep
+    row_s: float
+    answer: Done
 
-    def evaluate(self, candidates: Floats) -> Evaluation:
-        return Evaluation(np.zeros((len(candidates), self.objectives)), np.zeros((len(candidates), 1)))
+    def run(self, host: Host, deadline: float) -> Done:
+        rows = self.sweep.stop - self.sweep.first
+        time.sleep(rows * self.row_s)
+        return self.answer._replace(evaluations=rows, seconds=rows * self.row_s)
 
 
 class Costs(NamedTuple):
-    """CPU seconds and bytes of a task of TASK_ROWS configurations, unless named otherwise."""
+    """CPU seconds, and bytes."""
 
-    configurations: int
-    worker_s: float
-    driver_s: float
-    caller_s: float
-    caller_once_s: float  # before the first round and after the last
-    bytes_out: int
-    bytes_back: int
-    problem_bytes: int
+    row_s: float  # a configuration, on a worker
+    once_s: float  # of the caller, before and after the search
+    job_bytes: float  # with its answer
+    problem_bytes: int  # once for each worker
+    dealing_s: float = 0.0  # a job, in the driver and the caller together
 
 
-def cpu_seconds() -> dict[str, float]:
-    """The CPU time so far of Ray's driver and of its actors."""
-    spent = {"driver": 0.0, "workers": 0.0}
-    for child in psutil.Process().children(recursive=True):
-        if "mgcc.cluster.driver" in child.cmdline():
-            spent["driver"] += sum(child.cpu_times()[:2])
-        elif child.name().startswith("ray::Worker"):
-            spent["workers"] += sum(child.cpu_times()[:2])
-    return spent
+def driver_cpu_s() -> float:
+    children = psutil.Process().children()
+    return float(
+        sum(sum(each.cpu_times()[:2]) for each in children if "mgcc.cluster.driver" in each.cmdline())
+    )
 
 
-def empty_task_seconds(executor: Executor, problem: Empty, job: Evaluate) -> tuple[float, float]:
-    """On the driver and in the caller. Such tasks follow each other so fast that Ray's idle chores vanish."""
-    with executor.open(problem, []) as session:
-        driver, caller = cpu_seconds()["driver"], time.process_time()
-        session.run([job] * EMPTY_TASKS, math.inf)
-        caller = time.process_time() - caller
-        return (cpu_seconds()["driver"] - driver) / EMPTY_TASKS, caller / EMPTY_TASKS
-
-
-def measure(case: Case, objectives: list[str], workers: int) -> tuple[Any, float, Costs]:
-    """The front, the seconds on the clock and the costs, once the workers have loaded their kernels."""
-    study = partial(reconfigure, case, objectives=objectives, screened=False)
+def real_run(workers: int) -> tuple[Any, float, Costs, Done]:
+    """The front, the seconds on the clock, the costs and the largest answer, with the kernels loaded."""
+    study = partial(reconfigure, load_case("season33"), screened=False)
     with open_executor(workers=workers) as executor:
-        study(options=SearchOptions(budget=100), executor=executor)
-        recorder, workers_before = Recorder(executor), cpu_seconds()["workers"]
-        clock, caller_before = time.perf_counter(), time.process_time()
+        study(options=SearchOptions(budget=1000), executor=executor)
+        recorder, clock, cpu_s = Recorder(executor), time.perf_counter(), time.process_time()
         result = study(exhaustive=True, executor=recorder)
-        seconds, caller_s = time.perf_counter() - clock, time.process_time() - caller_before
-        workers_s = cpu_seconds()["workers"] - workers_before
-        empty = Empty(recorder.problem.space, len(objectives))
-        job = Evaluate(np.zeros((TASK_ROWS, len(empty.space.lower))))
-        driver_s, packing_s = empty_task_seconds(executor, empty, job)
-    during_s = recorder.rounds[-1].ended_s - recorder.rounds[0].began_s
-    between_s = during_s - sum(each.ended_s - each.began_s for each in recorder.rounds)
-    tasks = result.evaluations / TASK_ROWS
+        seconds, cpu_s = time.perf_counter() - clock, time.process_time() - cpu_s
+    answers = [done for _, done in recorder.exchanges]
     costs = Costs(
-        configurations=result.evaluations,
-        worker_s=workers_s / tasks,
-        driver_s=driver_s,
-        caller_s=between_s / tasks + packing_s,
-        caller_once_s=caller_s - during_s,
-        bytes_out=len(pickle.dumps(job)),
-        bytes_back=len(pickle.dumps(job.run(Host(empty, {}), math.inf))),
+        row_s=sum(done.seconds for done in answers) / result.evaluations,
+        once_s=cpu_s - recorder.cpu_s,
+        job_bytes=max(len(pickle.dumps(each)) for each in recorder.exchanges),
         problem_bytes=len(pickle.dumps(recorder.problem)),
     )
-    return result.to_dict()["front"], seconds, costs
+    return result.to_dict()["front"], seconds, costs, max(answers, key=lambda done: len(done.found or ()))
 
 
-def project(costs: Costs, cores: int, tasks: int) -> tuple[float, str]:
-    """The seconds of a study, and their largest part. The caller works while the workers wait."""
-    workers_s, driver_s = math.ceil(tasks / cores) * costs.worker_s, tasks * costs.driver_s
-    parts = {
-        "the caller": costs.caller_once_s + tasks * costs.caller_s,
-        "the workers" if workers_s > driver_s else "the driver": max(workers_s, driver_s),
-    }
-    return sum(parts.values()), max(parts, key=parts.__getitem__)
+def rings(count: int, size: int) -> Graph:
+    """Loops that meet in one bus, and so have size ** count configurations."""
+    paths = [[0, *range(1 + ring * (size - 1), 1 + (ring + 1) * (size - 1)), 0] for ring in range(count)]
+    ends = np.array([path[k : k + 2] for path in paths for k in range(size)])
+    return Graph(1 + count * (size - 1), ends, *np.ones((2, len(ends)), dtype=np.bool_))
 
 
-def print_costs(costs: Costs) -> None:
-    rows = [
-        ("configurations tried", f"{costs.configurations:,}"),
-        ("a task on a worker", f"{costs.worker_s * 1e3:.1f} ms"),
-        ("a task on the driver", f"{costs.driver_s * 1e3:.2f} ms"),
-        ("a task in the caller", f"{costs.caller_s * 1e3:.2f} ms"),
-        ("the caller, once a study", f"{costs.caller_once_s * 1e3:,.0f} ms"),
-        ("a task's message", f"{costs.bytes_out:,} bytes"),
-        ("its answer", f"{costs.bytes_back:,} bytes"),
-        ("the problem, once a worker", f"{costs.problem_bytes:,} bytes"),
-    ]
-    print_table((f"measured, for tasks of {TASK_ROWS} configurations", "CPU time or size"), rows)
-
-
-def print_projection(costs: Costs) -> None:
-    rows = []
-    for count in PROJECTED_CONFIGURATIONS:
-        study, tasks = f"{count:,}", math.ceil(count / TASK_ROWS)
-        for cores in PROJECTED_CORES:
-            seconds, largest = project(costs, cores, tasks)
-            speed_up = project(costs, 1, tasks)[0] / seconds
-            rate = tasks * (costs.bytes_out + costs.bytes_back) / seconds / 1e6
-            rows.append((study, f"{cores:,}", f"{seconds:,.1f}", f"{speed_up:.1f}", f"{rate:.1f}", largest))
-    print("A projection, not a measurement:\n")
-    print_table(
-        ("configurations", "cores", "seconds", "speed-up", "MB/s at the driver", "largest part"), rows
+def sleeping_run(row_s: float, answer: Done) -> tuple[int, float, float]:
+    """The configurations, the seconds on the clock, and the CPU seconds of dealing a job."""
+    search = partial(
+        search_trees, cast(Problem, None), options=SearchOptions(), exhaustive=True, fingerprint=""
     )
+    with open_executor(workers=SLEEPERS) as executor:
+        for graph in (rings(5, 9), rings(7, 9)):  # the first has every worker import the job
+            recorder, driver_s = Recorder(executor, lambda job: Sleep(job, row_s, answer)), driver_cpu_s()
+            seconds = search(graph, executor=recorder).seconds
+        return graph.count(), seconds, (driver_cpu_s() - driver_s + recorder.cpu_s) / len(recorder.exchanges)
+
+
+def project(costs: Costs, cores: int, count: int) -> float:
+    """The seconds of a search that sizes its jobs as the real one does, with one thread that deals them."""
+    pace, now_s, job_s = Pace(), 0.0, costs.dealing_s + costs.job_bytes / BYTES_PER_S
+    while not pace.is_known:
+        rows = pace.rows(count, cores)
+        pace.learn(rows, rows * costs.row_s)
+        count, now_s = count - rows, now_s + job_s + rows * costs.row_s
+    free_s = [now_s + worker * costs.problem_bytes / BYTES_PER_S for worker in range(cores)]
+    while count:
+        rows = pace.rows(count, cores)
+        now_s, count = max(heapq.heappop(free_s), now_s) + job_s, count - rows
+        heapq.heappush(free_s, now_s + rows * costs.row_s)
+    return max(free_s)
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--objectives", default="fuel,loadability,switchings", metavar="A,B")
-    parser.add_argument(
-        "--fixed-lines", type=int, default=0, metavar="N", help="try a part: the first N lines stay closed"
-    )
-    arguments = parser.parse_args()
-    case, objectives = load_case("season33"), arguments.objectives.split(",")
-    lines = tuple(
-        line.model_copy(update={"switchable": False}) if index < arguments.fixed_lines else line
-        for index, line in enumerate(case.lines)
-    )
-    case = case.model_copy(update={"lines": lines})
     print_machine("ray", "numba")
-    front, one_s, costs = measure(case, objectives, workers=1)
-    same_front, two_s, _ = measure(case, objectives, workers=2)
+    front, one_s, costs, answer = real_run(workers=1)
+    same_front, two_s, _, _ = real_run(workers=2)
     if front != same_front:
         sys.exit("The fronts of one worker and of two differ.")
     print_table(
-        ("one worker", "two workers", "speed-up", "target"),
-        [(f"{one_s:.1f} s", f"{two_s:.1f} s", f"{one_s / two_s:.2f}", TARGET)],
+        ("one worker", "two workers", "speed-up"),
+        [(f"{one_s:.1f} s", f"{two_s:.1f} s", f"{one_s / two_s:.2f}")],
     )
-    print_costs(costs)
-    print_projection(costs)
-    return int(one_s / two_s < TARGET)
+    count, slept_s, dealing_s = sleeping_run(costs.row_s, answer)
+    costs = costs._replace(dealing_s=dealing_s)
+    print_table(Costs._fields, [[f"{each:.3g}" for each in costs]])
+    projected_s = project(costs, SLEEPERS, count)
+    print(f"{SLEEPERS} sleeping workers on {count:,}: {slept_s:.1f} s, projected {projected_s:.1f} s\n")
+    seconds = {
+        cores: costs.once_s + project(costs, cores, PROJECTED_CONFIGURATIONS) for cores in (1, 10, 100, 1000)
+    }
+    print(f"A projection for {PROJECTED_CONFIGURATIONS:,} configurations, not a measurement:\n")
+    print_table(
+        ("cores", "seconds", "speed-up"),
+        [(n, f"{s:,.1f}", f"{seconds[1] / s:.1f}") for n, s in seconds.items()],
+    )
+    met = one_s / two_s >= LEAST_SPEED_UP_OF_TWO and seconds[1] / seconds[1000] >= LEAST_SPEED_UP_OF_1000
+    return int(not met or abs(slept_s / projected_s - 1) > MOST_PROJECTION_ERROR)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
+
 from mgcc.rpc.transport import open_channel
 from mgcc.v1 import studies_pb2, studies_pb2_grpc
 from tests.support.prometheus import DEPLOY, get, read_until, running, running_prometheus
@@ -49,6 +51,19 @@ def observe(ask):
             return {"answers": answers, "rules": rules, "names": names}
 
 
+def niceness_of_two_workers(demo):
+    """The control loop's, and the one that the endless study gets."""
+    deadline = time.monotonic() + PATIENCE_S
+    while True:
+        family = (
+            each.as_dict(["name", "nice"]) for each in psutil.Process(demo.pid).children(recursive=True)
+        )
+        found = sorted({each["nice"] for each in family if each["name"].startswith("ray::Worker")})
+        if len(found) > 1 or time.monotonic() > deadline:
+            return found
+        time.sleep(0.5)
+
+
 def main(folder):
     demo_command = [
         sys.executable,
@@ -66,7 +81,7 @@ def main(folder):
             endless = studies_pb2.SubmitStudyRequest(kind="dispatch", options_json='{"budget": 100000000}')
             studies_pb2_grpc.StudyServiceStub(channel).SubmitStudy(endless, timeout=60)
         with running_prometheus(metrics) as server:
-            seen = observe(server.ask)
+            seen = observe(server.ask) | {"workers_niceness": niceness_of_two_workers(demo)}
             seen |= {
                 "listeners": [each.ip for each in server.listeners],
                 "page": get(f"http://{metrics}/metrics"),

@@ -60,6 +60,12 @@ def test_every_query_of_every_dashboard_has_data(seen):
 
 
 @needs_prometheus
+def test_a_submitted_study_runs_on_the_controllers_ray_behind_the_control_loop(seen):
+    control, study = seen["workers_niceness"]
+    assert control < study
+
+
+@needs_prometheus
 def test_the_rules_run_on_series_that_exist(seen):
     assert {rule["name"]: rule["health"] for rule in seen["rules"]} == dict.fromkeys(RULES, "ok")
     used = {name for rule in RULES.values() for name in re.findall(r"mgcc_\w+", rule["expr"])}

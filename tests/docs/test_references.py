@@ -25,8 +25,6 @@ from tests.support.commands import mgcc
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=name_of)
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
-# Flags of `ray start` that the prose names.
-OTHER_PROGRAMS = {"--address", "--head", "--include-dashboard", "--port"}
 
 
 @cache
@@ -58,7 +56,7 @@ def every_flag():
     commands += [(*command, name) for command in commands for name in help_of(*command)[1]]
     scripts = [*(ROOT / "benchmarks").glob("*.py"), ROOT / "tests/faults/campaign.py"]
     of_scripts = [re.findall(r'"(--[a-z-]+)"', script.read_text(encoding="utf-8")) for script in scripts]
-    return OTHER_PROGRAMS.union(*of_scripts, *(help_of(*command)[0] for command in [(), *commands]))
+    return set().union(*of_scripts, *(help_of(*command)[0] for command in [(), *commands]))
 
 
 def test_a_wrong_command_or_flag_is_noticed():

@@ -17,7 +17,7 @@ from tests.faults.history import plain
 from tests.faults.launch import Command, Fuse, StuckError, Wall
 from tests.faults.proxy import open_proxy
 
-ACK_TIMEOUT_S = 0.25
+ACK_TIMEOUT_S = 0.5
 CALL_TIMEOUT_S = 60
 TELEMETRY_PERIOD_S = 0.25
 RAY_WORKERS = 1
