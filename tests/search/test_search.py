@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from droopflow.errors import InputError
 from droopflow.search.options import SearchOptions
+from droopflow.search.population import Population, archive
 from droopflow.search.run import search
 from tests.search import problems
 from tests.search.problems import Formula, Recorded, box
@@ -196,3 +197,17 @@ def test_bad_options_are_named(options, message):
 def test_a_bad_space_or_start_is_named(space, start, message):
     with pytest.raises(InputError, match=message):
         solve(Formula(space, problems.SPHERE.terms), start=start)
+
+
+@pytest.mark.parametrize("islands", [0, 1025, 1.5, True])
+def test_a_number_of_islands_that_is_none_is_refused(islands):
+    with pytest.raises(InputError, match="number of islands"):
+        SearchOptions(islands=islands)
+
+
+def test_a_front_that_is_thinned_keeps_its_knee_and_its_ends():
+    first = np.geomspace(1e-4, 1, 3000)
+    whole = Population(first[:, None], np.column_stack((first, 1e-4 / first)), np.zeros(3000))
+    kept = archive(whole, size=20).objectives
+    assert (len(kept), kept[0, 0], kept[-1, 0]) == (20, 1e-4, 1)
+    assert kept.sum(axis=1).min() < 1.1 * whole.objectives.sum(axis=1).min()

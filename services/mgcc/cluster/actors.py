@@ -19,7 +19,7 @@ from mgcc.cluster.worker import Worker
 _START_TIMEOUT_S = 120
 _REPLACEMENT_TIMEOUT_S = 30
 _GROWTH_PERIOD_S = 0.5
-_FIRST_WORKERS = 4  # one for each of the default algorithm's islands
+_FIRST_WORKERS = 4  # one for each island of a reconfiguration
 # An actor with work is asked for a sign of life this often, and is hung if so many in a row do not come.
 _PULSE_PERIOD_S, _MOST_MISSED_PULSES = 2.0, 6
 

@@ -29,20 +29,26 @@ class _LateExecutor:
 
     def ray(self) -> RayExecutor | None:
         """None until the work has been worth it, and it has started."""
-        try:
-            if self._link is None and self.worked_s >= WORTH_RAY_S:
-                self._link = self._stack.enter_context(self._start())
-            if self._ray is None and self._link is not None and self._link.started.done():
-                self._link.wait_for_start()
-                self._ray = RayExecutor(self._link)
-        except InputError as error:
-            raise ClusterError(str(error)) from None
+        if self._link is None and self.worked_s >= WORTH_RAY_S:
+            self._link = self._stack.enter_context(self._start())
+        if self._ray is None and self._link is not None and self._link.started.done():
+            self._link.wait_for_start()
+            self._ray = RayExecutor(self._link)
         return self._ray
 
     @contextmanager
     def open(self, problem: Problem, islands: Sequence[Strategy]) -> Iterator[Session]:
         with ExitStack() as stack:
             yield _LateSession(self, problem, islands, stack)
+
+
+class _GuestExecutor(_LateExecutor):
+    def ray(self) -> RayExecutor | None:
+        """Whoever submitted the study did not choose the cluster, so no fault of it is one of their input."""
+        try:
+            return super().ray()
+        except InputError as error:
+            raise ClusterError(str(error)) from None
 
 
 class _LateSession:
@@ -101,4 +107,4 @@ def open_background_executor(cluster: Pass, niceness: int) -> Iterator[Executor]
         start = partial(
             starting_ray, cluster.workers, cluster.address, token_path=cluster.token_path, niceness=niceness
         )
-        yield _LateExecutor(start, stack)
+        yield _GuestExecutor(start, stack)

@@ -29,7 +29,7 @@ class _Programme:
     def __init__(self, model: LocalModel, secants: tuple[Floats, Floats], scale: float) -> None:
         self._point, self._slopes, self._size = model.point, model.slopes, (size := len(model.point))
         self._rows = np.zeros(0, dtype=np.intp)
-        self._solver = solver = highspy.Highs()
+        self._solver = solver = highspy.Highs()  # type: ignore[no-untyped-call]
         for name, value in (("output_flag", False), ("presolve", "off"), ("solver", "simplex")):
             solver.setOptionValue(name, value)
         self._columns = columns = np.arange(2 * size + 1, dtype=np.int32)

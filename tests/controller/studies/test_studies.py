@@ -202,7 +202,7 @@ def test_a_reconfiguration_dies_with_its_controller_resumes_and_is_adopted(tmp_p
     # Only a run that reads the checkpoint can take the case's own configuration for infeasible.
     with closing(sqlite3.connect(f"{store}.studies/1/checkpoint")) as checkpoint, checkpoint:
         own = b"".join(index.to_bytes(4, "little") for index in range(32, 37))
-        spoil = "UPDATE scores SET score = ? WHERE configuration = ?"
+        spoil = "UPDATE ranges SET scores = ? WHERE configurations = ?"
         assert checkpoint.execute(spoil, (struct.pack("<3d", 1, 1e9, 1e9), own)).rowcount == 1
 
     async def go_on():

@@ -39,7 +39,11 @@ class Request:
         inspect.unwrap(self.study)(case, **self.arguments).checked()
 
     def run(
-        self, case: Case, progress: Callable[[Progress], None], checkpoint: Path, executor: Executor | None
+        self,
+        case: Case,
+        progress: Callable[[Progress], None],
+        checkpoint: Path,
+        executor: Executor | None = None,
     ) -> StudyResult:
         """Do the study. One that writes checkpoints goes on from `checkpoint`, if that exists."""
         study = partial(self.study, case, progress=progress, executor=executor, **self.arguments)
