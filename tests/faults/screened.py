@@ -18,7 +18,7 @@ ESTIMATE_ERROR = 0.05
 
 
 def every_state_was_screened(history):
-    """Each state is judged at the forecast and topology of the newest roll-out that has changed a setting.
+    """Each state is judged at the forecast and topology of the newest roll-out that has changed the grid.
 
     Its start is the same state without that roll-out's settings. A late setting of an earlier roll-out
     counts as part of the start, and must be one that the newer plan allowed for. A set that joins must
@@ -53,7 +53,8 @@ def every_state_was_screened(history):
         if sent.get(unit) != now[unit]:
             yield f"{unit} ran a setting as version {versions[unit]} that no step holds"
             continue
-        if now[unit] == was or (state["cause"] == "setting" and step["repeats"]):
+        stays_off_the_bus = {_stage(was), _stage(now[unit])} <= {"stopped", "warming"}
+        if now[unit] == was or stays_off_the_bus or (state["cause"] == "setting" and step["repeats"]):
             continue
         before_plan.setdefault((step["plan_version"], unit), was)
         newest = max(newest, step, key=lambda each: each["version"])

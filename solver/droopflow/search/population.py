@@ -89,8 +89,10 @@ def best_first(population: Population) -> Indices:
 
 @cache
 def _directions(objectives: int) -> Floats:
-    """The inverse components of fixed rays, of which the first few are spread as evenly as all."""
-    return np.asarray(1 / np.abs(np.random.default_rng(0).standard_normal((objectives, _MOST_KNEES))))
+    """The inverse components of fixed rays, a column each. The first is the diagonal."""
+    rays = np.abs(np.random.default_rng(0).standard_normal((objectives, _MOST_KNEES)))
+    rays[:, 0] = 1.0
+    return 1 / rays
 
 
 def _knees(objectives: Floats, count: int) -> Indices:
