@@ -192,7 +192,7 @@ def _worsened(start, now):
 def _steps_for_other_forecasts(case, history, steps):
     """A step is for a forecast that was in force, or for what the meters showed since the one before that.
 
-    A renewal of settings keeps the forecast that they were made for.
+    A renewal that sheds no load keeps the forecast that its settings were made for.
     """
     submitted = {each["id"]: each["forecast"] for each in history.accepted}
     plans = {entry["plan"]["version"]: entry for entry in history.stored if "plan" in entry}

@@ -634,7 +634,9 @@ class Plan(_message.Message):
     advisory: _builtins.bool
     """It was not meant to be sent."""
     renewal: _builtins.bool
-    """It only renews the settings in force, for want of a plan to send. Its forecast is theirs; it has no figures."""
+    """It only renews the settings in force, for want of a plan to send. It has no figures.
+    Its forecast is theirs, unless it also sheds a load.
+    """
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp:
         """When it was made."""

@@ -171,9 +171,24 @@ async def test_a_set_is_started_even_when_no_plan_is_safe_without_it():
     async with open_site(PAIR) as site, site.controlled() as mgcc:
         assert (await mgcc.play(170)).state == api.INTERVAL_STATE_INFEASIBLE
         assert site.stage("C") == "warming"
+        shedding = (await mgcc.history("step"))[-1]
+        assert (shedding.settings["ICE"].load.closed, shedding.forecast.load_kw) == (False, 170)
         site.at(60)
         await mgcc.wait_for_interval("ready")
         assert (site.stage("C"), site.plant.settings["ICE"].closed, await mgcc.alerts()) == (None, True, {})
+
+
+@in_loop
+async def test_without_a_safe_plan_a_set_that_failed_is_tried_again_as_soon_as_it_has_rested():
+    case = PAIR.replace(generators=PAIR.generators[:2])
+    async with open_site(case) as site, site.controlled(forecast_age_s=7200) as mgcc:
+        site.plant.engines.failing.add("C")
+        assert (await mgcc.play(170)).state == api.INTERVAL_STATE_INFEASIBLE
+        site.at(125)
+        await site.settled(lambda: site.stage("C") == "stopped")
+        assert (await mgcc.status()).next_plan_time.ToDatetime(UTC) == BEGIN + timedelta(seconds=3725)
+        site.at(3726)
+        await site.settled(lambda: site.stage("C") == "warming")
 
 
 @in_loop

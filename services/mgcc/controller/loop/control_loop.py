@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -22,7 +22,7 @@ from mgcc.controller.loop.sending import Rollout
 from mgcc.controller.loop.situation import situation_of
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import RETRY_S
-from mgcc.rpc.messages import setting_message, settings_messages
+from mgcc.rpc.messages import forecast_message, setting_message, settings_messages
 from mgcc.rpc.schedules import storage_notices
 from mgcc.v1 import controller_pb2 as api
 
@@ -167,7 +167,7 @@ class ControlLoop:
         def may_send() -> bool:
             return not self._options.advisory and (not grid.paused or target is not None)
 
-        sends = may_send()
+        sends, rest_ends = may_send(), self._fleet.rest_ends()
         rollout = self._rollout(lambda: may_send() == sends)
         held = [self._fleet.units[unit_id] for unit_id in situation.held]
         excuses = "; ".join(unit.excuse for unit in held if unit.expected and not unit.movable)
@@ -179,8 +179,10 @@ class ControlLoop:
         if not isinstance(proposal, Proposal):
             outcome, refusal = proposal
             if sends and isinstance(refusal, NoSafePlanError):
-                grid.waiting = _waiting(now, refusal)
-                await self._renew(by_unit(refusal.remedies))
+                grid.waiting = _waiting(now, refusal, rest_ends)
+                at = refusal.checked_at
+                checked = api.Plan(forecast=forecast_message(at), held=_held(situation)) if at else None
+                await self._renew(by_unit(refusal.remedies), checked)
             else:
                 await self._renew({})
             return outcome[0], "; ".join(filter(None, (outcome[1], excuses)))
@@ -250,13 +252,13 @@ class ControlLoop:
     ) -> range:
         grid, plan = self._grid, proposal.plan
         versions = self._fleet.reserve_versions(max(1, steps))
-        held = {
-            unit_id: api.PossibleSettings(settings=map(setting_message, unit.possible))
-            for unit_id, unit in situation.units.items()
-            if not unit.movable
-        }
         plan.MergeFrom(
-            api.Plan(version=versions[-1], interval_id=interval.message.id, held=held, advisory=advisory)
+            api.Plan(
+                version=versions[-1],
+                interval_id=interval.message.id,
+                held=_held(situation),
+                advisory=advisory,
+            )
         )
         plan.create_time.GetCurrentTime()
         mark_lost_ride_through(plan, grid.latest_plan)
@@ -269,8 +271,11 @@ class ControlLoop:
             interval.message.forecast.CopyFrom(plan.forecast)
         return versions
 
-    async def _renew(self, remedies: Mapping[str, UnitSetting]) -> None:
-        """Restart the timers of the settings in force, with their fallbacks, and send `remedies`."""
+    async def _renew(self, remedies: Mapping[str, UnitSetting], checked: api.Plan | None = None) -> None:
+        """Restart the timers of the settings in force, with their fallbacks, and send `remedies`.
+
+        If those change the grid, `checked` has the forecast and held units that they were screened for.
+        """
         offers = {
             unit.id: unit.holding.offers[0]
             for unit in self._fleet.units.values()
@@ -294,14 +299,15 @@ class ControlLoop:
             interval_id=self._grid.current.message.id if self._grid.current else 0,
             settings=settings_messages(step.settings),
             fallbacks=settings_messages(step.fallbacks),
-            forecast=origin.forecast,
+            forecast=(checked or origin).forecast,
+            held=checked.held if checked else {},
             renewal=True,
             schedule_time=origin.schedule_time if origin.storage_ends else None,
             storage_ends=origin.storage_ends,
         )
         plan.create_time.GetCurrentTime()
         await self._grid.journal.commit(records.put_fact(plan))
-        await rollout.send(step, version, version, origin.forecast, storage_notices(plan))
+        await rollout.send(step, version, version, plan.forecast, storage_notices(plan))
 
     def _rollout(self, is_wanted: Callable[[], bool]) -> Rollout:
         return Rollout(self._fleet, self._grid.journal, self._options, is_wanted)
@@ -311,6 +317,14 @@ class ControlLoop:
         return api.INTERVAL_STATE_FAILED, reason
 
 
-def _waiting(began: datetime, answer: Decision | NoSafePlanError) -> Waiting:
-    until = None if answer.lasts_s is None else began + timedelta(seconds=answer.lasts_s)
-    return Waiting(until, answer.awaited, is_sent=isinstance(answer, Decision))
+def _held(situation: Situation) -> dict[str, api.PossibleSettings]:
+    return {
+        unit_id: api.PossibleSettings(settings=map(setting_message, unit.possible))
+        for unit_id, unit in situation.units.items()
+        if not unit.movable
+    }
+
+
+def _waiting(began: datetime, answer: Decision | NoSafePlanError, also: Iterable[datetime] = ()) -> Waiting:
+    own = () if answer.lasts_s is None else (began + timedelta(seconds=answer.lasts_s),)
+    return Waiting(min((*own, *also), default=None), answer.awaited, is_sent=isinstance(answer, Decision))

@@ -163,6 +163,10 @@ class Fleet:
                 unit.holding.record.time_the_start(generator, self._clock)
         return [unit.id for unit in self.units.values() if unit.holding.record.has_failed(self._clock)]
 
+    def rest_ends(self) -> list[datetime]:
+        """When each set that failed to start may be tried again."""
+        return [end for unit in self.units.values() if (end := unit.holding.record.rest_end(self._clock))]
+
     def _learn(self, unit: Unit, version: int, fallback_in_force: bool, field: str) -> bool:
         holding = unit.holding
         if version > max(holding.desired_version, holding.running_version):

@@ -55,9 +55,14 @@ class RunningRecord:
             if isinstance(value, datetime):
                 setattr(self, name, value + jump)
 
+    def rest_end(self, clock: Clock) -> datetime | None:
+        """If a start has failed lately, when the set may be tried again."""
+        end = self.failed_at and self.failed_at + timedelta(seconds=REST_AFTER_FAILURE_S)
+        return end if end and clock.now() < end else None
+
     def has_failed(self, clock: Clock) -> bool:
         """Whether a start has failed lately."""
-        return self.failed_at is not None and clock.seconds_since(self.failed_at) < REST_AFTER_FAILURE_S
+        return self.rest_end(clock) is not None
 
     def added_to(self, state: UnitState, clock: Clock) -> UnitState:
         """The state with this past."""
