@@ -32,12 +32,6 @@ def config_map(name):
     return MANIFESTS["ConfigMap", name]["data"]
 
 
-def variables(container):
-    """Those that come from config maps."""
-    names = [each["configMapRef"]["name"] for each in container["envFrom"] if "configMapRef" in each]
-    return {key: value for name in names for key, value in config_map(name).items()}
-
-
 def mounted_files(pod, container):
     """Path -> text, of the config maps that the container mounts."""
     volumes = {each["name"]: each for each in PODS[pod]["spec"]["volumes"]}

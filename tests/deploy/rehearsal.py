@@ -164,7 +164,7 @@ def kubernetes(machine):
 
     # The head takes the work here. tests/cluster has workers on hosts of their own.
     secret, sidecar = {"RAY_AUTH_TOKEN": secrets.token_hex(32)}, files.container("controller", "ray")
-    machine.start([*head["command"], *head["args"], "--cpus=1"], files.variables(head) | secret)
+    machine.start([*head["command"], *head["args"], "--cpus=1"], secret)
     machine.until(lambda: machine.listens(head["readinessProbe"]["tcpSocket"]["port"]))
     machine.start([*sidecar["command"], *sidecar["args"]], secret)
     machine.until(lambda: machine.listens(sidecar["startupProbe"]["tcpSocket"]["port"]))

@@ -1,6 +1,6 @@
-"""An island of the default search: the genetic algorithm for one objective, and NSGA-II for several.
+"""An island of the default search: the genetic algorithm, or NSGA-II for a front over many sites.
 
-The members of a front differ in their sites. Steps along their differences, which the first takes, then
+The members of such a front differ in their sites. Steps along their differences, which the first takes, then
 spoil most children.
 """
 
@@ -13,6 +13,7 @@ from droopflow.search.population import Population
 from droopflow.search.problem import Floats, Space
 from droopflow.search.strategy import Strategy
 
+_FEW_SITES = 3
 _CHILDREN_PER_REDRAW = 12
 
 
@@ -30,7 +31,9 @@ class Island:
 
     def __init__(self, space: Space, seed: np.random.SeedSequence, budget: int) -> None:
         self._strategy: Strategy = GeneticAlgorithm(space, seed, budget)
-        self._for_fronts: Strategy | None = _Roving(space, seed, budget)
+        self._for_fronts: Strategy | None = (
+            _Roving(space, seed, budget) if space.integer.sum() > _FEW_SITES else None
+        )
 
     @property
     def batch_size(self) -> int:
