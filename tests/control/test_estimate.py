@@ -5,10 +5,21 @@ from functools import cache
 
 import pytest
 
-from droopflow import Forecast, SearchOptions, apply_forecast, apply_settings, dispatch, load_case, solve_flow
+from droopflow import (
+    Droop,
+    Forecast,
+    SearchOptions,
+    Settings,
+    apply_forecast,
+    apply_settings,
+    dispatch,
+    load_case,
+    solve_flow,
+)
 from droopflow.control.estimate import estimate_state
-from droopflow.model.case import with_open_lines
+from droopflow.model.case import leaving_out, with_open_lines
 from droopflow.model.measurement import Measurement
+from droopflow.model.settings import settings_of
 from droopflow.physics.terminals import behind_impedance
 from mgcc.rpc.messages import operating_point_message, read_message
 
@@ -104,3 +115,29 @@ def test_a_reading_that_no_unit_could_have_is_a_fault():
     good = Measurement(p_kw=100, q_kvar=0, v_pu=1, frequency_hz=50)
     faults = [good.replace(**change).fault(200, 50) for change in ({}, {"p_kw": 1e5}, {"v_pu": float("nan")})]
     assert faults == ["", "its p_kw is out of range, or in the wrong unit", "its v_pu is not a number"]
+
+
+def test_a_site_on_the_edge_of_its_capacity_still_fits():
+    """The meters' sum has the losses in it, so as a load it is more than the units could carry."""
+    site = load_case("hybrid-island")
+    running = {"G3", "BESS"}
+    standby = {unit.id: "stopped" for unit in site.generators if unit.id not in running}
+    # The set is far beyond its limits on its droop line, so no fit without the limits leads to the truth.
+    droop = {
+        "G3": Droop(p0_kw=185, q0_kvar=48, p_droop_pct=4, q_droop_pct=4),
+        "BESS": Droop(p0_kw=0, q0_kvar=115, v0_pu=1.02, p_droop_pct=0.9, q_droop_pct=4),
+    }
+    settings = settings_of(apply_settings(site, Settings(droop=droop))).replace(standby=standby)
+    output_kw, fitted = {"PV": 120, "WIND": 280}, 0
+    for load_kw in range(1080, 1101):
+        case = apply_settings(
+            apply_forecast(site, Forecast(load_kw=load_kw, renewable_kw=output_kw)), settings
+        )
+        case = leaving_out(case, standby)
+        if (point := operating_point_message(case, solve_flow(case))).converged:
+            readings = {unit: read_message(Measurement, point.units[unit], "") for unit in case.unit_ids}
+            estimate = estimate_state(site, Forecast(load_kw=470, renewable_kw=output_kw), settings, readings)
+            assert estimate.fits, load_kw
+            assert estimate.forecast.load_kw == pytest.approx(load_kw, rel=0.005), load_kw
+            fitted += 1
+    assert 5 < fitted < 21

@@ -26,6 +26,8 @@ _FREQUENCY = 3  # its channel
 _MOST_SUSPECTS = 10
 _MOST_ROUNDS, _SETTLED, _PROBE = 12, 1e-3, 1e-4
 _STRIDES = 0.5 ** np.arange(6)
+# A first guess counts the losses as load. Near the units' limits that may be more than they can carry.
+_LOSS_SHARES = np.array([0.005, 0.01, 0.02, 0.04, 0.08])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,6 +149,11 @@ def _descend(
         return np.asarray(((model.readings(states, limited=limited) - values) / deviations)[:, is_read])
 
     now = misses(state[np.newaxis])[0]
+    if np.isnan(now).any():
+        lighter = model.with_less_load(state, _LOSS_SHARES)
+        there = misses(lighter)
+        first = int(np.isnan(there).any(axis=1).argmin())
+        state, now = lighter[first], there[first]
     if not is_read.any() or np.isnan(now).any():
         return None
     cost = float(now @ now + state @ state)

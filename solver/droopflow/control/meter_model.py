@@ -99,6 +99,13 @@ class MeterModel:
             state[0] = ((p_kw[: sources.stop].sum() - p_kw[sources.stop :].sum()) / case.load_kw - 1) / _LOAD
         return state
 
+    @staticmethod
+    def with_less_load(state: Floats, shares: Floats) -> Floats:
+        """A state for each of the `shares` by which the whole load is lowered."""
+        states = np.tile(state, (len(shares), 1))
+        states[:, 0] -= shares * (1 / _LOAD + state[0])
+        return states
+
     def load_factor(self, state: Floats) -> float:
         """The total load over the forecast's."""
         load_p = self._grid.points.load_p[0]
