@@ -192,6 +192,24 @@ async def test_without_a_safe_plan_a_set_that_failed_is_tried_again_as_soon_as_i
 
 
 @in_loop
+async def test_a_rest_is_no_longer_for_a_clock_that_went_back_while_the_controller_was_down(tmp_path):
+    options = {"forecast_age_s": 7200, "store_path": tmp_path / "store"}
+    async with open_site(PAIR.replace(generators=PAIR.generators[:2])) as site:
+        async with site.controlled(**options) as mgcc:
+            site.plant.engines.failing.add("C")
+            await mgcc.play(170)
+            site.at(125)
+            await site.settled(lambda: site.stage("C") == "stopped")
+        site.clock.set(earlier := BEGIN - timedelta(hours=11))
+        async with site.controlled(**options) as mgcc:
+            await mgcc.play(170)
+            assert "start_failed" in await mgcc.alerts()
+            site.clock.set(earlier + timedelta(seconds=3601))
+            await mgcc.play(170)
+            assert ("start_failed" in await mgcc.alerts(), site.stage("C")) == (False, "warming")
+
+
+@in_loop
 async def test_a_tripped_unit_returns_off_the_bus_and_is_brought_in():
     case = busbar(genset("A", stoppable=False, p_min_kw=10), genset("C", stoppable=False, start_s=30))
     async with open_site(case) as site, site.controlled() as mgcc:

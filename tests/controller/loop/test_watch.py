@@ -4,6 +4,7 @@ import asyncio
 import math
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 
@@ -104,6 +105,22 @@ async def test_a_dead_grid_is_alerted_and_brought_back():
         assert not plant.operating_point().converged
         await until(mgcc, lambda alerts, case: not alerts and case.load_kw == pytest.approx(2125, rel=0.01))
         assert ("dead_grid" in await raised(mgcc), is_sound(plant)) == (True, True)
+
+
+@in_loop
+async def test_the_first_plan_after_a_restart_is_for_what_the_meters_show(tmp_path):
+    plant = Plant(ISLAND)
+    async with open_plant(plant, ANY_PORT) as address, open_async_channel(address) as channel:
+        devices = {unit_id: SimulatedDevice(channel, unit_id) for unit_id in UNITS}
+        with DispatchPlanner(None, SearchOptions(budget=500), deadline_s=60) as planner:
+            life = partial(controller, (ISLAND, planner), store_path=tmp_path / "store")
+            async with life(open_loop=True) as mgcc, agents(mgcc.address, devices):
+                await mgcc.outcome(await submit(mgcc, CALM))
+            plant.set_conditions(CALM.replace(load_kw=3100))
+            # The next reports come too late for the watch.
+            async with life() as mgcc, agents(mgcc.address, devices, period_s=60):
+                await mgcc.wait_for_interval("restart")
+                assert (await planned_for(mgcc)).load_kw == pytest.approx(3100, rel=0.01)
 
 
 @needs_prometheus

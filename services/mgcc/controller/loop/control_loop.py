@@ -20,6 +20,7 @@ from mgcc.controller.loop.planner import Proposal
 from mgcc.controller.loop.ride_through import mark_lost_ride_through
 from mgcc.controller.loop.sending import Rollout
 from mgcc.controller.loop.situation import situation_of
+from mgcc.controller.loop.watch import Watch
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import RETRY_S
 from mgcc.rpc.messages import forecast_message, setting_message, settings_messages
@@ -54,6 +55,10 @@ class ControlLoop:
             await self._fleet.wait_until(
                 lambda: all(unit.link for unit in units if unit.expected), self._options.ack_timeout_s
             )
+            try:
+                await Watch(grid).first_look()
+            except Exception:
+                log.exception("%s: the estimate broke", grid.id, extra=grid.log_fields())
         while True:
             interval = grid.current = await self._next_interval()
             reach("interval started")

@@ -62,6 +62,7 @@ class Fleet:
         for unit_id in holdings.keys() & self.units.keys():
             unit, holding = self.units[unit_id], holdings[unit_id]
             holding.offers = [offer if offer.version else unit.own for offer in holding.offers]
+            holding.record.end_by(self._clock.now())
             with suppress(InputError):
                 for offer in holding.offers:
                     self._require_fit(unit, offer)
@@ -151,6 +152,8 @@ class Fleet:
         if self._set_tripped(unit, tripped) or news:
             self._record(unit)
         count_report(self._case, unit)
+        if unit.reports == 1:
+            self._heard.set()
         if ready > unit.ready:
             self._replan("ready")
         unit.ready = ready

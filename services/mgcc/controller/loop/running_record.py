@@ -55,6 +55,12 @@ class RunningRecord:
             if isinstance(value, datetime):
                 setattr(self, name, value + jump)
 
+    def end_by(self, now: datetime) -> None:
+        """No event lies ahead. A stored one seems to, if the clock went back with the controller down."""
+        for name, value in vars(self).items():
+            if isinstance(value, datetime):
+                setattr(self, name, min(value, now))
+
     def rest_end(self, clock: Clock) -> datetime | None:
         """If a start has failed lately, when the set may be tried again."""
         end = self.failed_at and self.failed_at + timedelta(seconds=REST_AFTER_FAILURE_S)

@@ -65,6 +65,24 @@ class Watch:
             if not self._is_overtaken():
                 self._judge(situation, estimate)
 
+    async def first_look(self) -> None:
+        """Before the first plan after a start, when all that the meters had taught is lost.
+
+        On a forecast that has proved wrong, that plan might stop the very sets that carry the load.
+        """
+        grid = self._grid
+        if grid.queue.position.forecast is None or grid.queue.due_id() or grid.options.open_loop:
+            return
+        units = grid.fleet.units.values()
+        await grid.fleet.wait_until(
+            lambda: all(unit.reports for unit in units if unit.link), grid.options.ack_timeout_s
+        )
+        if grid.fresh_readings() and (situation := situation_of(grid)):
+            estimate = await self._estimate(situation)
+            is_off = estimate.powers_fit and leaves_band(grid.case, situation.forecast, estimate.forecast)
+            if is_off and not grid.queue.due_id():
+                self._correct(estimate)
+
     def _is_overtaken(self) -> bool:
         """By a plan, or by a forecast that is due: the error of the one before it would count twice."""
         grid = self._grid
