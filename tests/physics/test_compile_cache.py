@@ -9,7 +9,7 @@ import sys
 import pytest
 
 PROGRAM = """
-from droopflow.physics.kernel.compiler import entry
+from droopflow.compiler import entry
 
 @entry
 def double(x):

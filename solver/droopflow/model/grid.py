@@ -8,6 +8,7 @@ import cmath
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +75,9 @@ class Points(NamedTuple):
 
     def tiled(self, times: int) -> "Points":
         """All the rows, this many times over."""
-        return self._changed(lambda array: np.tile(array, (times, 1)))
+        return self._changed(
+            lambda array: array[None].repeat(times, axis=0).reshape(times * len(array), array.shape[1])
+        )
 
     def take(self, rows: Any) -> "Points":
         """The flows at an index array or a slice."""
@@ -95,6 +98,17 @@ class Grid:
     network: Network
     closed: Bools
     points: Points
+
+    @cached_property
+    def has_line_ratings(self) -> bool:
+        return bool(self.network.branches[:, INVERSE_LIMIT].any())
+
+    @cached_property
+    def bands(self) -> tuple[float, float, float, float]:
+        """The least and the most frequency, and voltage."""
+        case, (low_hz, high_hz) = self.case, self.case.frequency_range_hz
+        voltages = float(case.limits.v_min_pu), float(case.limits.v_max_pu)
+        return low_hz / case.frequency_hz, high_hz / case.frequency_hz, *voltages
 
     @property
     def signal_bus(self) -> int | None:

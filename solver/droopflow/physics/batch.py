@@ -3,7 +3,8 @@
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise
+from operator import is_not
 from typing import Any, Literal
 
 import numpy as np
@@ -34,11 +35,11 @@ class Flows:
     @property
     def status(self) -> Ints:
         """tables.CONVERGED, or the cause of one island's failure."""
-        return np.asarray(self.summary[:, tables.STATUS].max(axis=0), dtype=np.int64)
+        return self.most(tables.STATUS).astype(np.int64)
 
     @property
     def converged(self) -> Bools:
-        return np.asarray(self.status == tables.CONVERGED)
+        return np.asarray(self.most(tables.STATUS) == tables.CONVERGED)
 
     @property
     def frequency(self) -> Floats:
@@ -86,15 +87,20 @@ class Flows:
 
     def total(self, row: int) -> Floats:
         """A row of the summary, added over the islands."""
-        return np.asarray(self.summary[:, row].sum(axis=0))
+        return self._over_islands(np.add, row)
 
     def least(self, row: int) -> Floats:
         """A row of the summary, at its least over the islands."""
-        return np.asarray(self.summary[:, row].min(axis=0))
+        return self._over_islands(np.minimum, row)
 
     def most(self, row: int) -> Floats:
         """A row of the summary, at its most over the islands."""
-        return np.asarray(self.summary[:, row].max(axis=0))
+        return self._over_islands(np.maximum, row)
+
+    def _over_islands(self, combine: np.ufunc, row: int) -> Floats:
+        summary = self.summary
+        combined: Floats = summary[0, row].copy() if len(summary) == 1 else combine.reduce(summary[:, row])
+        return combined
 
 
 def solve_batch(
@@ -128,7 +134,9 @@ def solve_batch(
         ):
             raise ValueError("unit_bus must keep each unit in its own island")
         rules = Rules(tolerance or 0.0, limited, topology.shares_signal[index], tolerance is not None)
-        island_start = start._replace(frequency=_plain(start.frequency[:, index : index + 1], np.float64))
+        island_start = start
+        if start is not _FLAT:
+            island_start = start._replace(frequency=_plain(start.frequency[:, index : index + 1], np.float64))
         solve = partial(
             solve_rows,
             network,
@@ -137,7 +145,7 @@ def solve_batch(
             points,
             island_start,
             rules,
-            out._replace(summary=summary[index]),
+            Outputs(summary[index], *out[1:]),
         )
         share_out(solve, island, len(network.responders), count, threads)
     return Flows(summary, topology.island_of_bus >= 0, points, out)
@@ -154,7 +162,8 @@ def _writable(parts: Any, sample: NDArray[Any]) -> Any:
 
 
 def _require_indices(name: str, indices: NDArray[Any], count: int) -> None:
-    if indices.size and (indices.min() < 0 or indices.max() >= count):
+    # Read without its sign, a negative index is huge.
+    if indices.size and np.maximum.reduce(indices.view(np.uint64), axis=None) >= count:
         raise ValueError(f"{name} must lie in 0 … {count - 1}")
 
 
@@ -162,19 +171,18 @@ def _checked(grid: Grid, points: Points, count: int | None) -> tuple[Points, int
     """The points as plain arrays, and the number of flows. The kernel trusts these shapes."""
     arrays: list[Any] = list(points)
     own_are_plain = grid.points.load_p.flags.writeable
-    for index, own in enumerate(grid.points):
-        array = arrays[index]
-        if array is own and own_are_plain:
-            continue
+    changed = compress(range(len(arrays)), map(is_not, arrays, grid.points))
+    for index in changed if own_are_plain else range(len(arrays)):
+        array, own = arrays[index], grid.points[index]
         if count is None and len(array) != 1:
             count = len(array)
         if array.shape != (count, own.shape[1]) and array.shape != own.shape:
             raise ValueError(
                 f"{Points._fields[index]} has the shape {array.shape}, not ({count or 1}, {own.shape[1]})"
             )
+        arrays[index] = array = _plain(array, own.dtype)
         if own.dtype.kind == "i":
             _require_indices(Points._fields[index], array, len(grid.bus_index))
-        arrays[index] = _plain(array, own.dtype)
     return Points(*arrays), 1 if count is None else count
 
 
@@ -197,10 +205,10 @@ def _allocate_outputs(grid: Grid, topology: Topology, count: int, detail: Detail
     heights += [0 if detail == "summary" else buses, 2 * buses * phasors, 2 * len(grid.closed) * phasors]
     # One block costs far fewer page faults than eight.
     block = np.empty((sum(heights), count))
-    out = Outputs(*(block[first:stop] for first, stop in pairwise(accumulate(heights, initial=0))))
+    out = Outputs(*[block[first:stop] for first, stop in pairwise(accumulate(heights, initial=0))])
     # The kernel writes all but open branches and dead buses.
     out.current.fill(0.0)
-    if topology.island_of_bus.min() < 0:
+    if sum(island.size for island in topology.islands) < buses:
         out.magnitude.fill(0.0)
         out.voltage.fill(0.0)
     return out

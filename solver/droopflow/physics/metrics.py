@@ -59,7 +59,9 @@ METRICS: dict[str, Callable[[Grid, Flows], Floats]] = {
     "loss_kw": lambda grid, flows: grid.base_kva * flows.total(tables.LOSS_P),
     "loss_kvar": lambda grid, flows: grid.base_kva * flows.total(tables.LOSS_Q),
     "inverse_vsi": _inverse_vsi,
-    "voltage_variation": lambda grid, flows: flows.total(tables.VOLTAGE_ERROR_SUM) / flows.live.sum(),
+    "voltage_variation": lambda grid, flows: (
+        flows.total(tables.VOLTAGE_ERROR_SUM) / np.count_nonzero(flows.live)
+    ),
     "max_voltage_error": _max_voltage_error,
     "voltage_deviation": lambda grid, flows: np.abs(1 - flows.summary[0, tables.V_FIRST]),
     "frequency_deviation": lambda grid, flows: np.abs(1 - flows.frequency).max(axis=1),

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 from droopflow.physics.kernel.lanes import WIDTH
-from droopflow.physics.kernel.tables import Island, Work, allocate_work
+from droopflow.physics.kernel.tables import Island, Work, empty_work
 
 # About 0.15 ms of work, several times the cost of a call.
 _NODES_IN_LEAST_PIECE = 6000
@@ -23,7 +23,7 @@ def share_out(
     least = max(_NODES_IN_LEAST_PIECE // island.size, WIDTH)
     threads = min(threads, count // (2 * least))
     if threads < 2:
-        solve(allocate_work(island, responders), 0, count)
+        solve(empty_work(island, responders), 0, count)
         return
     spans, first = [], 0
     while first < count:
@@ -33,7 +33,7 @@ def share_out(
     waiting = iter(spans)
 
     def work_through() -> None:
-        work = allocate_work(island, responders)
+        work = empty_work(island, responders)
         for span in waiting:
             solve(work, *span)
 

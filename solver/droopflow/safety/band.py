@@ -74,7 +74,7 @@ def at_corners(points: Points, count: int, corners: tuple[Corner, ...]) -> Point
     """Each of `count` points at each corner: row c·count + k is point k at corner c."""
 
     def by_corner(values: Floats, factors: Floats) -> Floats:
-        rows = np.broadcast_to(values, (count, values.shape[1])) * factors[:, None, :]
+        rows = np.multiply(values, factors[:, None, :], out=np.empty((len(corners), count, values.shape[1])))
         return rows.reshape(len(corners) * count, values.shape[1])
 
     output = np.array([corner.renewables for corner in corners])

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droopflow.model.grid import INVERSE_LIMIT, Floats, Grid, Ints, Points
+from droopflow.compiler import entry, inlined
+from droopflow.model.grid import Floats, Grid, Ints, Points
 from droopflow.physics.batch import Flows
 from droopflow.physics.kernel import tables
-from droopflow.physics.kernel.compiler import entry, inlined
+from droopflow.physics.kernel.memory import of_flow
 from droopflow.physics.topology import Topology
 
 # The breach of every limit by a flow without equilibrium: worse than any that has one.
@@ -36,7 +37,7 @@ def pinned(points: Points) -> Points:
     """The points with each unit that has no range held in place, as its limits would hold it."""
     for low, high, offset, gain in (("p_min", "p_max", "p0", "p_gain"), ("q_min", "q_max", "q0", "q_gain")):
         stuck = getattr(points, low) >= getattr(points, high)
-        if stuck.any():
+        if np.count_nonzero(stuck):
             held_at = np.where(stuck, getattr(points, low), getattr(points, offset))
             points = points._replace(
                 **{offset: held_at, gain: np.where(stuck, _RIGID_GAIN, getattr(points, gain))}
@@ -58,7 +59,7 @@ def limit_names(grid: Grid, topology: Topology) -> list[Limit]:
         limits += [
             Limit(f"{kind}_power_pct", f"{kind} power", unit.id, 100.0, True) for unit in case.generators
         ]
-    if grid.network.branches[:, INVERSE_LIMIT].any():
+    if grid.has_line_ratings:
         limits += [Limit("current_pct", "highest current", island, 100.0) for island in islands]
     return limits
 
@@ -69,13 +70,11 @@ def breaches(grid: Grid, flows: Flows) -> Floats:
     The flows are solved without unit limits, so that a unit that is driven past one shows here.
     Voltage and frequency count in half-widths of their band, and powers in the unit's rating.
     """
-    case, points, raw = grid.case, flows.points, flows.raw
-    f_min, f_max = (hz / case.frequency_hz for hz in case.frequency_range_hz)
+    points, raw, buses = flows.points, flows.raw, flows.live.nonzero()[0]
     islands, _, count = flows.summary.shape
-    buses, has_ratings = np.flatnonzero(flows.live), bool(grid.network.branches[:, INVERSE_LIMIT].any())
     if len(raw.magnitude) < len(flows.live):
         raise ValueError("the flows were solved without their voltages")
-    result = np.empty((islands * (1 + has_ratings) + len(buses) + 3 * len(raw.unit_p), count))
+    result = np.empty((islands * (1 + grid.has_line_ratings) + len(buses) + 3 * len(raw.unit_p), count))
     _fill(
         flows.summary,
         raw.magnitude,
@@ -83,7 +82,7 @@ def breaches(grid: Grid, flows: Flows) -> Floats:
         raw.unit_p,
         raw.unit_q,
         (points.rating, points.p_min, points.p_max, points.q_min, points.q_max),
-        (f_min, f_max, float(case.limits.v_min_pu), float(case.limits.v_max_pu)),
+        grid.bands,
         result,
     )
     return result
@@ -100,12 +99,6 @@ def _outside_band(values: Floats, low: float, high: float, out: Floats) -> None:
 def _outside_range(power: float, low: float, high: float, per_rating: float) -> float:
     # A unit without any range is held by its limit on purpose.
     return max(power - high, low - power) * per_rating if high > low else -1.0
-
-
-@inlined
-def _of(array: Floats, flow: int, unit: int) -> float:
-    value: float = array[flow if len(array) > 1 else 0, unit]
-    return value
 
 
 @entry
@@ -128,10 +121,14 @@ def _fill(
     for unit in range(len(p)):
         of_p, of_q, of_s = out[first + unit], out[first + len(p) + unit], out[first + 2 * len(p) + unit]
         for flow in range(count):
-            size, active, reactive = _of(rating, flow, unit), p[unit, flow], q[unit, flow]
+            size, active, reactive = of_flow(rating, flow, unit), p[unit, flow], q[unit, flow]
             per_rating = 1 / size if size > 0 else 0.0
-            of_p[flow] = _outside_range(active, _of(p_min, flow, unit), _of(p_max, flow, unit), per_rating)
-            of_q[flow] = _outside_range(reactive, _of(q_min, flow, unit), _of(q_max, flow, unit), per_rating)
+            of_p[flow] = _outside_range(
+                active, of_flow(p_min, flow, unit), of_flow(p_max, flow, unit), per_rating
+            )
+            of_q[flow] = _outside_range(
+                reactive, of_flow(q_min, flow, unit), of_flow(q_max, flow, unit), per_rating
+            )
             of_s[flow] = math.sqrt(active * active + reactive * reactive) * per_rating - 1
     for island in range(len(out) - first - 3 * len(p)):
         for flow in range(count):

@@ -14,6 +14,7 @@ MARGIN = 1e-6
 RESTORING_STEPS = 5
 _CLIFF = 100.0  # a hundred gross breaches
 _NEAREST_PER_VARIABLE = 2
+_GRADIENTS_TO_SPARE = 8
 
 
 def polished_variables(space: Space) -> NDArray[np.intp]:
@@ -33,13 +34,16 @@ class LocalModel:
         self._problem, self._start, self._weights, self._deadline = problem, start, weights, deadline
         self._free = polished_variables(problem.space)
         self._lower, self._upper = problem.space.lower[self._free], problem.space.upper[self._free]
+        self._span = self._upper - self._lower
         self._allowed = evaluations - RESTORING_STEPS
         self._best_score = (np.inf, np.inf)
         self._cached = (b"", np.empty(0))
+        self._foreseen = (b"", np.empty((0, 0)))  # the slopes at a trial
+        self._trials, self._first_trial_was_taken = 0, True
         self.best: Population | None = None
         self.spent = 0
         # The last iterate, with its values and their Jacobian.
-        self.point: Floats = (start[self._free] - self._lower) / (self._upper - self._lower)
+        self.point: Floats = (start[self._free] - self._lower) / self._span
         self.values: Floats = np.empty(0)
         self.slopes: Floats = np.empty((0, 0))
 
@@ -51,12 +55,31 @@ class LocalModel:
             self._cached = (key, self._evaluate(point[None])[0])
         return self._cached[1]
 
+    def trial_at(self, point: Floats) -> Floats:
+        """The values at a step of a line search.
+
+        A call of the problem costs as much as a gradient's rows. So while first trials are being taken, the
+        slopes come in the same batch.
+        """
+        if (key := point.tobytes()) != self._cached[0]:
+            self._trials += 1
+            can_waste = self.spent + _GRADIENTS_TO_SPARE * len(point) < self._allowed
+            if self._trials == 1 and self._first_trial_was_taken and can_waste:
+                steps = _difference_steps(point)
+                table = self._evaluate(np.concatenate((point[None], point + np.diag(steps))))
+                self._cached, self._foreseen = (key, table[0]), (key, (table[1:] - table[0]).T / steps)
+        return self.values_at(point)
+
     def slopes_at(self, point: Floats) -> Floats:
-        if not self.slopes.size or not np.array_equal(point, self.point):
+        if not self.slopes.size or (point != self.point).any():
             values = self.values_at(point)
-            steps = np.where(point > 1 - _DIFFERENCE_STEP, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
-            self.slopes = (self._evaluate(point + np.diag(steps)) - values).T / steps
+            if point.tobytes() == self._foreseen[0]:
+                self.slopes = self._foreseen[1]
+            else:
+                steps = _difference_steps(point)
+                self.slopes = (self._evaluate(point + np.diag(steps)) - values).T / steps
             self.point, self.values = point.copy(), values
+            self._trials, self._first_trial_was_taken = 0, self._trials <= 1
         return self.slopes
 
     def secants_at(self, point: Floats, reach: Floats) -> tuple[Floats, Floats]:
@@ -78,10 +101,9 @@ class LocalModel:
         late = time.monotonic() >= self._deadline
         if late or self.spent + len(points) > self._allowed or not np.isfinite(points).all():
             raise SpentError
-        candidates = np.repeat(self._start[None], len(points), axis=0)
-        candidates[:, self._free] = (self._lower + points * (self._upper - self._lower)).clip(
-            self._lower, self._upper
-        )
+        candidates = self._start[None].repeat(len(points), axis=0)
+        free = self._lower + points * self._span
+        candidates[:, self._free] = np.minimum(np.maximum(free, self._lower), self._upper)
         evaluation = self._problem.evaluate(candidates)
         self.spent += len(points)
         merit = (evaluation.objectives * self._weights).sum(axis=1)
@@ -91,6 +113,10 @@ class LocalModel:
             self._best_score = score
             self.best = Population(candidates, evaluation.objectives, violation).take(np.array([row]))
         return np.concatenate((merit[:, None], evaluation.constraints), axis=1)
+
+
+def _difference_steps(point: Floats) -> Floats:
+    return np.where(point > 1 - _DIFFERENCE_STEP, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
 
 
 def near_constraints(model: LocalModel) -> NDArray[np.intp]:

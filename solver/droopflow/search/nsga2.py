@@ -4,8 +4,9 @@ import moocore
 import numpy as np
 
 from droopflow.search.operators import Ranked, mutate, simulated_binary, tournament
-from droopflow.search.population import Indices, Population, crowding
+from droopflow.search.population import Indices, Population
 from droopflow.search.problem import Floats
+from droopflow.search.thinning import crowding
 
 _CROSSOVER_PROBABILITY = 0.9
 
@@ -18,10 +19,8 @@ def crowded_order(population: Population) -> Indices:
     front, room = np.zeros((2, len(population)))
     feasible = np.flatnonzero(violation == 0)
     if len(feasible) > 1:
-        front[feasible] = moocore.pareto_rank(objectives[feasible])
-        for level in np.unique(front[feasible]):
-            rows = feasible[front[feasible] == level]
-            room[rows] = crowding(objectives[rows])
+        front[feasible] = ranks = moocore.pareto_rank(objectives[feasible])
+        room[feasible] = crowding(objectives[feasible], ranks)
     return np.lexsort((-room, front, violation))
 
 

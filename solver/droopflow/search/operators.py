@@ -113,6 +113,7 @@ def breed(space: Space, random: Generator, parents: Floats, mates: Floats) -> Fl
 
 def redraw_integers(space: Space, random: Generator, rows: Floats) -> None:
     """One in each row. Integers often name places, and the best need not be numbered near this one."""
-    if len(integers := np.flatnonzero(space.integer)):
-        genes = random.choice(integers, len(rows))
-        rows[np.arange(len(rows)), genes] = random.uniform(space.lower[genes] - 0.5, space.upper[genes] + 0.5)
+    if len(integers := space.integer.nonzero()[0]):
+        genes, place = integers[random.integers(len(integers), size=len(rows))], random.random(len(rows))
+        lowest = space.lower[genes] - 0.5
+        rows[np.arange(len(rows)), genes] = lowest + place * (space.upper[genes] + 0.5 - lowest)

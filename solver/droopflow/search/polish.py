@@ -6,6 +6,7 @@ them; as its iterates still come from outside, a run that is cut short ends with
 Many variables get `linear_steps.py` in its place.
 """
 
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -23,6 +24,9 @@ _TOLERANCE = 1e-9
 _FIRST_GRADIENT = 100.0
 # SLSQP needs about an iteration for every other variable, and each costs their cube.
 _MOST_SLSQP_VARIABLES = 60
+# Along a kink it creeps on for ever. It is stopped when so many iterates, all nearly feasible, differ by less
+# than this share of the objective.
+_STEPS_OF_A_STALL, _STALL, _SLIGHT_BREACH = 6, 1e-6, 2e-4
 
 
 @dataclass(frozen=True)
@@ -53,14 +57,22 @@ class _Overstepped(Exception):
     """An iterate breaks a constraint that SLSQP was not shown."""
 
 
+class _Stalled(Exception):
+    """The iterates gain nothing more."""
+
+
 def _descend(model: LocalModel) -> bool:
     """Run SLSQP until it ends by itself, and tell whether it converged."""
     model.slopes_at(model.point)
     shown = np.zeros(len(model.values), dtype=np.bool_)
     while True:
         shown[near_constraints(model)] = True
-        with suppress(_Overstepped):
+        try:
             return _run_slsqp(model, shown)
+        except _Overstepped:
+            continue
+        except _Stalled:
+            return False
 
 
 def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_]) -> bool:
@@ -68,6 +80,7 @@ def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_]) -> bool:
     origin = model.values[0]
     scale = max(float(np.linalg.norm(model.slopes[0])), 1e-4 * abs(origin)) or 1.0
     scale /= _FIRST_GRADIENT
+    recent = deque[float](maxlen=_STEPS_OF_A_STALL)
 
     def watch_hidden(point: Floats) -> None:
         breached = hidden[model.values_at(point)[hidden] > 0]
@@ -77,15 +90,20 @@ def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_]) -> bool:
     def gradient(point: Floats) -> Floats:
         watch_hidden(point)
         scaled: Floats = model.slopes_at(point)[0] / scale
+        if model.values[1:].max(initial=0.0) > _SLIGHT_BREACH:
+            recent.clear()
+        recent.append(float(model.values[0]))
+        if len(recent) == _STEPS_OF_A_STALL and max(recent) - min(recent) < _STALL * abs(recent[-1]):
+            raise _Stalled
         return np.ascontiguousarray(scaled)
 
     room = {
         "type": "ineq",
-        "fun": lambda point: -MARGIN - model.values_at(point)[rows],
+        "fun": lambda point: -MARGIN - model.trial_at(point)[rows],
         "jac": lambda point: -model.slopes_at(point)[rows],
     }
     result = minimize(
-        lambda point: (model.values_at(point)[0] - origin) / scale,
+        lambda point: (model.trial_at(point)[0] - origin) / scale,
         model.point,
         jac=gradient,
         method="SLSQP",

@@ -1,7 +1,6 @@
 """Evaluated candidates, and the ways to order them."""
 
 from dataclasses import dataclass
-from functools import cache, reduce
 from typing import Self
 
 import moocore
@@ -9,14 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from droopflow.search.problem import Floats, Problem
+from droopflow.search.thinning import crowding, thinned
 
 Indices = NDArray[np.intp]
 
 ARCHIVE_SIZE = 200
 # During a search: a point that is thinned out early could be dominated by nothing that comes later.
 WORKING_ARCHIVE_SIZE = 800
-_MOST_KNEES = 128
-_ROOM_OF_A_KNEE = 1e3  # more than any row but an extreme one has
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,18 +49,6 @@ class Population:
         return self.take(np.linspace(0, len(self) - 1, min(count, len(self))).round().astype(np.intp))
 
 
-def crowding(objectives: Floats) -> Floats:
-    """The room around each row: the sides of the box between its neighbours. Infinite at the extremes."""
-    room = np.zeros(len(objectives))
-    for column in objectives.T:
-        order = column.argsort()
-        values = column[order]
-        if values[-1] > values[0]:
-            room[order[1:-1]] += (values[2:] - values[:-2]) / (values[-1] - values[0])
-            room[order[[0, -1]]] = np.inf
-    return room
-
-
 def _rising(rows: Indices, scores: Floats) -> tuple[Indices, Indices]:
     """The rows by rising score: the first with each score, and those that repeat one."""
     order = scores[rows].argsort(kind="stable")
@@ -87,26 +73,6 @@ def best_first(population: Population) -> Indices:
     return np.concatenate((feasible, *_rising(np.flatnonzero(violation), violation), repeats))
 
 
-@cache
-def _directions(objectives: int) -> Floats:
-    """The inverse components of fixed rays, a column each. The first is the diagonal."""
-    rays = np.abs(np.random.default_rng(0).standard_normal((objectives, _MOST_KNEES)))
-    rays[:, 0] = 1.0
-    return 1 / rays
-
-
-def _knees(objectives: Floats, count: int) -> Indices:
-    """For each ray from beyond the front's worst corner, the row that lets it reach farthest.
-
-    These rows hold most of the hypervolume, and a plan is chosen among them. Crowding alone would thin them
-    as much as the front's long flat ends.
-    """
-    low, span = objectives.min(axis=0), np.ptp(objectives, axis=0)
-    gains = 1.1 - (objectives - low) / np.where(span > 0, span, 1.0)
-    rays = _directions(objectives.shape[1])[:, :count]
-    return np.asarray(reduce(np.minimum, map(np.multiply.outer, rays, gains.T)).argmax(axis=1))
-
-
 def archive(*parts: Population, size: int = ARCHIVE_SIZE) -> Population:
     """The feasible rows that no other dominates, by rising first objective; or the least-violating row."""
     population = Population.join(*parts)
@@ -117,11 +83,5 @@ def archive(*parts: Population, size: int = ARCHIVE_SIZE) -> Population:
     if objectives.shape[1] == 1:
         return population.take(rows[objectives[rows, 0].argmin(0, keepdims=True)])
     rows = rows[moocore.is_nondominated(objectives[rows])]
-    is_knee = np.zeros(len(population), dtype=np.bool_)
-    if len(rows) > size:
-        is_knee[rows[_knees(objectives[rows], min(size // 2, _MOST_KNEES))]] = True
-    while (excess := len(rows) - size) > 0:
-        # A few at a time: dropping every crowded row at once would leave holes where they stood.
-        room = np.where(is_knee[rows], _ROOM_OF_A_KNEE, 0.0) + crowding(objectives[rows])
-        rows = np.delete(rows, room.argsort(kind="stable")[: 1 + excess // 4])
+    rows = rows[thinned(objectives[rows], size)]
     return population.take(rows[objectives[rows, 0].argsort(kind="stable")])

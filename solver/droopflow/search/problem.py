@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from droopflow.compiler import entry
+
 Floats = NDArray[np.float64]
 
 
@@ -27,8 +29,18 @@ class Evaluation(NamedTuple):
     @property
     def violation(self) -> Floats:
         """Zero for a feasible candidate, and the sum of its breaches otherwise."""
-        total: Floats = np.maximum(self.constraints, 0.0).sum(axis=1)
+        total = np.zeros(len(self.constraints))
+        _add_breaches(np.ascontiguousarray(self.constraints.T, dtype=np.float64), total)
         return total
+
+
+@entry
+def _add_breaches(constraints: Floats, total: Floats) -> None:
+    # In one order for any batch, where NumPy's would depend on its size and layout.
+    for row in range(len(constraints)):
+        values = constraints[row]
+        for candidate in range(len(total)):
+            total[candidate] += 0.0 if values[candidate] <= 0 else values[candidate]
 
 
 class Problem(Protocol):

@@ -1,7 +1,7 @@
 """The kernel's entry: cut a run of flows into blocks, and solve each."""
 
+from droopflow.compiler import entry
 from droopflow.model.grid import Ints, Network, Points
-from droopflow.physics.kernel.compiler import entry
 from droopflow.physics.kernel.droop import share_load
 from droopflow.physics.kernel.lanes import WIDTH
 from droopflow.physics.kernel.loads import read_loads

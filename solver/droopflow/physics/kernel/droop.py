@@ -5,8 +5,8 @@ which is exact at a gain of zero. Only the Jacobian uses a floor on the gain, so
 fixed-voltage units need no case of their own.
 """
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import Lanes, Mask, anywhere, larger, splat, sqrt, where
 from droopflow.physics.kernel.memory import get, put
 from droopflow.physics.kernel.saturation import SLACK, clamp, pivot

@@ -1,5 +1,6 @@
 """Loads, shunts and constant-power devices: reading a block's values, and their response."""
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import (
     BUS_B_C,
     BUS_B_L,
@@ -16,7 +17,6 @@ from droopflow.model.grid import (
     Network,
     Points,
 )
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import WIDTH, Lanes, Mask, Phasors, conj, norm, phasor, splat, sqrt
 from droopflow.physics.kernel.memory import get, get_phasor, put, read
 from droopflow.physics.kernel.response import Response
@@ -70,21 +70,36 @@ def _add_end_shunt(work: Work, node: int, branches: Floats, row: int) -> None:
         add_shunt(work, node, g, b_c, b_l)
 
 
+@inlined
+def _field_for_devices(work: Work, node: int, field: int) -> int:
+    """A plain node has none: devices join its constant-power load."""
+    if field == SHUNT_B_C:
+        _make_general(work, node)
+    return field if work.marks[node, IS_GENERAL] else field - FIXED_LOAD + LOAD
+
+
 @step
 def _add_devices(
     work: Work, tree: Ints, buses: Ints, values: Floats, sign: float, field: int, rows: Rows
 ) -> None:
     """Add each device's value to a field of its node. The node may differ from flow to flow."""
     for device in range(buses.shape[1]):
+        if buses.shape[0] == 1:
+            node = tree[buses[0, device], NODE_OF_BUS]
+            if node >= 0:
+                target = _field_for_devices(work, node, field)
+                put(
+                    work.nodes,
+                    node,
+                    target,
+                    get(work.nodes, node, target) + sign * read(values, device, rows),
+                )
+            continue
         for lane in range(WIDTH):
             node = tree[bus_in_lane(buses, device, rows, lane), NODE_OF_BUS]
             if node >= 0:
-                if field == SHUNT_B_C:
-                    _make_general(work, node)
                 row = 0 if values.shape[0] == 1 else rows[0] + (lane if lane < rows[1] else 0)
-                # A plain node has no field for devices: they join its constant-power load.
-                target = field if work.marks[node, IS_GENERAL] else field - FIXED_LOAD + LOAD
-                work.nodes[node, target, lane] += sign * values[row, device]
+                work.nodes[node, _field_for_devices(work, node, field), lane] += sign * values[row, device]
 
 
 @step

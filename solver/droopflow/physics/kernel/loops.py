@@ -5,8 +5,8 @@ The core's links add admittances between those nodes, and eliminating all but th
 two equations as a tree does.
 """
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Floats, Ints, Network, R, X
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import Lanes, Mask, Phasors, conj, larger, norm, phasor, splat, where
 from droopflow.physics.kernel.memory import get_phasor, put
 from droopflow.physics.kernel.response import (

@@ -8,6 +8,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from droopflow.compiler import inlined
+from droopflow.model.grid import Floats
 from droopflow.physics.kernel.lanes import LANES, PHASORS, VECTOR, WIDTH, broadcast, call_llvm, join
 
 _INDEX = ir.IntType(64)
@@ -98,3 +100,10 @@ put: Callable[..., None] = intrinsic(_put)
 read: Callable[..., Any] = intrinsic(_read)
 # write(array, index, (first, count), value) fills array[index, first : first + count].
 write: Callable[..., None] = intrinsic(_write)
+
+
+@inlined
+def of_flow(array: Floats, flow: int, column: int) -> float:
+    """One flow's entry of an input; one row serves every flow."""
+    value: float = array[flow if len(array) > 1 else 0, column]
+    return value

@@ -19,8 +19,8 @@ A lane that has finished is frozen, so no flow's result depends on its neighbour
 
 from typing import NamedTuple
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Ints, Network
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.droop import advance, leap_to_rating, limit_reactive_power, retreat_units
 from droopflow.physics.kernel.lanes import Lanes, Mask, anywhere, larger, phasor, splat, sqrt, where
 from droopflow.physics.kernel.loops import eliminate_core, substitute_core

@@ -6,8 +6,8 @@ frequency above its dead band and one for below, where a renewable has no room. 
 flow that lets the generators pass theirs.
 """
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Floats, Ints, Network, Points
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.droop import put_law
 from droopflow.physics.kernel.lanes import WIDTH, Lanes, phasor, splat, where
 from droopflow.physics.kernel.loads import Rows, bus_in_lane

@@ -10,8 +10,8 @@ The pair (α, β) is a real 2×2 block A in complex form, with determinant |α|�
 
 from typing import TypeAlias
 
+from droopflow.compiler import inlined
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined
 from droopflow.physics.kernel.lanes import Lanes, Phasors, conj, norm, phasor
 from droopflow.physics.kernel.memory import get_phasor, put
 from droopflow.physics.kernel.tables import ALPHA, BETA, BY_FREQUENCY, BY_SIGNAL, CONSTANT

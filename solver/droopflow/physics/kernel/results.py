@@ -1,8 +1,8 @@
 """From a block's last iterate to its verdict and results. A flow without equilibrium reports zeros."""
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import END_G, INVERSE_LIMIT, Floats, Ints, Network, R, X
 from droopflow.physics.kernel import tables
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import (
     Lanes,
     Mask,

@@ -6,7 +6,7 @@ Newton cycles there. So such a flow is guarded: its level moves the way that the
 no more than a reach that halves at each reversal, while the frequency still balances the active power.
 """
 
-from droopflow.physics.kernel.compiler import inlined
+from droopflow.compiler import inlined
 from droopflow.physics.kernel.lanes import Lanes, Mask, smaller, where
 from droopflow.physics.kernel.response import Response
 

@@ -9,8 +9,8 @@ the last free units stay free and run past their limits. If that state converges
 shortage or surplus. Only where load yields to the signal may all units be clamped.
 """
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import Lanes, Mask, anywhere, larger, smaller, splat, where
 from droopflow.physics.kernel.memory import get, put
 from droopflow.physics.kernel.tables import DEMAND, HIGH, LOW, MODE, RATING, SENSITIVITY

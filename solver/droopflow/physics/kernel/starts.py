@@ -1,7 +1,7 @@
 """The state from which Newton's method starts."""
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Floats, Ints, Network
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.droop import limit_reactive_power
 from droopflow.physics.kernel.lanes import Lanes, Phasors, anywhere, conj, norm, phasor, splat, sqrt
 from droopflow.physics.kernel.loads import Rows

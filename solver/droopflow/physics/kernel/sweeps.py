@@ -1,7 +1,7 @@
 """The two sweeps over the tree: elimination from the leaves, and substitution from the root."""
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import RATIO_IMAG, RATIO_REAL, Floats, Ints, Network, R, X
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import Lanes, Mask, Phasors, larger, norm, phasor, splat, where
 from droopflow.physics.kernel.loads import load_response
 from droopflow.physics.kernel.memory import get_phasor, put

@@ -1,5 +1,6 @@
 """The arrays that the kernel works on, and the meaning of their columns."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -103,11 +104,27 @@ class Outputs(NamedTuple):
     current: Floats  # likewise for each branch: the series current that arrives at its to_bus
 
 
-def allocate_work(island: Island, responders: int = 0) -> Work:
-    """Scratch space for one island."""
+class _Spare(threading.local):
+    """A thread's last work space. Making one costs as much as ten small flows."""
+
+    shape: tuple[int, ...] = ()
+    work: Work
+
+
+_spare = _Spare()
+_MOST_SPARE_ROWS = 2000
+
+
+def empty_work(island: Island, responders: int = 0) -> Work:
+    """Scratch space for one island. It is the calling thread's until its next call."""
     units = len(island.units) + UNITS_PER_RESPONDER * responders
+    shape = island.size, island.chords, len(island.core.neighbour), units
+    if shape == _spare.shape:
+        for table in _spare.work[1:]:
+            table.fill(0)
+        return _spare.work
     links = _aligned_table(island.size + island.chords, NODE_FIELDS)
-    return Work(
+    work = Work(
         nodes=links[: island.size],
         links=links,
         entries=_aligned_table(len(island.core.neighbour), ENTRY_FIELDS),
@@ -115,6 +132,9 @@ def allocate_work(island: Island, responders: int = 0) -> Work:
         marks=np.zeros((island.size, 2), dtype=np.int64),
         unit_node=np.zeros(units, dtype=np.int64),
     )
+    if sum(shape) <= _MOST_SPARE_ROWS:
+        _spare.shape, _spare.work = shape, work
+    return work
 
 
 def _aligned_table(rows: int, fields: int) -> Floats:

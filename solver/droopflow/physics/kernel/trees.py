@@ -1,7 +1,7 @@
 """Spanning trees of the closed branches, for many topologies at once."""
 
+from droopflow.compiler import entry
 from droopflow.model.grid import Bools, Ints
-from droopflow.physics.kernel.compiler import entry
 from droopflow.physics.kernel.tables import BRANCH_ROW, BUS, FACES_FIRST, FAR, NODE_OF_BUS, PARENT
 
 

@@ -1,7 +1,7 @@
 """The generators. Each is a leaf behind its output impedance, and its P and Q are unknowns."""
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Ints, Network, Points
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.droop import demand_after, pull, put_law
 from droopflow.physics.kernel.lanes import (
     WIDTH,

@@ -1,6 +1,6 @@
 """The pieces that controls are made of."""
 
-from droopflow.physics.kernel.compiler import inlined
+from droopflow.compiler import inlined
 from droopflow.physics.kernel.lanes import Lanes
 from droopflow.physics.kernel.saturation import clamp
 

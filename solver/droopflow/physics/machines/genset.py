@@ -14,8 +14,8 @@ The speed is no factor in the stator or the torque. At rest the q axis lies alon
 references are set so that the flow is an equilibrium: they cover the stator's loss and the error field/K.
 """
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import Lanes, Phasors, conj, norm, phasor, splat, sqrt
 from droopflow.physics.kernel.memory import get, get_phasor, put
 from droopflow.physics.machines import tables as t

@@ -13,8 +13,8 @@ The dead time is taken as (1 − s·delay/2)/(1 + s·delay/2). The valve, which 
 at its limits, and the throttle is held to them too.
 """
 
+from droopflow.compiler import inlined
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined
 from droopflow.physics.kernel.lanes import Lanes, larger, splat
 from droopflow.physics.kernel.memory import get, put
 from droopflow.physics.kernel.saturation import clamp

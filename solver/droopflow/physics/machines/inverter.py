@@ -14,8 +14,8 @@ An ideal source makes v* at once. With the inner loops, in the frame that turns 
 The output inductor, which has the last two of the thirteen states, is part of the network.
 """
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import Lanes, Phasors, conj, norm, phasor, splat, sqrt
 from droopflow.physics.kernel.memory import get, get_phasor, put
 from droopflow.physics.kernel.saturation import clamp

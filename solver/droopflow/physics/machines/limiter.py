@@ -9,8 +9,8 @@ Beyond one it is a PI control, since dσ/dt = rate·(p − limit), and it lets g
 flow, P comes first and Q has what is left of the rating circle.
 """
 
+from droopflow.compiler import inlined
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined
 from droopflow.physics.kernel.lanes import Lanes, Phasors, larger, sqrt
 from droopflow.physics.kernel.memory import get, put
 from droopflow.physics.kernel.saturation import clamp

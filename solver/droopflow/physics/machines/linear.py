@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from droopflow.compiler import step
 from droopflow.model.grid import Bools, Floats
-from droopflow.physics.kernel.compiler import step
 from droopflow.physics.kernel.lanes import WIDTH, conj
 from droopflow.physics.kernel.memory import get, get_phasor, put
 from droopflow.physics.kernel.saturation import UNBOUNDED

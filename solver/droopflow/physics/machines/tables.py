@@ -13,10 +13,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from droopflow.compiler import Function, entry
 from droopflow.model.devices import Generator
 from droopflow.model.dynamics import Degov1, Exciter, Genset, Inverter, Machine
 from droopflow.model.grid import Grid
-from droopflow.physics.kernel.compiler import Function, entry
 
 Records: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any

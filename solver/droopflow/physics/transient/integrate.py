@@ -1,7 +1,7 @@
 """The kernel's entry: the classical Runge–Kutta method at a fixed step, on one block of runs."""
 
+from droopflow.compiler import step
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import step
 from droopflow.physics.kernel.lanes import larger, norm, smaller, splat, sqrt, where
 from droopflow.physics.kernel.memory import get, get_phasor, put
 from droopflow.physics.kernel.saturation import UNBOUNDED

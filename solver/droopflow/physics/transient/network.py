@@ -6,9 +6,9 @@ or a dump load truly draws beyond that admittance is the compensation, which is 
 times so that results are smooth in the inputs.
 """
 
+from droopflow.compiler import inlined, step
 from droopflow.model import grid as columns
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import Lanes, Phasors, conj, larger, norm, phasor, sqrt, where
 from droopflow.physics.kernel.memory import get, get_phasor, put
 from droopflow.physics.transient import tables as t

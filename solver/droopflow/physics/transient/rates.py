@@ -4,8 +4,8 @@ The network's frame turns at the island's centre frequency f, so a unit's angle 
 An inverter at its current limit adds a virtual reactance, which is adapted once a step.
 """
 
+from droopflow.compiler import inlined, step
 from droopflow.model.grid import Floats
-from droopflow.physics.kernel.compiler import inlined, step
 from droopflow.physics.kernel.lanes import Lanes, Phasors, conj, norm, phasor, splat, sqrt
 from droopflow.physics.kernel.memory import get, get_phasor, put
 from droopflow.physics.kernel.saturation import clamp

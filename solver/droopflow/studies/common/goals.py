@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,7 @@ class Goals:
     objectives: tuple[str, ...]
     caps: dict[str, float]
 
-    @property
+    @cached_property
     def metrics(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.objectives, *self.caps)))
 
@@ -27,9 +28,9 @@ class Goals:
         """The objectives, each raised by the share `surcharge`, and the constraints with the caps added."""
         if self.caps:
             excesses = [(metrics[name] - cap) / (abs(cap) or 1.0) for name, cap in self.caps.items()]
-            constraints = np.column_stack([constraints, *excesses])
-        objectives = np.column_stack([metrics[name] for name in self.objectives])
-        return Evaluation(objectives + np.abs(objectives) * surcharge[:, np.newaxis], constraints)
+            constraints = np.concatenate((constraints.T, excesses)).T
+        objectives = np.array([metrics[name] for name in self.objectives])
+        return Evaluation((objectives + np.abs(objectives) * surcharge).T.copy(), constraints)
 
     def broken_caps(self, metrics: Mapping[str, float]) -> list[str]:
         """A sentence for each cap that these metrics exceed."""

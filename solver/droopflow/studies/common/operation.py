@@ -6,7 +6,8 @@ the remaining imbalance by rating, and the droop lines are then laid through the
 is smooth and well scaled, where a search of raw (f0, v0, gain) is not.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,10 +24,9 @@ from droopflow.safety.gains import CALM
 from droopflow.safety.held import Held, held_cases
 from droopflow.safety.mixtures import mix
 from droopflow.studies.common.busbars import Busbars
+from droopflow.studies.common.droop_lines import OVERHANG, Layout, asked_setpoints, move_to_solution
 from droopflow.studies.common.terms import Terms
 
-# Room beyond a unit's limits, in ratings: its share of the imbalance must not keep it from a limit.
-_OVERHANG = 0.05
 # The most that a screened plan gives up, as a share of an objective, for each of two comforts: gains in the
 # middle of their range, and voltages near 1 pu. This settles what the objective leaves open.
 _COMFORT = 1e-4
@@ -71,7 +71,7 @@ class Operation:
         ]
         self.movable = [unit_id for unit_id in case.unit_ids if unit_id not in held]
         self._is_held = np.array([[unit_id in held for unit_id in case.unit_ids]])
-        self._island_of_unit = island_of_unit(self.topology)
+        self._has_held = bool(self._is_held.any())
         self._busbars = Busbars(case, held if terms and not units_move else set(case.unit_ids))
         points = self.grid.points
         self._q_span = (
@@ -87,6 +87,24 @@ class Operation:
         }
         self.lower = np.concatenate([low for low, _ in bounds.values()])
         self.upper = np.concatenate([high for _, high in bounds.values()])
+        self._layout = self._lay_out()
+        # The flow that shares the imbalance by rating has rigid units, all on one voltage signal.
+        rigid = np.zeros_like(points.f0)
+        self._stiff: dict[str, Any] = {
+            "f0": rigid + planned_frequency(case),
+            "p_gain": rigid,
+            "q_gain": rigid,
+        }
+        self._on_one_signal = self.topology._replace(shares_signal=(True,) * len(self.topology.islands))
+
+    def _lay_out(self) -> Layout:
+        islands, groups = island_of_unit(self.topology), self._busbars.of_unit
+        places = {"p": np.arange(len(groups)), "q": groups, "level": islands}
+        return Layout(
+            columns=np.array([self.columns[name].start + at for name, at in places.items()], dtype=np.int64),
+            q_span=np.array([each[groups] for each in self._q_span])[: 2 * self._busbars.are_shared].copy(),
+            on_own_voltage=~np.array(self.topology.shares_signal)[islands],
+        )
 
     def _bounds(self) -> dict[str, tuple[Floats, Floats]]:
         case, own, busbars = self.grid.case, self.grid.points, self._busbars
@@ -94,7 +112,7 @@ class Operation:
         dump_max = np.array([(load.p_max_kw, load.q_max_kvar) for load in case.dump_loads]).reshape(-1, 2)
         # P and Q are fractions of each unit's range.
         bounds = {
-            name: (np.full(count, -_OVERHANG), np.full(count, 1 + _OVERHANG))
+            name: (np.full(count, -OVERHANG), np.full(count, 1 + OVERHANG))
             for name, count in (("p", len(case.generators)), ("q", busbars.count))
         }
         for name, most in zip(("dump_p", "dump_q"), dump_max.T / self.grid.base_kva, strict=True):
@@ -110,12 +128,10 @@ class Operation:
         self, candidates: Floats, base: Points | None = None, *, detail: Detail = "magnitudes"
     ) -> Operated:
         """Turn candidates into settings and check them. `base` may vary the sites and sizes by candidate."""
-        wanted, count = (
-            {name: candidates[:, columns] for name, columns in self.columns.items()},
-            len(candidates),
-        )
-        points, flows = self._lay_droop_lines(wanted, base or self.grid.points, detail)
-        rows, some_held = [], self._is_held.any()
+        candidates, count = np.array(candidates, dtype=np.float64, order="C"), len(candidates)
+        wanted = {name: candidates[:, columns] for name, columns in self.columns.items()}
+        points, flows = self._lay_droop_lines(candidates, wanted, base or self.grid.points, detail)
+        rows, some_held = [], self._has_held
         for own, corners in self._variants[::-1]:
             # A held unit keeps its own line. Its variables then only tell the others what to expect.
             variant = pinned(mix(points, own, self._is_held) if some_held else points)
@@ -142,52 +158,40 @@ class Operation:
     def _solve(self, points: Points) -> Flows:
         return solve_batch(self.grid, self.topology, points, limited=False, detail="magnitudes")
 
-    def _reactive_setpoints(self, shares: Floats, base: Points) -> Floats:
-        if not self._busbars.are_shared:
-            return base.q_min + shares * (base.q_max - base.q_min)
-        (low, high), overhang = self._q_span, _OVERHANG * (base.q_max - base.q_min)
-        by_rating = (low + shares * (high - low))[:, self._busbars.of_unit] * base.rating
-        return np.asarray(by_rating.clip(base.q_min - overhang, base.q_max + overhang))
-
-    def _lay_droop_lines(self, wanted: Wanted, base: Points, detail: Detail) -> tuple[Points, Flows]:
-        stiff = np.zeros_like(self.grid.points.f0)
+    def _lay_droop_lines(
+        self, candidates: Floats, wanted: Wanted, base: Points, detail: Detail
+    ) -> tuple[Points, Flows]:
+        setpoints = asked_setpoints(self._layout, candidates, base)
+        p0, q0, v0 = setpoints
         balancing = base._replace(
-            p0=base.p_min + wanted["p"] * (base.p_max - base.p_min),
-            q0=self._reactive_setpoints(wanted["q"], base),
-            dump_p=wanted["dump_p"],
-            dump_q=wanted["dump_q"],
-            f0=stiff + planned_frequency(self.grid.case),
-            v0=wanted["level"][:, self._island_of_unit],
-            p_gain=stiff,
-            q_gain=stiff,
+            p0=p0, q0=q0, v0=v0, dump_p=wanted["dump_p"], dump_q=wanted["dump_q"], **self._stiff
         )
-        on_one_signal = self.topology._replace(shares_signal=(True,) * len(self.topology.islands))
-        flows = solve_batch(self.grid, on_one_signal, pinned(balancing), limited=False, detail=detail)
-        solved = flows.converged[:, None]
-        on_own_voltage = ~np.array(self.topology.shares_signal)[self._island_of_unit]
+        flows = solve_batch(self.grid, self._on_one_signal, pinned(balancing), limited=False, detail=detail)
+        p0, q0, v0 = setpoints = setpoints.copy()
+        move_to_solution(self._layout, flows, setpoints)
         p_gain, q_gain = base.p_gain, base.q_gain
         if self.terms:
-            p_gain = np.exp(wanted["log_p_gain"]).clip(self._stiffest.p, self._softest.p)
-            q_gain = np.exp(wanted["log_q_gain"])[:, self._busbars.of_unit].clip(
-                self._stiffest.q, self._softest.q
-            )
-        points = flows.points._replace(
-            p0=np.where(solved, flows.unit_p, balancing.p0),
-            q0=np.where(solved, flows.unit_q, balancing.q0),
-            v0=np.where(solved & on_own_voltage, flows.unit_v, balancing.v0),
-            p_gain=p_gain,
-            q_gain=q_gain,
-        )
-        return points, flows
+            stiffest, softest = self._stiffest, self._softest
+            p_gain = np.minimum(np.maximum(np.exp(wanted["log_p_gain"]), stiffest.p), softest.p)
+            q_gain = np.exp(wanted["log_q_gain"]).take(self._busbars.of_unit, axis=1)
+            q_gain = np.minimum(np.maximum(q_gain, stiffest.q), softest.q)
+        return flows.points._replace(p0=p0, q0=q0, v0=v0, p_gain=p_gain, q_gain=q_gain), flows
 
     def _surcharge(self, candidates: Floats, flows: Flows) -> Floats:
         if not self.terms:
             return np.zeros(len(candidates))
+        gains, middle, per_half_range = self._gain_ranges
+        off_centre, (_, _, v_min, v_max) = (candidates[:, gains] - middle) * per_half_range, self.grid.bands
+        off_nominal = (flows.summary[0, tables.V_FIRST] - 1) * (2 / (v_max - v_min))
+        spread = np.add.reduce(off_centre * off_centre, axis=1) / len(middle)
+        return np.asarray(_COMFORT * (spread + np.minimum(off_nominal * off_nominal, 1.0)))
+
+    @cached_property
+    def _gain_ranges(self) -> tuple[slice, Floats, Floats]:
+        """The gains' columns, the middle of each, and the inverse of half its range."""
         gains = slice(self.columns["log_p_gain"].start, self.columns["log_q_gain"].stop)
-        low, high, limits = self.lower[gains], self.upper[gains], self.grid.case.limits
-        off_centre = (2 * candidates[:, gains] - low - high) / np.where(high > low, high - low, 1.0)
-        off_nominal = (flows.summary[0, tables.V_FIRST] - 1) * 2 / (limits.v_max_pu - limits.v_min_pu)
-        return np.asarray(_COMFORT * ((off_centre**2).mean(axis=1) + np.minimum(off_nominal**2, 1.0)))
+        low, high = self.lower[gains], self.upper[gains]
+        return gains, (low + high) / 2, 2 / np.where(high > low, high - low, 1.0)
 
     def candidate_for(self, case: Case) -> Floats:
         """The candidate nearest to where this case's settings put its units."""

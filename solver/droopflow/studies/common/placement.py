@@ -90,6 +90,14 @@ class Placement:
         # The pairs of generators whose distance a candidate can change, a column each.
         self.pairs: Ints = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         self._require_room(moving)
+        # All the slots' buses in one list, so that one look-up serves every slot.
+        self._all_buses = np.concatenate([slot.buses for slot in self.slots])
+        self._first_places = np.cumsum([0, *(len(slot.buses) for slot in self.slots[:-1])])
+        self._moved = {
+            kind.bus_array: np.array(found).T
+            for table, kind in _KINDS.items()
+            if (found := [(k, slot.row) for k, slot in enumerate(self.slots) if slot.table == table])
+        }
 
     def points(self, candidates: Floats) -> Points:
         """The case's points with each candidate's sites and sizes: the `base` of `Operation.operate`."""
@@ -97,11 +105,12 @@ class Placement:
 
         def array(name: str) -> Any:
             if name not in arrays:
-                arrays[name] = np.repeat(getattr(own, name), len(candidates), axis=0)
+                arrays[name] = getattr(own, name).repeat(len(candidates), axis=0)
             return arrays[name]
 
-        for slot, buses in zip(self.slots, self._buses(candidates), strict=True):
-            array(_KINDS[slot.table].bus_array)[:, slot.row] = buses
+        buses = self._buses(candidates)
+        for name, (slots, rows) in self._moved.items():
+            array(name)[:, rows] = buses.take(slots, axis=1)
         for k, factor in self._factors(candidates).items():
             for name in _KINDS[self.slots[k].table].sized_arrays:
                 array(name)[:, self.slots[k].row] *= factor
@@ -109,15 +118,15 @@ class Placement:
 
     def constraints(self, points: Points) -> Floats:
         """One column, with a row for each of `points.unit_bus`: the pairs of generators that share a bus."""
-        first, second = (points.unit_bus[:, units] for units in self.pairs)
-        clashes = (first == second).sum(axis=1, keepdims=True)
+        buses = points.unit_bus.T.take(self.pairs, axis=0)
+        clashes = np.add.reduce(buses[0] == buses[1], dtype=np.float64)[:, np.newaxis]
         return np.where(clashes > 0, clashes, -1.0)
 
     def case(self, candidate: Floats) -> Case:
         """The case with one candidate's sites and sizes. Droop settings stay as they were."""
         case, rows = self.grid.case, candidate[np.newaxis]
         devices, factors = {table: list(getattr(case, table)) for table in _KINDS}, self._factors(rows)
-        for k, (slot, buses) in enumerate(zip(self.slots, self._buses(rows), strict=True)):
+        for k, (slot, buses) in enumerate(zip(self.slots, self._buses(rows).T, strict=True)):
             device = devices[slot.table][slot.row]
             sized = _KINDS[slot.table].sized_fields if k in factors else ()
             sizes = {name: value * float(factors[k][0]) for name in sized if (value := getattr(device, name))}
@@ -137,9 +146,10 @@ class Placement:
         ]
         return np.array([*sites, *claims], dtype=np.float64).clip(self.lower, self.upper)
 
-    def _buses(self, candidates: Floats) -> list[Ints]:
+    def _buses(self, candidates: Floats) -> Ints:
+        """By candidate and slot."""
         positions = np.rint(candidates[:, : len(self.slots)]).astype(np.intp)
-        return [slot.buses[column] for slot, column in zip(self.slots, positions.T, strict=True)]
+        return np.asarray(self._all_buses.take(positions + self._first_places))
 
     def _factors(self, candidates: Floats) -> dict[int, Floats]:
         """By slot, the new size over the old."""

@@ -4,6 +4,8 @@ It also keeps losses from standing in for a dump load. The units must keep above
 long corner on no more losses than the surplus would cause if it were shared out plainly.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from droopflow.model.case import Case
@@ -48,7 +50,7 @@ class Dispatching(Operation):
         """Whether the units' least power and the renewables exceed the load somewhere in the band."""
         return self._credit is not None
 
-    @property
+    @cached_property
     def most_output(self) -> Floats:
         """Each renewable's output at the long corner, before any cut."""
         return np.asarray(self.grid.points.renewable_p[0] * self._long.renewables)
@@ -91,7 +93,7 @@ class Dispatching(Operation):
         return np.array([device.deadband_hz / case.frequency_hz for device in case.responders])
 
     def _capped(self, points: Points, cuts: Floats) -> Points:
-        if not self.upper[self.columns["cut"]].any():
+        if not np.count_nonzero(self.upper[self.columns["cut"]]):
             return points
         output = np.where(
             cuts > 0, np.minimum(points.renewable_p, (1 - cuts) * self.most_output), points.renewable_p
@@ -99,7 +101,9 @@ class Dispatching(Operation):
         kept = output / np.maximum(points.renewable_p, 1e-300)
         return points._replace(renewable_p=output, renewable_q=kept * points.renewable_q)
 
-    def _lay_droop_lines(self, wanted: Wanted, base: Points, detail: Detail) -> tuple[Points, Flows]:
+    def _lay_droop_lines(
+        self, candidates: Floats, wanted: Wanted, base: Points, detail: Detail
+    ) -> tuple[Points, Flows]:
         if len(responders := self.grid.network.responders):
             sources = base.renewable_p.shape[1]
             slopes, deadbands = np.zeros((2, len(wanted["p"]), sources + base.dump_p.shape[1]))
@@ -111,12 +115,12 @@ class Dispatching(Operation):
                 dump_slope=slopes[:, sources:],
                 dump_deadband=deadbands[:, sources:],
             )
-        return super()._lay_droop_lines(wanted, self._capped(base, wanted["cut"]), detail)
+        return super()._lay_droop_lines(candidates, wanted, self._capped(base, wanted["cut"]), detail)
 
     def _in_band(self, cuts: Floats, own: Points, points: Points, corners: tuple[Corner, ...]) -> Flows:
         uncut = points._replace(renewable_p=own.renewable_p, renewable_q=own.renewable_q)
         return self._solve(
-            self._capped(at_corners(uncut, len(cuts), corners), np.tile(cuts, (len(corners), 1)))
+            self._capped(at_corners(uncut, len(cuts), corners), np.concatenate([cuts] * len(corners)))
         )
 
     def _breaches(

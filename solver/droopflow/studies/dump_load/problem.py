@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -36,11 +37,13 @@ class DumpLoadProblem:
         lower = np.concatenate([[0.0], *(each.lower for each in scenarios)])
         upper = np.concatenate([[len(buses) - 1.0], *(each.upper for each in scenarios)])
         self.space = Space(lower, upper, np.arange(len(lower)) == 0)
-        self._splits = np.cumsum([len(each.lower) for each in scenarios])[:-1]
+        self._columns = list(pairwise(accumulate((len(each.lower) for each in scenarios), initial=1)))
+        overall = {name: cap for name, cap in goals.caps.items() if name not in METRICS}
+        self._overall_goals = replace(goals, caps=overall)
 
     def _operate(self, candidates: Floats) -> list[Operated]:
         buses = self._buses[candidates[:, 0].astype(np.intp)]
-        parts = np.split(candidates[:, 1:], self._splits, axis=1)
+        parts = [candidates[:, first:stop] for first, stop in self._columns]
         return [each.at_buses(part, buses) for each, part in zip(self._scenarios, parts, strict=True)]
 
     def _measure(self, operated: list[Operated], name: str) -> Floats:
@@ -57,15 +60,16 @@ class DumpLoadProblem:
         ]
 
     def evaluate(self, candidates: Floats) -> Evaluation:
-        operated, metrics = self._operate(candidates), {}
-        overall = {name: cap for name, cap in self._goals.caps.items() if name not in METRICS}
-        goals = replace(self._goals, caps=overall)
+        operated, metrics, goals = self._operate(candidates), {}, self._overall_goals
         for name in goals.metrics:
             of_one, combine = OVERALL_METRICS.get(name, (name, np.mean))
-            metrics[name] = combine(self._measure(operated, of_one), axis=0)
-        constraints = [state.constraints for state in operated] + [c.T for c in self._caps_in_each(operated)]
-        surcharge = np.mean([state.surcharge for state in operated], axis=0)
-        return goals.evaluation(metrics, np.concatenate(constraints, axis=1), surcharge)
+            by_scenario = self._measure(operated, of_one)
+            metrics[name] = combine(by_scenario, axis=0) if len(operated) > 1 else by_scenario[0]
+        constraints = np.concatenate(
+            [state.constraints.T for state in operated] + self._caps_in_each(operated)
+        )
+        surcharge = np.add.reduce([state.surcharge for state in operated]) / len(operated)
+        return goals.evaluation(metrics, constraints.T, surcharge)
 
     def seeds(self) -> Floats:
         """A few guesses, at each unit's bus and at buses all over the network."""

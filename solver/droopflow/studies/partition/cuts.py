@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from droopflow.compiler import entry, inlined
 from droopflow.errors import InputError
 from droopflow.model.grid import END_B_C, END_B_L, END_G, Floats, Grid, Ints
 from droopflow.physics.batch import Flows
-from droopflow.physics.kernel.compiler import entry, inlined
 from droopflow.physics.kernel.tables import BRANCH_ROW, BUS, PARENT
 from droopflow.physics.topology import Topology
 
@@ -61,30 +61,45 @@ def tree_of(grid: Grid, topology: Topology) -> Tree:
 
 def line_costs(grid: Grid, flows: Flows, alpha: float, beta: float) -> Floats:
     """α·|P| + β·|Q| entering each line at its from_bus, in kW and kvar: a column a flow. Needs phasors."""
-    rows = slice(1, 2 * len(grid.case.lines), 2)
-    from_bus, ends = grid.network.far_bus[rows], grid.network.branches[rows]
-    v_real, v_imag = flows.raw.voltage[2 * from_bus], flows.raw.voltage[2 * from_bus + 1]
-    i_real, i_imag = flows.raw.current[: 2 * len(ends) : 2], flows.raw.current[rows]
-    p, q = v_real * i_real + v_imag * i_imag, v_imag * i_real - v_real * i_imag
-    if ends[:, END_G:].any():
-        squared, f = v_real**2 + v_imag**2, np.where(flows.converged, flows.frequency[:, 0], 1.0)
-        p += squared * ends[:, [END_G]]
-        q -= squared * (ends[:, [END_B_C]] * f - ends[:, [END_B_L]] / f)
-    return np.asarray(alpha * grid.base_kva * np.abs(p) + beta * grid.base_kva * np.abs(q))
+    costs, network = np.empty((len(grid.case.lines), flows.summary.shape[2])), grid.network
+    f = np.where(flows.converged, flows.frequency[:, 0], 1.0)
+    weights = float(alpha * grid.base_kva), float(beta * grid.base_kva)
+    _weigh_lines(network.far_bus, network.branches, flows.raw.voltage, flows.raw.current, f, weights, costs)
+    return costs
+
+
+@entry
+def _weigh_lines(
+    far_bus: Ints,
+    branches: Floats,
+    v: Floats,
+    i: Floats,
+    f: Floats,
+    weights: tuple[float, float],
+    out: Floats,
+) -> None:
+    for line in range(len(out)):
+        bus, end = far_bus[2 * line + 1], branches[2 * line + 1]
+        v_real, v_imag, i_real, i_imag = v[2 * bus], v[2 * bus + 1], i[2 * line], i[2 * line + 1]
+        g, b_c, b_l, costs = end[END_G], end[END_B_C], end[END_B_L], out[line]
+        for k in range(len(f)):
+            squared = v_real[k] * v_real[k] + v_imag[k] * v_imag[k]
+            p = v_real[k] * i_real[k] + v_imag[k] * i_imag[k] + squared * g
+            q = v_imag[k] * i_real[k] - v_real[k] * i_imag[k] - squared * (b_c * f[k] - b_l / f[k])
+            costs[k] = weights[0] * abs(p) + weights[1] * abs(q)
 
 
 def best_cuts(tree: Tree, costs: Floats, unit_bus: Ints, count: int) -> Cuts:
     """The `count` cheapest cuts for each column of `costs`, with the units at that row of `unit_bus`."""
     nodes, rows = len(tree.parent), costs.shape[1]
-    sites = np.broadcast_to(tree.node_of_bus[unit_bus], (rows, unit_bus.shape[1]))
     cuts = Cuts(np.zeros(rows), np.full((rows, count), -1, dtype=np.int64))
     _cut_rows(
-        np.array(tree.parent),
-        np.array(tree.line),
-        np.array(costs, dtype=np.float64, order="C"),
-        np.array(sites, order="C"),
+        tree.parent,
+        tree.line,
+        np.ascontiguousarray(costs, dtype=np.float64),
+        np.full((rows, unit_bus.shape[1]), tree.node_of_bus[unit_bus]),
         np.empty((nodes + 1, count + 1, 2)),
-        np.zeros((nodes, count + 1, 2, 4), dtype=np.int64),
+        np.empty((nodes, count + 1, 2, 4), dtype=np.int64),
         np.empty((3, nodes), dtype=np.int64),
         *cuts,
     )

@@ -53,13 +53,13 @@ class PartitionProblem:
         whole, ((points, flows, limits, surcharge), cuts) = self.whole, self._operate(candidates)
         metrics = measure(whole.operation.grid, flows, set(whole.goals.metrics) - {"cut_flow"})
         metrics["cut_flow"] = cuts.cost / self.cut_count
-        missing = (cuts.lines < 0).sum(axis=1)
+        missing = np.add.reduce(cuts.lines < 0, axis=1, keepdims=True)
         columns = [limits, np.where(missing > 0, missing, -1.0)]
         if isinstance(whole, SitingProblem):
-            columns.append(np.broadcast_to(whole.placement.constraints(points), (len(candidates), 1)))
+            columns.append(np.full((len(candidates), 1), whole.placement.constraints(points)))
             if whole.spacing:
                 columns.append(np.log(np.maximum(whole.spacing.strains(points) / whole.allowed_strain, 1e-3)))
-        return whole.goals.evaluation(metrics, np.column_stack(columns), surcharge)
+        return whole.goals.evaluation(metrics, np.concatenate([each.T for each in columns]).T, surcharge)
 
     def cases(self, candidates: Floats) -> list[Case]:
         return self.whole.cases(candidates)
@@ -95,7 +95,8 @@ class PartitionProblem:
 
     def _operate(self, candidates: Floats) -> tuple[Operated, Cuts]:
         whole = self.whole
-        sites, operating = np.hsplit(candidates, [-len(whole.operation.lower)])
+        placed = candidates.shape[1] - len(whole.operation.lower)
+        sites, operating = candidates[:, :placed], candidates[:, placed:]
         base = whole.placement.points(sites) if isinstance(whole, SitingProblem) else None
         operated = whole.operation.operate(operating, base, detail="phasors")
         costs = line_costs(whole.operation.grid, operated.flows, self.alpha, self.beta)

@@ -9,8 +9,8 @@ A library solver would cost more in calls than this does in all: a configuration
 
 import numpy as np
 
+from droopflow.compiler import entry, step
 from droopflow.model.grid import Floats, Ints
-from droopflow.physics.kernel.compiler import entry, step
 
 _COMPLIANCE = 1e-7
 _TOLERANCE = 1e-7

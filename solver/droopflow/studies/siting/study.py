@@ -59,18 +59,18 @@ class SitingProblem:
         )
 
     def operate(self, candidates: Floats) -> Operated:
-        placing, operating = np.hsplit(candidates, [len(self.placement.lower)])
-        return self.operation.operate(operating, self.placement.points(placing))
+        placed = len(self.placement.lower)
+        return self.operation.operate(candidates[:, placed:], self.placement.points(candidates[:, :placed]))
 
     def evaluate(self, candidates: Floats) -> Evaluation:
         points, flows, limits, surcharge = self.operate(candidates)
-        constraints = np.hstack([limits, self._room(points, len(candidates))])
+        constraints = np.concatenate((limits.T, self._room(points, len(candidates)).T)).T
         metrics = measure(self.operation.grid, flows, self.goals.metrics)
         return self.goals.evaluation(metrics, constraints, surcharge)
 
     def _room(self, points: Points, count: int) -> Floats:
         """The constraints that keep the generators apart. They need no flow."""
-        clashes = np.broadcast_to(_CLASH_WEIGHT * self.placement.constraints(points), (count, 1))
+        clashes = np.full((count, 1), _CLASH_WEIGHT * self.placement.constraints(points))
         if self.spacing is None:
             return clashes
         strains = self.spacing.strains(points) / self.allowed_strain

@@ -9,8 +9,6 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 
-from droopflow.model import grid
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so reference counting is off. Division follows IEEE and never raises.
@@ -28,7 +26,9 @@ def step(function: Function) -> Function:
 
 
 def _digest_of_sources() -> str:
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(grid.__file__)]
+    """Of the files from which compiled code elsewhere takes steps and constants."""
+    here = Path(__file__)
+    sources = [here, *sorted(here.parent.glob("physics/kernel/*.py")), here.parent / "model" / "grid.py"]
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
 
 
