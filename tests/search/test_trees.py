@@ -134,6 +134,18 @@ def test_the_result_depends_on_neither_the_workers_nor_their_order(options, admi
     assert {type(job).__name__ for job in executor.jobs} == kinds
 
 
+def test_jobs_for_many_workers_outlast_a_round_of_dealing_until_the_last_ones_taper():
+    sizer, left, lengths_s = pace.Pace(), 10_000_000, []
+    sizer.learn(1000, 1.0)
+    while left:
+        rows = sizer.rows(left, 1000)
+        left -= rows
+        lengths_s.append(rows / 1000)
+    assert lengths_s == sorted(lengths_s, reverse=True)
+    assert min(lengths_s[:1000]) >= 3
+    assert lengths_s[-100] == pytest.approx(0.3, rel=0.1)
+
+
 def test_more_islands_make_larger_generations():
     def largest(islands):
         executor = Disorderly()

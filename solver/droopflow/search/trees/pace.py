@@ -6,7 +6,7 @@ import math
 _USUAL_JOB_S = 1.0
 _LEAST_JOB_S = 0.02
 # One thread deals the jobs, and needs up to this long for each. So more workers need longer jobs.
-_DEALING_S = 1e-3
+_DEALING_S = 3e-3
 _MOST_GROWTH = 8
 _MEMORY = 0.8
 
@@ -27,8 +27,10 @@ class Pace:
     def rows(self, left: int, width: int) -> int:
         """For the next job. Jobs shrink towards the end, so that all workers finish together."""
         rate = self._rows / max(self._seconds, 1e-9)
-        least_s = max(_LEAST_JOB_S, width * _DEALING_S)
-        share = max(left / (2 * width - 1), rate * least_s)
-        rows = min(share, rate * max(_USUAL_JOB_S, 2 * least_s), left)
+        round_s = width * _DEALING_S
+        # If each of the last jobs is shorter than the one before by the time to deal it, all end at once.
+        last_s = math.sqrt(2 * _DEALING_S * left / max(rate, 1e-9))
+        share = max(left / (2 * width - 1), rate * max(_LEAST_JOB_S, min(round_s, last_s)))
+        rows = min(share, rate * max(_USUAL_JOB_S, 2 * round_s), left)
         # A few rows that were quick say little about the rate.
         return math.ceil(max(rows if self.is_known else min(rows, _MOST_GROWTH * self._largest), 1))
