@@ -211,3 +211,15 @@ def test_a_front_that_is_thinned_keeps_its_knee_and_its_ends():
     kept = archive(whole, size=20).objectives
     assert (len(kept), kept[0, 0], kept[-1, 0]) == (20, 1e-4, 1)
     assert kept.sum(axis=1).min() < 1.1 * whole.objectives.sum(axis=1).min()
+
+
+def test_a_thinned_front_holds_more_volume_than_an_evenly_spaced_choice():
+    shape = np.abs(np.random.default_rng(0).standard_normal((800, 3)))
+    objectives = (shape / shape.sum(axis=1, keepdims=True)) ** 2
+    whole = archive(Population(objectives, objectives, np.zeros(800)), size=800)
+    kept = archive(whole, size=40)
+    full, thinned, spaced = (
+        moocore.hypervolume(each.objectives, ref=np.full(3, 1.1)) for each in (whole, kept, whole.spread(40))
+    )
+    assert len(kept) == 40
+    assert spaced < thinned > 0.99 * full

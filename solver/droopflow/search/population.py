@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from droopflow.search.problem import Floats, Problem
-from droopflow.search.thinning import crowding, thinned
+from droopflow.search.thinning import thinned, worth
 
 Indices = NDArray[np.intp]
 
@@ -58,7 +58,7 @@ def _rising(rows: Indices, scores: Floats) -> tuple[Indices, Indices]:
 
 
 def best_first(population: Population) -> Indices:
-    """Order by constraint domination: violation, then Pareto rank, then room. Repeated scores go last."""
+    """Order by constraint domination: violation, then Pareto rank, then worth. Repeated scores go last."""
     objectives, violation = population.objectives, population.violation
     # One number a row tells repeats apart at a fraction of the cost of sorting on every objective.
     blend = (objectives * np.pi ** np.arange(objectives.shape[1])).sum(axis=1)
@@ -66,9 +66,9 @@ def best_first(population: Population) -> Indices:
     if objectives.shape[1] > 1 and len(feasible) > 1:
         rank = moocore.pareto_rank(objectives[feasible])
         leading = rank == rank.min()
-        roomiest = (-crowding(objectives[feasible[leading]])).argsort()
+        worthiest = (-worth(objectives[feasible[leading]])).argsort()
         feasible = np.concatenate(
-            (feasible[leading][roomiest], feasible[~leading][rank[~leading].argsort(kind="stable")])
+            (feasible[leading][worthiest], feasible[~leading][rank[~leading].argsort(kind="stable")])
         )
     return np.concatenate((feasible, *_rising(np.flatnonzero(violation), violation), repeats))
 

@@ -1,6 +1,6 @@
 """The room around each row of a front, and the rows that a front of limited size keeps. Compiled."""
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,8 @@ from droopflow.search.problem import Floats
 
 Indices = NDArray[np.intp]
 
-_MOST_KNEES = 128
+_BEYOND_THE_WORST = 1.1  # the corner from which volumes are measured, in spans of the front
+_SHARE_OF_KNEES, _RAYS = 0.8, 1024
 _ROOM_OF_A_KNEE = 1e3  # more than any row but an extreme one has
 
 
@@ -44,25 +45,43 @@ def _add_room(columns: Floats, orders: Indices, fronts: Indices, ends: Indices, 
             before_that[front], previous[front] = middle, row
 
 
+def worth(objectives: Floats) -> Floats:
+    """Each row's room in one front, weighed by the volume that it dominates.
+
+    Room alone spends as many members on the front's long flat ends as on the knee, where a plan is chosen.
+    """
+    weighed: Floats = crowding(objectives) * _gains(objectives).prod(axis=1) ** 2
+    return weighed
+
+
+def _gains(objectives: Floats) -> Floats:
+    low, span = objectives.min(axis=0), np.ptp(objectives, axis=0)
+    return np.ascontiguousarray(_BEYOND_THE_WORST - (objectives - low) / np.where(span > 0, span, 1.0))
+
+
 @cache
 def _directions(objectives: int) -> Floats:
-    """The inverse components of fixed rays, a column each. The first is the diagonal."""
-    rays = np.abs(np.random.default_rng(0).standard_normal((objectives, _MOST_KNEES)))
+    """The inverse components of fixed rays of unit length, a column each. The first is the diagonal."""
+    rays = np.abs(np.random.default_rng(0).standard_normal((objectives, _RAYS)))
     rays[:, 0] = 1.0
-    return 1 / rays
+    inverses: Floats = np.linalg.norm(rays, axis=0) / rays
+    return inverses
 
 
-def _knees(objectives: Floats, count: int) -> Indices:
-    """For each ray from beyond the front's worst corner, the row that lets it reach farthest.
+def _knees(objectives: Floats, most: int) -> Indices:
+    """The rows that hold most of the hypervolume, as rays from beyond the front's worst corner measure it.
 
-    These rows hold most of the hypervolume, and a plan is chosen among them. Crowding alone would thin them
-    as much as the front's long flat ends.
+    Each lets some ray reach farthest. Of too many, each is picked for what it adds to those before it.
     """
-    low, span = objectives.min(axis=0), np.ptp(objectives, axis=0)
-    gains = np.ascontiguousarray(1.1 - (objectives - low) / np.where(span > 0, span, 1.0))
-    rows = np.zeros(count, dtype=np.intp)
-    _reach_farthest(gains, _directions(objectives.shape[1]), np.zeros((2, count)), rows)
-    return rows
+    gains, rays = _gains(objectives), _directions(objectives.shape[1])
+    farthest = np.zeros(_RAYS, dtype=np.intp)
+    _reach_farthest(gains, rays, np.zeros((2, _RAYS)), farthest)
+    rows = np.unique(farthest)
+    if len(rows) <= most:
+        return rows
+    volumes = reduce(np.minimum, map(np.outer, gains[rows].T ** len(rays), rays ** len(rays)))
+    picked = np.empty(most, dtype=np.intp)
+    return rows[picked[: _pick(volumes, volumes.sum(axis=1), np.zeros(_RAYS), picked)]]
 
 
 @inlined
@@ -84,11 +103,37 @@ def _reach_farthest(gains: Floats, rays: Floats, scratch: Floats, rows: Indices)
                 farthest[ray], rows[ray] = reach[ray], row
 
 
+@inlined
+def _added(volumes: Floats, covered: Floats) -> float:
+    total = 0.0
+    for ray in range(len(covered)):
+        total += max(volumes[ray] - covered[ray], 0.0)
+    return total
+
+
+@entry
+def _pick(volumes: Floats, adds_at_most: Floats, covered: Floats, rows: Indices) -> int:
+    """What a row adds can only fall, so most rows need no second look."""
+    for count in range(len(rows)):
+        best, most = -1, 0.0
+        for row in range(len(volumes)):
+            if adds_at_most[row] > most:
+                adds_at_most[row] = _added(volumes[row], covered)
+                if adds_at_most[row] > most:
+                    best, most = row, adds_at_most[row]
+        if best < 0:
+            return count
+        rows[count] = best
+        for ray in range(len(covered)):
+            covered[ray] = max(covered[ray], volumes[best, ray])
+    return len(rows)
+
+
 def thinned(objectives: Floats, size: int) -> Indices:
-    """At most `size` rows of a front."""
+    """At most `size` rows of a front: its extremes, its knees, and the roomiest."""
     rows, bonus = np.arange(len(objectives)), np.zeros(len(objectives))
     if len(rows) > size:
-        bonus[_knees(objectives, min(size // 2, _MOST_KNEES))] = _ROOM_OF_A_KNEE
+        bonus[_knees(objectives, int(_SHARE_OF_KNEES * size))] = _ROOM_OF_A_KNEE
     while (excess := len(rows) - size) > 0:
         # A few at a time: dropping every crowded row at once would leave holes where they stood.
         room = bonus[rows] + crowding(objectives[rows])
