@@ -363,3 +363,12 @@ def test_a_tenth_of_the_evaluations_finds_the_front():
     size, shares = hypervolume_shares(case, own_state(case), [0], ["fuel", "loss_kw", "switchings"])
     assert size > 5
     assert min(shares) >= 0.99
+
+
+def test_a_checkpoint_with_a_damaged_score_is_named(tmp_path):
+    path = tmp_path / "run.db"
+    run(options={"budget": 20}, checkpoint=path)
+    with closing(sqlite3.connect(path)) as database, database:
+        database.execute("UPDATE scores SET score = substr(score, 1, 5)")
+    with pytest.raises(InputError, match="a saved score is damaged"):
+        run(options={"budget": 20}, checkpoint=path, resume=True)

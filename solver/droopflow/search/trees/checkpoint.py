@@ -89,6 +89,8 @@ def _scores(scored: Population) -> Floats:
 
 
 def _scored(configurations: Floats, scores: bytes) -> Population:
+    if not scores or len(scores) % (8 * len(configurations)):
+        raise sqlite3.DatabaseError("a saved score is damaged")
     table = np.frombuffer(scores, dtype="<f8").reshape(len(configurations), -1)
     return Population(configurations, table[:, 1:], table[:, 0])
 
