@@ -148,6 +148,21 @@ async def test_without_a_forecast_the_telemetry_is_planned_on():
     assert planner.situations[0].readings["G1"].p_kw == 120
 
 
+@in_loop
+async def test_without_a_forecast_a_trip_is_planned_on_readings_from_after_it():
+    planner = ScriptedPlanner()
+    async with (
+        controller((ISLAND, planner), telemetry_period_s=0.05) as mgcc,
+        agents(mgcc.address, period_s=0.5) as devices,
+    ):
+        await mgcc.wait_for_interval("telemetry")
+        await asyncio.sleep(0.1)
+        devices["G1"].measurement = devices["G1"].measurement.replace(p_kw=240)
+        devices["G5"].trip()
+        await eventually(lambda: "G5" in planner.situations[-1].tripped)
+    assert next(each for each in planner.situations if each.tripped).readings["G1"].p_kw == 240
+
+
 @pytest.mark.parametrize("paused", [False, True])
 @in_loop
 async def test_settings_are_renewed_before_they_lapse(paused):

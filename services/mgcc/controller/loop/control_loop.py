@@ -152,6 +152,9 @@ class ControlLoop:
         """Plan around the units as they are and send that. None means that it must be done again."""
         grid = self._grid
         target = await grid.records.plan(interval.rollback_version) if interval.rollback_version else None
+        if not grid.queue.forecast_holds(self._options.forecast_age_s):
+            # Readings from before a trip, less the lost unit's, would add up to too little load.
+            await self._fleet.wait_for_meters(self._options.ack_timeout_s)
         urgent = bool({interval.message.trigger, *grid.timers} & {"trip", "meters"})
         triggers = {interval.message.trigger, *grid.timers} - {"telemetry", "renewal"}
         is_only_time = (

@@ -82,6 +82,13 @@ class Fleet:
                     await self._heard.wait()
         return condition()
 
+    async def wait_for_meters(self, timeout_s: float) -> None:
+        """Until every connected unit has reported, and has done so since the last trip or return."""
+        units = self.units.values()
+        await self.wait_until(
+            lambda: all(unit.reports and not unit.is_outdated for unit in units if unit.link), timeout_s
+        )
+
     @contextmanager
     def connect(
         self,
@@ -152,7 +159,8 @@ class Fleet:
         if self._set_tripped(unit, tripped) or news:
             self._record(unit)
         count_report(self._case, unit)
-        if unit.reports == 1:
+        if unit.reports == 1 or unit.is_outdated:
+            unit.is_outdated = False
             self._heard.set()
         if ready > unit.ready:
             self._replan("ready")
@@ -214,6 +222,8 @@ class Fleet:
             return False
         unit.holding.tripped = tripped
         self.surprises += 1
+        for other in self.units.values():
+            other.is_outdated = other is not unit
         self._replan("trip")
         return True
 

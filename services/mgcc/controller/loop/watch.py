@@ -73,10 +73,7 @@ class Watch:
         grid = self._grid
         if grid.queue.position.forecast is None or grid.queue.due_id() or grid.options.open_loop:
             return
-        units = grid.fleet.units.values()
-        await grid.fleet.wait_until(
-            lambda: all(unit.reports for unit in units if unit.link), grid.options.ack_timeout_s
-        )
+        await grid.fleet.wait_for_meters(grid.options.ack_timeout_s)
         if grid.fresh_readings() and (situation := situation_of(grid)):
             estimate = await self._estimate(situation)
             is_off = estimate.powers_fit and leaves_band(grid.case, situation.forecast, estimate.forecast)
