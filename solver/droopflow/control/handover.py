@@ -13,7 +13,9 @@ from itertools import product
 import numpy as np
 
 from droopflow.control.moves import plan_rollout
+from droopflow.control.rounding import rounded
 from droopflow.errors import InfeasibleError
+from droopflow.model.abilities import Devices
 from droopflow.model.case import Case, as_running, leaving_out
 from droopflow.model.devices import Droop, Generator
 from droopflow.model.grid import to_grid
@@ -28,13 +30,16 @@ from droopflow.safety.mixtures import Rule, mix
 
 # The droop, in percent, on which a unit joins or leaves that otherwise holds the frequency or its voltage.
 _STAND_IN_DROOP_PCT = 4.0
+_TRIFLE = 0.002  # of a rating
 
 
 class _UnstableError(InfeasibleError):
     pass
 
 
-def plan_handover(case: Case, start: Settings, target: Settings, held: Held) -> tuple[Settings, ...]:
+def plan_handover(
+    case: Case, start: Settings, target: Settings, held: Held, devices: Devices | None = None
+) -> tuple[Settings, ...]:
     """The steps from `start` to `target`, which both name everything in the case."""
     switched = [load for load, closed in target.loads_closed.items() if closed != start.loads_closed[load]]
     shed = [load for load in switched if not target.loads_closed[load]]
@@ -43,18 +48,24 @@ def plan_handover(case: Case, start: Settings, target: Settings, held: Held) -> 
     orders = [(shed, restored), ([], switched), (switched, [])] if switched else [([], [])]
     for first, last in orders:
         try:
-            return _in_order(case, start, target, held, first, last)
+            return _in_order(case, start, target, held, devices or {}, first, last)
         except InfeasibleError as error:
             refusal = error
     raise refusal
 
 
 def _in_order(
-    case: Case, start: Settings, target: Settings, held: Held, first: list[str], last: list[str]
+    case: Case,
+    start: Settings,
+    target: Settings,
+    held: Held,
+    devices: Devices,
+    first: list[str],
+    last: list[str],
 ) -> tuple[Settings, ...]:
     steps = [target.only([load]) for load in first]
     before = start | target.only(first)
-    steps += _with_generators(case, before, target | before.only(last), held)
+    steps += _with_generators(case, before, target | before.only(last), held, devices)
     steps += [target.only([load]) for load in last]
     is_in_doubt = on_the_same_bus(held) != held
     if first or last or is_in_doubt:
@@ -62,18 +73,22 @@ def _in_order(
     return tuple(steps)
 
 
-def _with_generators(case: Case, start: Settings, target: Settings, held: Held) -> list[Settings]:
+def _with_generators(
+    case: Case, start: Settings, target: Settings, held: Held, devices: Devices
+) -> list[Settings]:
     try:
-        return _directly(case, start, target, held)
+        return _directly(case, start, target, held, devices)
     except _UnstableError:
         with suppress(InfeasibleError):
-            early = _on_gains(case, start, target, held)
-            return _directly(case, start, early, held) + _directly(case, early, target, held)
-        late = _on_gains(case, target, start, held)
-        return _directly(case, start, late, held) + _directly(case, late, target, held)
+            early = _on_gains(case, start, target, held, devices)
+            return _directly(case, start, early, held, devices) + _directly(
+                case, early, target, held, devices
+            )
+        late = _on_gains(case, target, start, held, devices)
+        return _directly(case, start, late, held, devices) + _directly(case, late, target, held, devices)
 
 
-def _on_gains(case: Case, settings: Settings, gains: Settings, held: Held) -> Settings:
+def _on_gains(case: Case, settings: Settings, gains: Settings, held: Held, devices: Devices) -> Settings:
     """The same operating point, with the other settings' gains for each unit that is on the bus in both."""
     running = _on_bus(case, settings)
     grid = to_grid(running)
@@ -99,6 +114,7 @@ def _on_gains(case: Case, settings: Settings, gains: Settings, held: Held) -> Se
             "renewable_responses": gains.renewable_responses,
         }
     )
+    pivoted = rounded(pivoted, settings, devices)
     _require_stable(_on_bus(case, pivoted))
     return pivoted
 
@@ -108,7 +124,7 @@ def _on_bus(case: Case, settings: Settings) -> Case:
     return leaving_out(case, (unit.id for unit in case.generators if not unit.running))
 
 
-def _directly(case: Case, start: Settings, target: Settings, held: Held) -> list[Settings]:
+def _directly(case: Case, start: Settings, target: Settings, held: Held, devices: Devices) -> list[Settings]:
     old, new = apply_settings(case, start), apply_settings(case, target)
     ran, runs = ({unit.id for unit in each.generators if unit.running} for each in (old, new))
     joining, leaving = (
@@ -116,7 +132,10 @@ def _directly(case: Case, start: Settings, target: Settings, held: Held) -> list
     )
     unloaded = {unit for unit, stage in start.standby.items() if stage == "unloaded" and unit not in held}
     light = Settings(standby=dict.fromkeys(sorted(unloaded | (ran ^ runs)), "unloaded"))
-    joined, parting = _idle_lines(old, joining, target) | light, _idle_lines(new, leaving, start) | light
+    joined, parting = (
+        _on_devices(lines, start, devices) | light
+        for lines in (_idle_lines(old, joining, target), _idle_lines(new, leaving, start))
+    )
     both = as_running(apply_settings(case, (start | joined).only(case.agent_ids)))
     held = {unit: each for unit, each in on_the_same_bus(held).items() if unit in both.unit_ids}
     goal = (target | parting).only(both.unit_ids)
@@ -124,7 +143,7 @@ def _directly(case: Case, start: Settings, target: Settings, held: Held) -> list
     if joining or leaving:
         _require_stable(both)
         _require_stable(apply_settings(both, goal))
-    for move in plan_rollout(both, Settings(), goal, held=held):
+    for move in plan_rollout(both, Settings(), goal, held=held, devices=devices):
         steps.append(move | light.only(move.droop))
     return [*steps, target.only(ran - runs)] if leaving else steps
 
@@ -162,6 +181,16 @@ def _idle_lines(case: Case, units: Sequence[Generator], gains: Settings) -> Sett
             for unit in units
         }
     )
+
+
+def _on_devices(idle: Settings, present: Settings, devices: Devices) -> Settings:
+    """Lines that give a trifle, so that no rounding turns it into reverse power."""
+    droop = dict(idle.droop)
+    for unit_id in droop.keys() & devices.keys():
+        device = devices[unit_id]
+        step_kw = powers.step if (powers := device.scale("p0_kw")) else 0.0
+        droop[unit_id] = droop[unit_id].replace(p0_kw=step_kw + _TRIFLE * device.rating)
+    return rounded(Settings(droop=droop), present, devices)
 
 
 def _require_stable(case: Case) -> None:

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from droopflow.control.rounding import plan_for_devices, room_for_rounding
 from droopflow.errors import InfeasibleError
+from droopflow.model.abilities import Devices
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats
 from droopflow.model.settings import Settings, apply_settings, with_start
@@ -76,22 +78,40 @@ def plan_least_fuel(
     p_kw: Mapping[str, float] | None = None,
     allowances_kw: Mapping[str, float] | None = None,
     beyond: tuple[Corner, ...] = (),
+    devices: Devices | None = None,
 ) -> Finding:
     """Plan the least fuel through the screen. `start` has the settings in force.
 
     `p_kw` has the powers in a schedule, and `allowances_kw` what that wants of each battery.
     With `beyond`, the search holds the limits there too, and gives up at once if it cannot.
+    The plan is one that the `devices` can hold.
     """
     began, in_force = time.monotonic(), with_start(case, start)
+    devices = {unit_id: each for unit_id, each in (devices or {}).items() if unit_id in case.unit_ids}
     if all(unit_id in (held or ()) for unit_id in case.unit_ids):
         return Finding(plan=None, reason="no unit can be moved")
 
     def least_fuel(seed: Case, time_share: float, stated: Case = case) -> Plan:
+        def dispatch(at: Case, starts: tuple[Case, ...], taken: Devices, room: float) -> Plan:
+            study = dispatch_study(
+                at,
+                ["fuel"],
+                starts,
+                held,
+                allowances_kw=allowances_kw,
+                beyond=beyond,
+                devices=taken,
+                room=room,
+            )
+            return run_study(study, options=time_left(options, began, time_share), executor=executor).chosen
+
         outlined = (as_outlined(stated, p_kw, start),) if p_kw else ()
-        study = dispatch_study(
-            stated, ["fuel"], (in_force, *outlined, seed), held, allowances_kw=allowances_kw, beyond=beyond
+        plan = dispatch(stated, (in_force, *outlined, seed), devices, room_for_rounding(case, devices))
+        if not devices:
+            return plan
+        return plan_for_devices(
+            plan, start, devices, held, lambda at, fine, room: dispatch(at, (at, at), fine, room)
         )
-        return run_study(study, options=time_left(options, began, time_share), executor=executor).chosen
 
     try:
         plan = least_fuel(case, _FIRST_SHARE_OF_TIME)
@@ -106,7 +126,9 @@ def plan_least_fuel(
         return Finding(plan=plan)
     shed_share = 0.0
     try:
-        relieved, shed_share = _relieve(case, in_force, held, time_left(options, began, 0.6), executor)
+        relieved, shed_share = _relieve(
+            case, in_force, held, devices, time_left(options, began, 0.6), executor
+        )
         if shed_share > _DOUBTFUL_SHED:
             raise InfeasibleError(reason)
         return Finding(plan=least_fuel(relieved, 1.0))
@@ -115,11 +137,16 @@ def plan_least_fuel(
 
 
 def _relieve(
-    case: Case, in_force: Case, held: Held | None, options: SearchOptions, executor: Executor | None
+    case: Case,
+    in_force: Case,
+    held: Held | None,
+    devices: Devices,
+    options: SearchOptions,
+    executor: Executor | None,
 ) -> tuple[Case, float]:
     """The case on settings that hold the limits, and the share of the load that they need shed."""
     losses = checked_units(case) if case.ride_through.mode == "require" else ()
-    operation = Dispatching(case, Terms(stable_window(in_force), tuple(losses)), held)
+    operation = Dispatching(case, Terms(stable_window(in_force), tuple(losses), devices=devices), held)
     starts = (operation.candidate_for(in_force), operation.plain_candidate())
     seeds = np.array([[*start, shed] for start in starts for shed in (0.0, 0.3)])
     budget = options.budget and max(options.budget, _LEAST_RELIEF_BUDGET)

@@ -3,19 +3,19 @@
 A step moves each unit part of the way in dispatch space: its droop line passes through a point between
 the present operating point and the plan's. That path holds the limits when all move together, and the
 step is as long as every subset allows (`safety/mixtures.py` has the rule). Where a limit leaves no room,
-the one unit that best relieves it moves first, if need be away from its target.
+the one unit that best relieves it moves first, if need be away from its target. `writes.py` cuts each
+move into what real devices can do.
 """
-
-from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
+from droopflow.control.writes import Move, Writer
 from droopflow.errors import InfeasibleError
+from droopflow.model.abilities import Devices
 from droopflow.model.case import Case
 from droopflow.model.grid import Bools, Floats, Points, to_grid
-from droopflow.model.settings import Settings, apply_settings, settings_of, with_start
-from droopflow.physics.to_settings import anchored, settings_at, with_responses
+from droopflow.model.settings import Settings, apply_settings, as_settings, by_unit, settings_of, with_start
+from droopflow.physics.to_settings import anchored
 from droopflow.safety.held import Held, held_cases
 from droopflow.safety.mixtures import DROOP_ARRAYS, DUMP_ARRAYS, RENEWABLE_ARRAYS, Rule, mix
 
@@ -28,21 +28,15 @@ _LEAST_SHARE = 1e-5
 # Below this share, a detour is worth looking for. Its lengths are in the unit's rating.
 _CRAMPED_SHARE = 0.01
 _NUDGES = (0.1, 0.02, 0.003)
-
-
-class Move(NamedTuple):
-    """Who moves, to what, and whether that is the target."""
-
-    movers: Bools
-    to: Points
-    arrives: bool
+# The most promising move of a single unit may be too fine for its device, or unsafe between two writes.
+_SINGLES_TRIED = 6
 
 
 class _Path:
     """The settings between a state and the target."""
 
-    def __init__(self, rule: Rule, state: Points, target: Points) -> None:
-        self.rule, self.state, self.target = rule, state, target
+    def __init__(self, rule: Rule, state: Points, target: Points, writer: Writer) -> None:
+        self.rule, self.state, self.target, self._writer = rule, state, target, writer
         case = rule.grid.case
         keeps_line = {unit.id for unit in case.generators if unit.adjustable == "none"}
         self._stays = rule.is_held | [unit_id in keeps_line for unit_id in case.unit_ids]
@@ -64,17 +58,21 @@ class _Path:
             fields[name] = np.where(share == 1, getattr(self.target, name), between)
         return old._replace(**fields)
 
-    def is_safe(self, groups: list[Bools], share: float) -> bool:
-        """Whether the groups can move this far, one after the other."""
-        state, new = self.state, self.at(np.array([share]))
-        for group in groups:
-            count = int(group.sum())
-            subsets = np.zeros((2**count - 1, len(group)), dtype=np.bool_)
-            subsets[:, group] = np.arange(1, 2**count)[:, np.newaxis] >> np.arange(count) & 1
-            if self.rule.excess(mix(state, new, subsets)).max() > 0:
+    def _if_safe(self, moves: list[Move]) -> list[Move]:
+        """The moves as the devices make them, or none."""
+        return next(filter(self._is_safe, self._writer.ways(moves)), [])
+
+    def _is_safe(self, moves: list[Move]) -> bool:
+        state = self.state
+        for move in moves:
+            if not self.rule.allows(state, move.to, move.movers):
                 return False
-            state = mix(state, new, group[np.newaxis])
+            state = mix(state, move.to, move.movers[np.newaxis])
         return True
+
+    def _together(self, groups: list[Bools], share: float) -> list[Move]:
+        to = self.target if share == 1 else self.at(np.array([share]))
+        return self._if_safe([Move(group, to, share) for group in groups])
 
     def next_moves(self, waiting: Bools) -> list[Move]:
         """The next step, or several of the same share if there are many agents."""
@@ -83,8 +81,8 @@ class _Path:
             np.logical_or.reduce(agents[first : first + MOST_MOVERS])
             for first in range(0, len(agents), MOST_MOVERS)
         ]
-        if self.is_safe(groups, 1.0):
-            return [Move(group, self.target, True) for group in groups]
+        if moves := self._together(groups, 1.0):
+            return moves
 
         # To first order, the worst subset adds up every agent's harm.
         now = self.rule.excess(self.state)
@@ -92,30 +90,36 @@ class _Path:
         harm = np.maximum(probed - now, 0) / _PROBE_SHARE
         total_harm = harm.sum(axis=1, keepdims=True) + 1e-12
         share = predicted = min(float((-now / total_harm).min()), 0.9)
-        while share > _LEAST_SHARE and not self.is_safe(groups, share):
+        while share > _LEAST_SHARE and not (moves := self._together(groups, share)):
             share *= 0.6
 
         alone, shares = np.repeat(agents, len(_SINGLE_SHARES), axis=0), np.tile(_SINGLE_SHARES, len(agents))
         harm_left = total_harm - shares * np.repeat(harm, len(_SINGLE_SHARES), axis=1)
-        best, promise = self._most_promising(self.at(shares), alone, harm_left)
-        if promise > max(2 * predicted, _LEAST_SHARE):
-            return [Move(alone[best], self.at(shares[[best]]), bool(shares[best] == 1))]
-        if predicted < _CRAMPED_SHARE:
+        least_promise = max(2 * predicted * bool(moves), _LEAST_SHARE)
+        if single := self._most_promising(self.at(shares), alone, shares, harm_left, least_promise):
+            return single
+        if predicted < _CRAMPED_SHARE or not moves:
             nudged, alone = self._nudges()
-            best, promise = self._most_promising(nudged, alone, total_harm)
-            if promise > max(1.5 * predicted, _LEAST_SHARE):
-                return [Move(alone[best], nudged.take([best]), False)]
-        if share > _LEAST_SHARE:
-            return [Move(group, self.at(np.array([share])), False) for group in groups]
+            least_promise = max(1.5 * predicted, _LEAST_SHARE)
+            if single := self._most_promising(nudged, alone, np.zeros(len(alone)), total_harm, least_promise):
+                return single
+        if moves:
+            return moves
         tightest = self.rule.name(int((now / total_harm).argmax()))
         raise InfeasibleError(f"no safe way to the new settings: every step would worsen {tightest}")
 
-    def _most_promising(self, new: Points, alone: Bools, harm: Floats) -> tuple[int, float]:
-        """Which safe move of a single agent allows the longest common step, and that step's share."""
+    def _most_promising(
+        self, new: Points, alone: Bools, shares: Floats, harm: Floats, least: float
+    ) -> list[Move]:
+        """The safe move of a single agent that allows the longest common step, if that is over `least`."""
         after = self.rule.excess(mix(self.state, new, alone))
         promise = np.minimum((-after / np.maximum(harm, 1e-12)).min(axis=0), 1)
         promise[(after.max(axis=0) > 0) | (alone & self._stays).any(axis=1)] = -1
-        return int(promise.argmax()), float(promise.max())
+        for best in (-promise).argsort(kind="stable")[:_SINGLES_TRIED]:
+            move = Move(alone[best], new.take([best]), float(shares[best]))
+            if promise[best] > least and (moves := self._if_safe([move])):
+                return moves
+        return []
 
     def _nudges(self) -> tuple[Points, Bools]:
         """Shifts of each generator's droop lines in eight directions, wherever the target lies."""
@@ -128,14 +132,13 @@ class _Path:
 
 
 def plan_rollout(
-    case: Case, start: Settings, target: Settings, *, held: Held | None = None
+    case: Case, start: Settings, target: Settings, *, held: Held | None = None, devices: Devices | None = None
 ) -> tuple[Settings, ...]:
     """The steps from `start` to `target`. Each names the units that move; held units never do."""
     ids = case.unit_ids
     starts = held_cases(with_start(case, start), held)
     planned = apply_settings(starts[0], target.only(set(ids).difference(held or ())))
-    old, new = settings_of(starts[0]), settings_of(planned)
-    waiting = np.array([old.only([unit_id]) != new.only([unit_id]) for unit_id in ids])
+    now, new = (by_unit(settings_of(each)) for each in (starts[0], planned))
     rule = Rule(starts, np.array([unit_id in (held or ()) for unit_id in ids]))
     state, goal, steps = rule.grid.points, to_grid(planned).points, list[Settings]()
     if (excess := rule.excess(goal)).max() > 0:
@@ -143,22 +146,12 @@ def plan_rollout(
             f"the new settings are worse than those in force for {rule.name(int(excess.argmax()))}"
         )
     for _ in range(MOST_STAGES):
+        waiting = np.array([now[unit_id] != new[unit_id] for unit_id in ids])
         if not waiting.any():
             return tuple(steps)
-        for movers, to, arrives in _Path(rule, state, goal).next_moves(waiting):
-            state = mix(state, to, movers[np.newaxis])
-            settings = new if arrives else _on_the_way(rule, state)
-            steps.append(settings.only(compress(ids, movers)))
-            waiting = waiting & ~movers if arrives else waiting | movers
+        writer = Writer(rule.grid, now, new, devices or {})
+        for move in _Path(rule, state, goal, writer).next_moves(waiting):
+            state, moved = mix(state, move.to, move.movers[np.newaxis]), writer.settings(move)
+            now = {**now, **moved}
+            steps.append(as_settings(moved))
     raise InfeasibleError(f"no safe way to the new settings within {MOST_STAGES} steps")
-
-
-def _on_the_way(rule: Rule, state: Points) -> Settings:
-    outputs_kw = zip(
-        rule.grid.case.renewables, (state.renewable_p[0] * rule.grid.base_kva).tolist(), strict=True
-    )
-    return with_responses(settings_at(rule.grid, state), rule.grid, state) | Settings(
-        renewable_caps_kw={
-            source.id: kw if source.curtailable else source.cap_kw for source, kw in outputs_kw
-        }
-    )

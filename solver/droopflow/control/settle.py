@@ -10,8 +10,9 @@ from droopflow.control.handover import plan_handover
 from droopflow.control.least_fuel import Finding, plan_least_fuel
 from droopflow.control.outlook import Period
 from droopflow.control.roster import Roster
+from droopflow.control.rounding import rounded
 from droopflow.control.situation import Situation
-from droopflow.control.staging import parked, stage
+from droopflow.control.staging import in_single_writes, parked, stage
 from droopflow.errors import InfeasibleError
 from droopflow.model.case import Case, as_running
 from droopflow.model.settings import Settings, apply_settings, with_start
@@ -51,6 +52,7 @@ class Settler:
         self._situation, self._roster, self._period = situation, roster, period
         self._policy, self._executor, self._began = policy, executor, time.monotonic()
         self._start, self._held = situation.start, situation.held
+        self._devices = situation.devices
         self._found: dict[tuple[Choice, bool], Finding] = {}
         self._boundaries: dict[Choice, Boundary] = {}
         self._in_force: Screening | None = None
@@ -105,6 +107,7 @@ class Settler:
             p_kw=dict.fromkeys(case.unit_ids, 0.0) | period.p_kw | self._allowances_kw if period else None,
             allowances_kw=allowances_kw,
             beyond=beyond,
+            devices=self._devices,
         )
 
     def _held_in(self, case: Case) -> Held:
@@ -157,6 +160,7 @@ class Settler:
         case = with_only(self._case, *present)
         kept_apart = {*self._held, *target.standby}
         settings = self._in_service(case) | target.only(set(case.unit_ids) - kept_apart)
+        settings = rounded(settings, self._start, self._devices)
         screening = self._screen(present, settings)
         if not screening.safe:
             raise InfeasibleError(f"its settings are not safe now: {'; '.join(screening.faults)}")
@@ -231,7 +235,7 @@ class Settler:
                 raise InfeasibleError(f"a breaker's state is not known, and {summarise(screening.faults)}")
         whole = self._whole(choice, warm, settings)
         return self._decision(
-            whole, screening, plan_handover(self._on_the_way, self._start, whole, self._held)
+            whole, screening, plan_handover(self._on_the_way, self._start, whole, self._held, self._devices)
         )
 
     def _decision(self, settings: Settings, screening: Screening, moves: tuple[Settings, ...]) -> Decision:
@@ -246,14 +250,18 @@ class Settler:
         in_doubt = any(len(possible) > 1 for possible in held.values())
         fallbacks = settings
         if not in_doubt:
-            fallbacks = settings | fallback_settings(planned, screening.losses) | settings.only(held)
+            fallbacks = (
+                settings | fallback_settings(planned, screening.losses, self._devices) | settings.only(held)
+            )
+        steps = stage(situation.units, moves, settings, fallbacks, parked(situation.case, situation.tripped))
+        start = {
+            unit_id: unit.possible[0] for unit_id, unit in {**situation.units, **situation.tripped}.items()
+        }
         return Decision(
             forecast=situation.forecast,
             settings=settings,
             fallbacks=fallbacks,
-            steps=stage(
-                situation.units, moves, settings, fallbacks, parked(situation.case, situation.tripped)
-            ),
+            steps=in_single_writes(steps, start, self._devices),
             case=planned,
             flow=flow,
             screening=screening,

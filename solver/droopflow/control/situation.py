@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from droopflow.control.outlook import Outlook
+from droopflow.model.abilities import Abilities, Devices
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
 from droopflow.model.measurement import Measurement
@@ -26,6 +27,7 @@ class UnitState:
     failed: bool = False  # a start has failed lately
     forced: Literal["on", "off"] | None = None
     soc_pct: float | None = None  # the case's own if None
+    abilities: Abilities | None = None  # None if it takes any setting exactly, and all of it at once
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,12 @@ class Situation:
             for unit_id, unit in self.units.items()
             if not unit.movable
         }
+
+    @property
+    def devices(self) -> Devices:
+        """Of the units that may be moved."""
+        units = (*self.units.items(), *self.tripped.items())
+        return {unit_id: unit.abilities for unit_id, unit in units if unit.abilities and unit.movable}
 
 
 def units_on(*possible: Settings) -> dict[str, UnitState]:

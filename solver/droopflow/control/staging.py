@@ -1,9 +1,11 @@
 """The steps in which a decision is sent. Each must be acknowledged before the next."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from droopflow.control.situation import UnitState
+from droopflow.control.writes import side_by_side
+from droopflow.model.abilities import Devices
 from droopflow.model.case import Case
 from droopflow.model.devices import Droop
 from droopflow.model.settings import DumpSetpoint, RenewableCap, Settings, Standby, UnitSetting, by_unit
@@ -42,6 +44,22 @@ def stage(
     return tuple(step for step in (*steps, last) if step.settings)
 
 
+def in_single_writes(
+    steps: Iterable[Step], start: Mapping[str, UnitSetting], devices: Devices
+) -> tuple[Step, ...]:
+    """With a step more for each further write of a unit. Only units that are off the bus still have those."""
+    now, result = dict(start), []
+    for step in steps:
+        early = {
+            unit_id: devices[unit_id].pieces(now[unit_id], setting)[:-1]
+            for unit_id, setting in step.settings.items()
+            if unit_id in devices
+        }
+        result += [*(Step(each, each) for each in side_by_side(early)), step]
+        now |= step.settings
+    return tuple(result)
+
+
 def parked(case: Case, tripped: Mapping[str, UnitState]) -> dict[str, UnitSetting]:
     """Settings on which units that have tripped come back without power, so that a plan can bring them in."""
     curtailable = {source.id for source in case.renewables if source.curtailable}
@@ -56,4 +74,8 @@ def parked(case: Case, tripped: Mapping[str, UnitState]) -> dict[str, UnitSettin
                 parking[unit_id] = setting.replace(p_kw=0.0, q_kvar=0.0)
             case RenewableCap() if unit_id in curtailable:
                 parking[unit_id] = setting.replace(cap_kw=0.0)
-    return {unit_id: setting for unit_id, setting in parking.items() if tripped[unit_id].movable}
+    return {
+        unit_id: unit.abilities.rounded(setting, unit.possible[0]) if unit.abilities else setting
+        for unit_id, setting in parking.items()
+        if (unit := tripped[unit_id]).movable
+    }

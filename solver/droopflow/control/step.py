@@ -8,6 +8,8 @@
 4. Warm up each set in time. Until one that is needed is ready, make do with those on the bus.
 5. Find the way (`handover.py`), add the fallbacks, and put it all in steps (`staging.py`).
 
+Where a real device takes only some values, in steps, `rounding.py` and `writes.py` see to that.
+
 Only a time limit in the policy makes it read a clock.
 """
 
@@ -22,6 +24,7 @@ from droopflow.control.handover import plan_handover
 from droopflow.control.look_ahead import look_ahead
 from droopflow.control.outlook import Outlook
 from droopflow.control.roster import START_MARGIN_S, Roster, start_limit_s
+from droopflow.control.rounding import fitted
 from droopflow.control.settle import Settler
 from droopflow.control.situation import Caution, Situation
 from droopflow.errors import InfeasibleError
@@ -46,6 +49,7 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
         with suppress(InfeasibleError):
             cautious = replace(policy, search=time_left(policy.search, began, _CAUTIOUS_SHARE_OF_TIME))
             return decide(_with_room(situation, situation.caution), cautious, executor)
+    situation = _with_what_devices_take(situation)
     roster, outlook = Roster(situation), situation.outlook
     if situation.target is None and situation.case.needs_schedule:
         limit_s = _SCHEDULE_SHARE_OF_TIME * (policy.search.time_limit_s or math.inf)
@@ -61,6 +65,14 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
         if unit.stoppable and situation.units[unit.id].movable and not situation.units[unit.id].takes_standby
     )
     return replace(decision, notes=(*decision.notes, *unswitched))
+
+
+def _with_what_devices_take(situation: Situation) -> Situation:
+    if not situation.devices:
+        return situation
+    case, devices = fitted(situation.case, situation.devices)
+    units = {key: replace(unit, abilities=devices.get(key)) for key, unit in situation.units.items()}
+    return replace(situation, case=case, units=units)
 
 
 def _with_room(situation: Situation, caution: Caution) -> Situation:

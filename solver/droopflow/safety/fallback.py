@@ -4,24 +4,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from droopflow.model.abilities import P_LINE, Devices, values_of, with_values
 from droopflow.model.case import Case
 from droopflow.model.grid import to_grid
-from droopflow.model.settings import Settings, apply_settings, settings_of
+from droopflow.model.settings import Settings, apply_settings, as_settings, by_unit, settings_of
 from droopflow.physics.batch import solve_batch
 from droopflow.physics.to_settings import anchored, settings_at
 from droopflow.physics.topology import topology_of
 from droopflow.safety.damping import Stability, own_gains
 from droopflow.safety.gains import gain_bounds
 from droopflow.safety.losses import Loss, check_losses, weaknesses
+from droopflow.safety.mixtures import Rule
 
 
-def fallback_settings(planned: Case, losses: Sequence[Loss] | None = None) -> Settings:
+def fallback_settings(
+    planned: Case, losses: Sequence[Loss] | None = None, devices: Devices | None = None
+) -> Settings:
     """The plan's operating point, on equal gains.
 
     A plan gives cheap units soft gains, which suits an error band but not an unknown load; equal gains
     share any change by rating. Each line only pivots about the operating point, so every mixture of plan
     and fallback has that same point. The fallback must be stable, and survive every loss that the plan
     does, whose `losses` spare working that out again. Where no equal gains do, it is the plan itself.
+
+    Nobody sees to the order of its writes, so one of the `devices` takes only the write with its P gain.
     """
     grid, own_settings = to_grid(planned), settings_of(planned)
     topology, own, (floor, top) = topology_of(grid), own_gains(planned), gain_bounds(planned)
@@ -50,7 +56,34 @@ def fallback_settings(planned: Case, losses: Sequence[Loss] | None = None) -> Se
                 p_gain=gains.p[np.newaxis], q_gain=gains.q[np.newaxis]
             )
             settings = own_settings | settings_at(grid, pivoted).only(adjustable)
+            if devices:
+                settings = _in_one_write(own_settings, settings, devices)
+                if not _may_revert(planned, apply_settings(planned, settings), stability):
+                    continue
             reverted = to_grid(apply_settings(planned, settings))
             if weaknesses(planned, check_losses(reverted, topology)[0]) <= allowed:
                 return settings
     return own_settings
+
+
+def _in_one_write(planned: Settings, fallback: Settings, devices: Devices) -> Settings:
+    old, new = by_unit(planned), by_unit(fallback)
+    for unit_id in planned.droop.keys() & devices.keys():
+        device = devices[unit_id]
+        wanted = values_of(device.rounded(new[unit_id], old[unit_id]))
+        names = next((write for write in device.writes if P_LINE.gain in write), ())
+        new[unit_id] = with_values(old[unit_id], {name: wanted[name] for name in names})
+    return as_settings(new)
+
+
+def _may_revert(planned: Case, reverted: Case, stability: Stability) -> bool:
+    """Rounded lines miss the operating point by a little, so their mixtures must be solved."""
+    pairs = zip(by_unit(settings_of(planned)).items(), by_unit(settings_of(reverted)).values(), strict=True)
+    moved = {unit_id for (unit_id, old), new in pairs if old != new}
+    movers = np.array([unit_id in moved for unit_id in planned.unit_ids])
+    rule = Rule([planned], np.zeros(len(movers), dtype=np.bool_))
+    return (
+        bool(moved)
+        and stability.holds(own_gains(reverted))
+        and rule.allows(rule.grid.points, to_grid(reverted).points, movers)
+    )

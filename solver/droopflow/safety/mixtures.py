@@ -19,6 +19,7 @@ from droopflow.safety.breaches import ROUND_OFF, breaches, limit_names, pinned
 DROOP_ARRAYS = ("p0", "q0", "f0", "v0", "p_gain", "q_gain")
 RENEWABLE_ARRAYS = ("renewable_p", "renewable_q", "renewable_slope", "renewable_deadband")
 DUMP_ARRAYS = ("dump_p", "dump_q", "dump_slope", "dump_deadband")
+_MOST_TRIED, _BEYOND_FIRST_ORDER = 10, 2.0
 
 
 def mix(old: Points, new: Points, takes_new: Bools) -> Points:
@@ -74,6 +75,20 @@ class Rule:
             )
             rows += [np.where(watched[:, None], now, -1.0), grown[np.newaxis]]
         return np.asarray(np.concatenate(rows) - ROUND_OFF)
+
+    def allows(self, old: Points, new: Points, movers: Bools) -> bool:
+        """Whether every state obeys in which some of the movers have gone from `old` to `new`.
+
+        Too many to try are judged to first order: the worst subset adds up the harm that each does alone.
+        """
+        count = int(movers.sum())
+        if count > _MOST_TRIED:
+            before = self.excess(old)
+            harm = self.excess(mix(old, new, np.eye(len(movers), dtype=np.bool_)[movers])) - before
+            return bool((before[:, 0] + _BEYOND_FIRST_ORDER * harm.clip(0).sum(axis=1)).max() <= 0)
+        subsets = np.zeros((2**count - 1, len(movers)), dtype=np.bool_)
+        subsets[:, movers] = np.arange(1, 2**count)[:, np.newaxis] >> np.arange(count) & 1
+        return bool(self.excess(mix(old, new, subsets)).max() <= 0)
 
     def name(self, row: int) -> str:
         """What a row of `excess` guards."""

@@ -24,6 +24,7 @@ from droopflow.safety.gains import CALM
 from droopflow.safety.held import Held, held_cases
 from droopflow.safety.mixtures import mix
 from droopflow.studies.common.busbars import Busbars
+from droopflow.studies.common.device_ranges import DeviceRanges
 from droopflow.studies.common.droop_lines import OVERHANG, Layout, asked_setpoints, move_to_solution
 from droopflow.studies.common.terms import Terms
 
@@ -71,14 +72,17 @@ class Operation:
         ]
         self.movable = [unit_id for unit_id in case.unit_ids if unit_id not in held]
         self._is_held = np.array([[unit_id in held for unit_id in case.unit_ids]])
-        self._has_held = bool(self._is_held.any())
-        self._busbars = Busbars(case, held if terms and not units_move else set(case.unit_ids))
+        self._ranges = DeviceRanges(self.grid, terms.devices if terms else {})
+        self._has_held = bool(self._is_held.any()) or self._ranges.keep_a_line
+        apart = {*held, *self._ranges.on_own_q_line} if terms and not units_move else set(case.unit_ids)
+        self._busbars = Busbars(case, apart)
         points = self.grid.points
         self._q_span = (
             self._busbars.least((points.q_min / points.rating)[0]),
             self._busbars.most((points.q_max / points.rating)[0]),
         )
-        self._stiffest, self._softest = (terms.window if terms else CALM).edges(case)
+        edges = (terms.window if terms else CALM).edges(case)
+        self._stiffest, self._softest = map(self._ranges.clipped_gains, edges)
         bounds = self._bounds()
         stops = np.cumsum([len(low) for low, _ in bounds.values()])
         self.columns = {
@@ -117,7 +121,8 @@ class Operation:
         }
         for name, most in zip(("dump_p", "dump_q"), dump_max.T / self.grid.base_kva, strict=True):
             stuck, present = self._is_held[0, len(case.unit_ids) - len(most) :], getattr(own, name)[0]
-            bounds[name] = np.where(stuck, present, 0.0), np.where(stuck, present, most)
+            low, high = self._ranges.of_dump_loads(name, most)
+            bounds[name] = np.where(stuck, present, low), np.where(stuck, present, high)
         bounds["level"] = case.limits.v_min_pu * levels, case.limits.v_max_pu * levels
         if self.terms:
             bounds["log_p_gain"] = _log(self._stiffest.p), _log(self._softest.p)
@@ -131,7 +136,7 @@ class Operation:
         candidates, count = np.array(candidates, dtype=np.float64, order="C"), len(candidates)
         wanted = {name: candidates[:, columns] for name, columns in self.columns.items()}
         points, flows = self._lay_droop_lines(candidates, wanted, base or self.grid.points, detail)
-        rows, some_held = [], self._has_held
+        points, rows, some_held = self._ranges.on_kept_lines(points), [], self._has_held
         for own, corners in self._variants[::-1]:
             # A held unit keeps its own line. Its variables then only tell the others what to expect.
             variant = pinned(mix(points, own, self._is_held) if some_held else points)
@@ -148,12 +153,14 @@ class Operation:
         self, wanted: Wanted, own: Points, points: Points, corners: tuple[Corner, ...], flows: Flows
     ) -> list[Floats]:
         """At the forecast, whose `flows` are solved, and in the band. `own` is the case's own point."""
-        rows, count = [breaches(self.grid, flows)], len(wanted["p"])
+        rows, count = [self._past_limits(flows)], len(wanted["p"])
         if corners:
-            rows.append(
-                breaches(self.grid, self._solve(at_corners(points, count, corners))).reshape(-1, count)
-            )
+            rows.append(self._past_limits(self._solve(at_corners(points, count, corners))).reshape(-1, count))
         return rows
+
+    def _past_limits(self, flows: Flows) -> Floats:
+        past = breaches(self.grid, flows)
+        return past + self.terms.room if self.terms and self.terms.room else past
 
     def _solve(self, points: Points) -> Flows:
         return solve_batch(self.grid, self.topology, points, limited=False, detail="magnitudes")

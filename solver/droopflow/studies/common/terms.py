@@ -1,7 +1,8 @@
 """What the screen asks of one search, as constraints on its candidates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from droopflow.model.abilities import Devices
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Grid, Points
 from droopflow.physics.topology import Topology
@@ -24,6 +25,8 @@ class Terms:
     in_band: tuple[str, ...] = ()  # dump loads whose loss must be survived at the long corner too
     caps_of: Case | None = None  # a plan whose curtailment may not be exceeded
     beyond: tuple[Corner, ...] = ()  # states outside the band at which the limits must hold too
+    devices: Devices = field(default_factory=dict)  # no variable goes beyond what they take
+    room: float = 0.0  # to keep from every limit, on the scale of `breaches`
 
     def loss_constraints(self, grid: Grid, topology: Topology, points: Points, count: int) -> list[Floats]:
         """Blocks of rows, with a column for each of the `count` points."""
@@ -40,4 +43,4 @@ class Terms:
         if swings:
             swung = follow(grid, topology, points.tiled(len(swings)), lost_columns(case, swings, count))
             rows.append(swing_breaches(case, swung))
-        return [_LOSS_WEIGHT * block.reshape(-1, count) for block in rows]
+        return [_LOSS_WEIGHT * (block.reshape(-1, count) + self.room) for block in rows]

@@ -15,7 +15,7 @@ from droopflow.physics.batch import Detail, Flows
 from droopflow.physics.kernel import tables
 from droopflow.physics.to_settings import settings_at, with_responses
 from droopflow.safety.band import Corner, at_corners, long_corner
-from droopflow.safety.breaches import NO_EQUILIBRIUM, breaches
+from droopflow.safety.breaches import NO_EQUILIBRIUM
 from droopflow.safety.damping import own_gains
 from droopflow.safety.held import Held
 from droopflow.studies.common.operation import Operation, Wanted
@@ -57,7 +57,10 @@ class Dispatching(Operation):
 
     def _bounds(self) -> dict[str, tuple[Floats, Floats]]:
         case, own, bounds = self.grid.case, own_gains(self.grid.case), super()._bounds()
-        may_cut = [each.curtailable and each.id in self.movable for each in case.renewables]
+        may_cut = [
+            each.curtailable and each.id in self.movable and self._ranges.takes(each.id, "cap_kw")
+            for each in case.renewables
+        ]
         most_cut = self._cuts_of(self._terms.caps_of) if self._terms.caps_of else 1.0
         bounds["cut"] = (
             np.zeros(len(may_cut)),
@@ -70,10 +73,12 @@ class Dispatching(Operation):
         )
         # Beyond the frequency's limits, only the loss of a unit would wake it.
         deadband, widest = self._deadbands_of(case), np.ptp(case.frequency_range_hz) / case.frequency_hz / 2
-        bounds["deadband"] = (
-            np.where(moves, 0.0, deadband),
-            np.where(moves, np.maximum(deadband, widest), deadband),
+        responders = [each.id for each in case.responders]
+        narrowest, widest = (
+            self._ranges.clipped(each, deadband, responders, "deadband_hz", case.frequency_hz)
+            for each in (0 * deadband, np.maximum(deadband, widest))
         )
+        bounds["deadband"] = np.where(moves, narrowest, deadband), np.where(moves, widest, deadband)
         return bounds
 
     def _values_for(self, case: Case) -> Wanted:
@@ -126,10 +131,10 @@ class Dispatching(Operation):
     def _breaches(
         self, wanted: Wanted, own: Points, points: Points, corners: tuple[Corner, ...], flows: Flows
     ) -> list[Floats]:
-        rows, count = [breaches(self.grid, flows)], len(wanted["p"])
+        rows, count = [self._past_limits(flows)], len(wanted["p"])
         if corners:
             flows = self._in_band(wanted["cut"], own, points, corners)
-            rows.append(breaches(self.grid, flows).reshape(-1, count))
+            rows.append(self._past_limits(flows).reshape(-1, count))
         if self._credit is not None:
             footroom = (flows.unit_p - flows.points.p_min).sum(axis=1)
             burnt = np.where(flows.converged, self.losses(flows) - self._credit - footroom, NO_EQUILIBRIUM)

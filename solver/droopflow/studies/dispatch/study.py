@@ -12,6 +12,7 @@ from typing import Unpack
 
 import numpy as np
 
+from droopflow.model.abilities import Devices
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats
 from droopflow.model.settings import Settings, apply_settings, with_start
@@ -105,17 +106,20 @@ def dispatch_study(
     setpoints_only: bool = False,
     allowances_kw: Mapping[str, float] | None = None,
     beyond: tuple[Corner, ...] = (),
+    devices: Devices | None = None,
+    room: float = 0.0,
 ) -> Study:
     """The statement of a dispatch. The first of several `starts` has the settings in force.
 
     With `setpoints_only`, a screened search too varies only what an unscreened one does, and the gains.
     `allowances_kw` is what a schedule wants of each battery. The limits must hold at `beyond` too.
+    `devices` and `room` are as in `Terms`.
     """
 
     def problem_under(goals: Goals, terms: Terms | None) -> DispatchProblem:
         if terms is None or setpoints_only:
             return DispatchProblem(Operation(case, terms, held), goals, starts)
-        operation = Dispatching(case, replace(terms, beyond=beyond), held)
+        operation = Dispatching(case, replace(terms, beyond=beyond, devices=devices or {}, room=room), held)
         prices = Prices(
             operation, goals.objectives, starts[0], allowances_kw or {}, is_running=len(starts) > 1
         )
