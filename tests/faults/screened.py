@@ -69,7 +69,7 @@ def every_state_was_screened(history):
         if joins := _stage(was) == "warming" and _stage(now[unit]) == "unloaded":
             start = now | {unit: was}
             before_plan = {key: setting for key, setting in before_plan.items() if key[0] != plan}
-        if fault := _worsened(*(excess(newest, each, limited=joins) for each in (start, now))):
+        if fault := worsened(*(excess(newest, each, limited=joins) for each in (start, now))):
             yield f"with versions {versions}, {fault}"
 
 
@@ -111,6 +111,8 @@ def _steps_in_context(case, history):
 
 def unit_settings(state):
     """A recorded state's settings, by unit, in the form that they have on the wire."""
+    if "by_unit" in state:
+        return state["by_unit"]
     settings = state["settings"]
     responses, stages = settings.get("renewable_responses", {}), settings.get("standby", {})
     return {
@@ -176,7 +178,7 @@ def limit_excess(case, by_unit, *, limited=False):
     return excess
 
 
-def _worsened(start, now):
+def worsened(start, now):
     if start is None:
         return None
     if now is None:

@@ -9,9 +9,10 @@ from typing import Any
 
 import grpc
 
-from mgcc.agents.device import Device, DeviceError
+from mgcc.agents.device import Device, DeviceError, Reading
 from mgcc.agents.orders import offer_message
 from mgcc.agents.unit import Unit
+from mgcc.rpc.abilities import abilities_message
 from mgcc.rpc.messages import measurement_message
 from mgcc.rpc.refusals import EXPIRED_PEER, has_expired_peer
 from mgcc.rpc.tasks import until_first_ends
@@ -28,6 +29,7 @@ _FINAL_CODES = (
     grpc.StatusCode.UNAUTHENTICATED,
     grpc.StatusCode.PERMISSION_DENIED,
 )
+_OLD_CONTROLLER = "this controller does not plan for what the device can do; upgrade it"
 
 log = logging.getLogger(__name__)
 
@@ -42,17 +44,19 @@ class Agent:
         self._microgrid_id = microgrid_id
         self._telemetry_period_s = telemetry_period_s
         self._retry_s = FIRST_RETRY_S
-        self._notice = ""
+        self._notice = self._objection = ""
 
     async def run(self, channel: grpc.aio.Channel) -> None:
         """Keep a stream to the controller open. Raises grpc.RpcError if it is turned away for good."""
         unit = self._unit
         await until_first_ends(self._stay_connected(channel), unit.revert_at_expiry(), unit.watch_breaker())
 
-    async def answer(self, offer: agent_pb2.VersionedSetting) -> agent_pb2.Acknowledgement:
+    async def answer(
+        self, offer: agent_pb2.VersionedSetting, told: Reading | None = None
+    ) -> agent_pb2.Acknowledgement:
         """Offer the unit a setting, and say how that went. Raises DeviceError if that is not known."""
         unit = self._unit
-        refusal = await unit.offer(offer)
+        refusal = self._objection or await unit.offer(offer, told)
         if refusal:
             log.warning("%s: refused version %d: %s", unit.id, offer.version, refusal)
         else:
@@ -92,7 +96,7 @@ class Agent:
             self._retry_s = min(2 * self._retry_s, LAST_RETRY_S)
 
     async def _converse(self, call: Any, takes_standby: bool) -> None:
-        unit = self._unit
+        unit, told = self._unit, self._unit.reading
         # Held from looking at the unit to sending, so that no message is older than the one before it.
         one_speaker = asyncio.Lock()
 
@@ -105,11 +109,13 @@ class Agent:
             while (message := await call.read()) is not grpc.aio.EOF:
                 if message.HasField("welcome"):
                     self._retry_s = FIRST_RETRY_S
+                    is_heeded = message.welcome.plans_for_abilities or not told.announcement
+                    self._objection = "" if is_heeded else _OLD_CONTROLLER
                     log.info("%s: joined %s", unit.id, message.welcome.microgrid_id)
                 elif message.HasField("setting"):
                     self._notice = message.notice
                     async with one_speaker:
-                        await send(acknowledgement=await self.answer(message.setting))
+                        await send(acknowledgement=await self.answer(message.setting, told))
 
         async def report() -> None:
             while True:
@@ -118,6 +124,8 @@ class Agent:
                         await unit.refresh()
                 async with one_speaker:
                     unit.news.clear()
+                    if not unit.is_as_announced(told):
+                        return  # only a hello can tell that
                     await send(telemetry=self._telemetry())
                 with suppress(TimeoutError):
                     async with asyncio.timeout(self._telemetry_period_s):
@@ -127,7 +135,7 @@ class Agent:
         await until_first_ends(follow(), report())
 
     def _hello(self, takes_standby: bool) -> agent_pb2.Hello:
-        reading = self._unit.reading
+        reading, announced = self._unit.reading, self._unit.reading.announcement
         return agent_pb2.Hello(
             microgrid_id=self._microgrid_id,
             unit_id=self._unit.id,
@@ -137,6 +145,9 @@ class Agent:
             reads_frequency_response=True,
             takes_standby=takes_standby,
             ready=reading.ready,
+            abilities=abilities_message(announced.abilities) if announced else None,
+            found=announced.found if announced else {},
+            hands_off=announced.hands_off if announced else "",
         )
 
     def _telemetry(self) -> agent_pb2.Telemetry:

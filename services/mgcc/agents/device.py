@@ -2,8 +2,12 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from datetime import datetime
+
+from pydantic import ConfigDict, Field
 
 from droopflow.errors import DroopflowError
+from droopflow.model.abilities import Abilities
 from droopflow.model.base import Frozen
 from droopflow.model.measurement import Measurement
 from mgcc.agents.orders import Order
@@ -17,6 +21,17 @@ class DeviceError(DroopflowError):
     """The unit refused an order or cannot be reached. The controller is told the message."""
 
 
+class Announcement(Frozen):
+    """What the controller must know of a device that cannot take just any setting, or is also set by hand."""
+
+    model_config = ConfigDict(allow_inf_nan=True)
+
+    abilities: Abilities
+    found: dict[str, float] = Field(default_factory=dict)  # its values in force, before its first order
+    hands_off: str = ""  # why it must be planned around
+    changed_at: datetime | None = None  # when its order was last changed at the device
+
+
 class Reading(Frozen):
     """The state of a unit. It has no order until the first, and no measurement while it is out."""
 
@@ -24,10 +39,13 @@ class Reading(Frozen):
     measurement: Measurement | None = None
     tripped: bool = False
     ready: bool = False  # a generator that was told to warm up can join now
+    announcement: Announcement | None = None
 
 
 class Device(ABC):
     """One generator, renewable or load. An agent keeps no state: the device holds its order."""
+
+    apply_timeout_s = CALL_TIMEOUT_S
 
     @abstractmethod
     async def ratings(self) -> Ratings:

@@ -15,6 +15,7 @@ from mgcc.agents.ratings import GeneratorRatings
 from mgcc.v1 import agent_pb2
 
 _DEVICE_RETRY_S = 0.2
+_NEWS = ("order", "tripped", "ready", "announcement")
 
 Result = TypeVar("Result")
 log = logging.getLogger(__name__)
@@ -54,16 +55,29 @@ class Unit:
                 else:
                     log.warning("%s: version %d has expired; running its fallback", self.id, order.version)
 
+    def is_as_announced(self, told: Reading) -> bool:
+        """Whether a controller that was greeted with this reading still knows what the device can do."""
+        now, then = self.reading.announcement, told.announcement
+        if now and then and self.reading.order:
+            then = then.model_copy(update={"found": {}})
+        return now == then
+
     async def takes_standby(self) -> bool:
         """Whether it is a generator that can be started and stopped. May raise DeviceError."""
         async with self._one_caller:
+            await self._read()
             ratings = await _guarded(self._device.ratings())
         return isinstance(ratings, GeneratorRatings) and ratings.takes_standby
 
-    async def offer(self, offer: agent_pb2.VersionedSetting) -> str:
-        """Apply a setting, or return why not. Raises DeviceError if what the unit runs is not known."""
+    async def offer(self, offer: agent_pb2.VersionedSetting, told: Reading | None = None) -> str:
+        """Apply a setting, or return why not. Raises DeviceError if what the unit runs is not known.
+
+        That includes a device that has changed since the controller was `told` of it.
+        """
         async with self._one_caller:
             await self._read()
+            if told and not self.is_as_announced(told):
+                raise DeviceError("it has changed")
             held = self.reading.order
             try:
                 order = read_offer(offer, datetime.now(UTC))
@@ -111,7 +125,7 @@ class Unit:
     async def _apply(self, order: Order) -> str:
         refusal = "the unit took the order, but does not read it back"
         try:
-            await _guarded(self._device.apply(order))
+            await _guarded(self._device.apply(order), self._device.apply_timeout_s)
         except DeviceError as error:
             refusal = str(error) or "the unit refused"
         # A write whose reply was lost may have landed, so only the read-back counts.
@@ -134,10 +148,7 @@ class Unit:
             left_s = None if order is None else order.seconds_left()
             self._expiry_s = None if left_s is None else time.monotonic() + left_s
             self._expiry_moved.set()
-        if order != before.order or (self.reading.tripped, self.reading.ready) != (
-            before.tripped,
-            before.ready,
-        ):
+        if any(getattr(self.reading, name) != getattr(before, name) for name in _NEWS):
             self.news.set()
 
 

@@ -149,7 +149,7 @@ def _unit_row(unit: UnitStatus) -> list[str]:
     meters = unit.measurement
     figures = [
         f"{meters.p_kw:.1f}",
-        f"{meters.q_kvar:.1f}",
+        "" if meters.q_unread else f"{meters.q_kvar:.1f}",
         f"{meters.v_pu:.4f}",
         f"{meters.frequency_hz:.3f}",
     ]

@@ -3,8 +3,10 @@
 isort:skip_file
 The stream between the controller and the agent of one unit."""
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
 from mgcc.v1 import grid_pb2 as _grid_pb2
 import builtins as _builtins
 import sys
@@ -97,6 +99,26 @@ class Hello(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class FoundEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     MICROGRID_ID_FIELD_NUMBER: _builtins.int
     UNIT_ID_FIELD_NUMBER: _builtins.int
     RUNNING_FIELD_NUMBER: _builtins.int
@@ -105,6 +127,9 @@ class Hello(_message.Message):
     READS_FREQUENCY_RESPONSE_FIELD_NUMBER: _builtins.int
     TAKES_STANDBY_FIELD_NUMBER: _builtins.int
     READY_FIELD_NUMBER: _builtins.int
+    ABILITIES_FIELD_NUMBER: _builtins.int
+    FOUND_FIELD_NUMBER: _builtins.int
+    HANDS_OFF_FIELD_NUMBER: _builtins.int
     microgrid_id: _builtins.str
     """The microgrid; empty means the only one."""
     unit_id: _builtins.str
@@ -121,9 +146,21 @@ class Hello(_message.Message):
     """The generator can be told to stop, warm up and join. Without this it is never started or stopped."""
     ready: _builtins.bool
     """As in Telemetry."""
+    hands_off: _builtins.str
+    """Why the unit must be planned around for now; mostly empty."""
     @_builtins.property
     def running(self) -> Global___VersionedSetting:
         """The last setting that the agent applied, as it was sent; unset if the unit runs the case's own."""
+
+    @_builtins.property
+    def abilities(self) -> Global___Abilities:
+        """Unset for a device that takes any setting exactly, and all of it at once. If these or the next two
+        fields change, or `running` is changed at the device, the agent connects anew.
+        """
+
+    @_builtins.property
+    def found(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """With abilities and without `running`: the values in force, as far as they are known."""
 
     def __init__(
         self,
@@ -136,14 +173,132 @@ class Hello(_message.Message):
         reads_frequency_response: _builtins.bool = ...,
         takes_standby: _builtins.bool = ...,
         ready: _builtins.bool = ...,
+        abilities: Global___Abilities | None = ...,
+        found: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        hands_off: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["running", b"running"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "running", b"running"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fallback_in_force", b"fallback_in_force", "microgrid_id", b"microgrid_id", "reads_frequency_response", b"reads_frequency_response", "ready", b"ready", "running", b"running", "takes_standby", b"takes_standby", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abilities", b"abilities", "fallback_in_force", b"fallback_in_force", "found", b"found", "hands_off", b"hands_off", "microgrid_id", b"microgrid_id", "reads_frequency_response", b"reads_frequency_response", "ready", b"ready", "running", b"running", "takes_standby", b"takes_standby", "tripped", b"tripped", "unit_id", b"unit_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Hello: _TypeAlias = Hello  # noqa: Y015
+
+@_typing.final
+class Abilities(_message.Message):
+    """What a device can be set to. Values are named as the fields of a setting are. No `cap_kw` is infinity, and
+    `stage` is 0 for stopped or open, 1 for warming, and 2 for on the bus.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class ScalesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Scale: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Scale | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    RATING_FIELD_NUMBER: _builtins.int
+    FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
+    SCALES_FIELD_NUMBER: _builtins.int
+    WRITES_FIELD_NUMBER: _builtins.int
+    rating: _builtins.float
+    """The kVA of a generator or the kW of another unit, on which its gains are stated; 0 if it has none."""
+    frequency_hz: _builtins.float
+    """The nominal frequency. Without a scale for `f0_hz`, `p0_kw` is the power there."""
+    @_builtins.property
+    def scales(self) -> _containers.MessageMap[_builtins.str, Global___Scale]:
+        """The values that it takes. The others stay as in the case."""
+
+    @_builtins.property
+    def writes(self) -> _containers.RepeatedCompositeFieldContainer[Global___AtomicWrite]:
+        """A setting differs from the one before it in one of these at most."""
+
+    def __init__(
+        self,
+        *,
+        rating: _builtins.float = ...,
+        frequency_hz: _builtins.float = ...,
+        scales: _abc.Mapping[_builtins.str, Global___Scale] | None = ...,
+        writes: _abc.Iterable[Global___AtomicWrite] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["frequency_hz", b"frequency_hz", "rating", b"rating", "scales", b"scales", "writes", b"writes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Abilities: _TypeAlias = Abilities  # noqa: Y015
+
+@_typing.final
+class Scale(_message.Message):
+    """The multiples of a step within a range."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOW_FIELD_NUMBER: _builtins.int
+    HIGH_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    low: _builtins.float
+    """The least value."""
+    high: _builtins.float
+    """The most."""
+    step: _builtins.float
+    """The resolution."""
+    def __init__(
+        self,
+        *,
+        low: _builtins.float = ...,
+        high: _builtins.float = ...,
+        step: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["high", b"high", "low", b"low", "step", b"step"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Scale: _TypeAlias = Scale  # noqa: Y015
+
+@_typing.final
+class AtomicWrite(_message.Message):
+    """Values that a device changes in one instant."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VALUES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Their names."""
+
+    def __init__(
+        self,
+        *,
+        values: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AtomicWrite: _TypeAlias = AtomicWrite  # noqa: Y015
 
 @_typing.final
 class Welcome(_message.Message):
@@ -152,16 +307,20 @@ class Welcome(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     MICROGRID_ID_FIELD_NUMBER: _builtins.int
+    PLANS_FOR_ABILITIES_FIELD_NUMBER: _builtins.int
     microgrid_id: _builtins.str
     """The microgrid that the agent has joined."""
+    plans_for_abilities: _builtins.bool
+    """The controller reads a hello's abilities. Without this, an agent that has some refuses every setting."""
     def __init__(
         self,
         *,
         microgrid_id: _builtins.str = ...,
+        plans_for_abilities: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["microgrid_id", b"microgrid_id", "plans_for_abilities", b"plans_for_abilities"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

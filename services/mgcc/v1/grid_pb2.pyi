@@ -420,6 +420,7 @@ class Measurement(_message.Message):
     FREQUENCY_HZ_FIELD_NUMBER: _builtins.int
     AVAILABLE_KW_FIELD_NUMBER: _builtins.int
     SOC_PCT_FIELD_NUMBER: _builtins.int
+    Q_UNREAD_FIELD_NUMBER: _builtins.int
     p_kw: _builtins.float
     """Active power: supplied by a generator or renewable, drawn by a dump load."""
     q_kvar: _builtins.float
@@ -432,6 +433,8 @@ class Measurement(_message.Message):
     """What a renewable could give without its cap and its frequency response, if it knows."""
     soc_pct: _builtins.float
     """A battery's charge, if it knows."""
+    q_unread: _builtins.bool
+    """The unit has no meter for reactive power, and q_kvar is 0."""
     def __init__(
         self,
         *,
@@ -441,10 +444,11 @@ class Measurement(_message.Message):
         frequency_hz: _builtins.float = ...,
         available_kw: _builtins.float | None = ...,
         soc_pct: _builtins.float | None = ...,
+        q_unread: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "_soc_pct", b"_soc_pct", "available_kw", b"available_kw", "soc_pct", b"soc_pct"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "_soc_pct", b"_soc_pct", "available_kw", b"available_kw", "frequency_hz", b"frequency_hz", "p_kw", b"p_kw", "q_kvar", b"q_kvar", "soc_pct", b"soc_pct", "v_pu", b"v_pu"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw", "_soc_pct", b"_soc_pct", "available_kw", b"available_kw", "frequency_hz", b"frequency_hz", "p_kw", b"p_kw", "q_kvar", b"q_kvar", "q_unread", b"q_unread", "soc_pct", b"soc_pct", "v_pu", b"v_pu"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__available_kw: _TypeAlias = _typing.Literal["available_kw"]  # noqa: Y015
     _WhichOneofArgType__available_kw: _TypeAlias = _typing.Literal["_available_kw", b"_available_kw"]  # noqa: Y015

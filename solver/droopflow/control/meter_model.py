@@ -66,6 +66,7 @@ class MeterModel:
             ],
             dtype=np.float64,
         )
+        values[[unit in readings and readings[unit].q_unread for unit in self.case.unit_ids], 1] = np.nan
         values[:, 4] += np.where(
             [unit_id in {each.id for each in self.case.renewables} for unit_id in self.case.unit_ids],
             0,

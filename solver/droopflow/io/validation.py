@@ -180,6 +180,8 @@ def _locate(
             label = repr(str(name)) if has_id else f"entry {step + 1}"
             place.append(f"{place.pop()} {label}" if place else label)
             continue
+        if isinstance(step, int) and not in_dict and step not in document:
+            continue  # a single element, which stands for a list of one
         if in_dict:
             in_dict = False
             place[-1] += f" {str(step)!r}"

@@ -129,6 +129,15 @@ class Abilities(Frozen):
         """Whether a setpoint can shift this line."""
         return bool(self.scale(line.power) or self.scale(line.level))
 
+    def covers(self, other: "Abilities") -> bool:
+        """Whether it is the same device, and takes every value that the other does."""
+        return (self.rating, self.writes) == (other.rating, other.writes) and all(
+            own.low <= theirs.low
+            and own.high >= theirs.high
+            and math.isclose(theirs.step, own.step * round(theirs.step / own.step))
+            for own, theirs in ((self.scales[name], other.scales[name]) for name in self.scales)
+        )
+
     def keeping(self, *names: str) -> "Abilities":
         """As if the device did not take these values."""
         return self.model_copy(update={"scales": {k: v for k, v in self.scales.items() if k not in names}})

@@ -23,6 +23,7 @@ class Measurement(Frozen):
     frequency_hz: float
     available_kw: float | None = None
     soc_pct: float | None = omitted_at(None, "a battery's charge")
+    q_unread: bool = omitted_at(False, "the unit has no meter for reactive power, and q_kvar is 0")
 
     def fault(self, rating_kva: float, nominal_hz: float) -> str:
         """The first value that no unit of this rating could have, in words; empty if there is none."""

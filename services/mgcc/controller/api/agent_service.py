@@ -10,8 +10,10 @@ import grpc
 from droopflow.errors import InputError
 from droopflow.model.measurement import Measurement
 from mgcc.controller.loop.fault_points import reach
+from mgcc.controller.loop.greeting import Greeting
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.unit import Link, Offer, Unit
+from mgcc.rpc.abilities import read_abilities
 from mgcc.rpc.limits import Throttle
 from mgcc.rpc.messages import read_message, read_setting
 from mgcc.rpc.refusals import RefusalError, find_microgrid, refusing
@@ -35,14 +37,17 @@ class AgentService:
         hello = await _read_hello(context)
         microgrid = find_microgrid(self._microgrids, hello.microgrid_id)
         _require_current_agent(microgrid, hello)
-        with microgrid.fleet.connect(
-            hello.unit_id,
-            _read_offer(hello.running),
+        greeting = Greeting(
+            running=_read_offer(hello.running),
             fallback_in_force=hello.fallback_in_force,
             tripped=hello.tripped,
             takes_standby=hello.takes_standby,
             ready=hello.ready,
-        ) as (unit, link):
+            abilities=read_abilities(hello.abilities) if hello.HasField("abilities") else None,
+            found=dict(hello.found),
+            hands_off=hello.hands_off,
+        )
+        with microgrid.fleet.connect(hello.unit_id, greeting) as (unit, link):
             log.info(
                 "%s: %s connected, running version %d",
                 microgrid.id,
@@ -51,7 +56,7 @@ class AgentService:
                 extra=microgrid.log_fields(),
             )
             try:
-                welcome = agent_pb2.Welcome(microgrid_id=microgrid.id)
+                welcome = agent_pb2.Welcome(microgrid_id=microgrid.id, plans_for_abilities=True)
                 await context.write(agent_pb2.ConnectResponse(welcome=welcome))
                 await until_first_ends(_send(context, unit, link), _receive(context, microgrid, unit, link))
             finally:

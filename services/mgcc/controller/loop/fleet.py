@@ -14,6 +14,7 @@ from droopflow.model.measurement import Measurement
 from droopflow.model.settings import apply_settings, as_settings, by_unit, settings_of
 from mgcc.controller.loop.alarms import count_report
 from mgcc.controller.loop.fault_points import reach
+from mgcc.controller.loop.greeting import Greeting
 from mgcc.controller.loop.unit import Holding, Link, Offer, Unit
 from mgcc.controller.store.journal import Journal
 from mgcc.rpc.clock import Clock
@@ -90,26 +91,20 @@ class Fleet:
         )
 
     @contextmanager
-    def connect(
-        self,
-        unit_id: str,
-        running: Offer | None,
-        *,
-        fallback_in_force: bool,
-        tripped: bool,
-        takes_standby: bool,
-        ready: bool,
-    ) -> Iterator[tuple[Unit, Link]]:
+    def connect(self, unit_id: str, hello: Greeting) -> Iterator[tuple[Unit, Link]]:
         """Hold a unit for one stream, in the place of any older stream."""
         if unit_id not in self.units:
             message = f"unit_id: {unknown_id(unit_id[:200], 'unit', self.units)}"
             raise RefusalError(grpc.StatusCode.NOT_FOUND, message)
-        unit, link = self.units[unit_id], Link(takes_standby)
-        self._adopt(unit, running or unit.own, fallback_in_force and running is not None)
+        unit = self.units[unit_id]
+        misfit = hello.misfit(self._case, unit_id, unit.own.setting)
+        link = Link(hello.takes_standby, None if misfit else hello.abilities, misfit or hello.hands_off[:500])
+        running = hello.running if misfit else hello.on_device(unit.own.setting)
+        self._adopt(unit, running or unit.own, hello.fallback_in_force and hello.running is not None)
         if unit.link:
             unit.link.wake.set()
-        unit.link, unit.benched, unit.refusal, unit.ready = link, False, "", ready
-        self._set_tripped(unit, tripped)
+        unit.link, unit.benched, unit.refusal, unit.ready = link, False, "", hello.ready
+        self._set_tripped(unit, hello.tripped)
         self._record(unit)
         self._replan("agent")
         try:

@@ -74,6 +74,7 @@ def _state_of(grid: Microgrid, unit: Unit) -> UnitState:
         movable=unit.movable or advisory,
         takes_standby=advisory or bool(unit.link and unit.link.takes_standby),
         ready=unit.ready,
+        abilities=unit.link.abilities if unit.link else None,
         forced=grid.forced.get(unit.id),
     )
     return unit.holding.record.added_to(state, grid.options.clock)

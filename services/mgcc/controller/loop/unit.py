@@ -6,6 +6,7 @@ from datetime import datetime
 
 import grpc
 
+from droopflow.model.abilities import Abilities
 from droopflow.model.measurement import Measurement
 from droopflow.model.settings import UnitSetting
 from mgcc.controller.loop.running_record import RunningRecord
@@ -16,7 +17,7 @@ from mgcc.v1 import controller_pb2 as api
 
 @dataclass(frozen=True)
 class Offer:
-    """A setting under its version, and what it reverts to. Version 0 is the case's own."""
+    """A setting under its version, and what it reverts to. Version 0 is the case's, or was found."""
 
     version: int
     setting: UnitSetting
@@ -75,6 +76,8 @@ class Link:
     """One agent's stream. It starts empty, so a new stream is never handed an old step."""
 
     takes_standby: bool = False
+    abilities: Abilities | None = None
+    hands_off: str = ""  # why its unit must be planned around
     outbox: agent_pb2.ConnectResponse | None = None
     wake: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -116,7 +119,7 @@ class Unit:
     @property
     def movable(self) -> bool:
         """Whether a plan may count on changing its setting."""
-        return self.link is not None and not self.benched
+        return self.link is not None and not (self.benched or self.link.hands_off)
 
     @property
     def expected(self) -> bool:
@@ -126,6 +129,8 @@ class Unit:
     @property
     def excuse(self) -> str:
         """Why it was not moved."""
+        if self.link and self.link.hands_off:
+            return f"{self.id} is left alone: {self.link.hands_off}"
         if self.refusal:
             return f"{self.id} refused: {self.refusal}"
         return f"{self.id} did not answer" if self.link else f"{self.id} is not connected"

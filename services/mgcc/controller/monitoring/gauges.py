@@ -153,7 +153,8 @@ def _grid_samples(case: Case, readings: Readings) -> Iterator[Sample]:
     for unit_id, kind, rating in ratings:
         if reading := readings.get(unit_id):
             yield "mgcc_unit_active_power_watts", 1e3 * reading.p_kw, unit_id
-            yield "mgcc_unit_reactive_power_vars", 1e3 * reading.q_kvar, unit_id
+            if not reading.q_unread:
+                yield "mgcc_unit_reactive_power_vars", 1e3 * reading.q_kvar, unit_id
             yield "mgcc_unit_voltage_ratio", reading.v_pu, unit_id
             if rating:
                 power = math.hypot(reading.p_kw, reading.q_kvar) if kind == "generator" else reading.p_kw

@@ -74,10 +74,10 @@ def droop_charts(snapshot: Snapshot, readings: Readings) -> Iterator[tuple[str, 
             (droop.q0_kvar, droop.v0_pu, droop.q_droop_pct / 100 / rating),
             (generator.q_range_kvar, voltages),
             ("Q (kvar)", "own voltage (pu)"),
-            (power_kva.imag, v_pu) if reading else None,
+            (power_kva.imag, v_pu) if reading and not reading.q_unread else None,
         )
         caption = (
-            f"{reading.p_kw:z,.0f} kW, {reading.q_kvar:z,.0f} kvar"
+            f"{reading.p_kw:z,.0f} kW" + f", {reading.q_kvar:z,.0f} kvar" * (not reading.q_unread)
             if reading
             else duty_in_words(unit) or "no measurement"
         )
@@ -130,6 +130,7 @@ def agents_table(snapshot: Snapshot, readings: Readings) -> Table:
             + f"; forced {unit.forced}" * bool(unit.forced),
         }
         | {key: getattr(readings.get(unit.unit_id), key, None) for key in ("p_kw", "q_kvar", "v_pu")}
+        | ({"q_kvar": None} if getattr(readings.get(unit.unit_id), "q_unread", False) else {})
         for unit in units
     ]
     return Table("Agents", rows, [k for k, unit in enumerate(units) if trouble_of(unit)])
