@@ -1,6 +1,7 @@
 """`mgcc agent`: the agents of generators, renewables and dump loads."""
 
 from contextlib import AsyncExitStack
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -21,10 +22,13 @@ from mgcc.cli.service_options import (
 def command(
     units: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[UNIT]...", help="Unit ids; all of the plant's if left out."),
+        typer.Argument(metavar="[UNIT]...", help="Unit ids; all of the plant's, or the file's, if left out."),
     ] = None,
     controller: ControllerOption = CONTROLLER_ADDRESS,
     plant: Annotated[str, typer.Option(metavar="HOST:PORT", help="The plant's address.")] = PLANT_ADDRESS,
+    device_file: Annotated[
+        Path | None, typer.Option("--devices", metavar="FILE", help="Modbus devices, not the plant.")
+    ] = None,
     device: Annotated[
         str | None,
         typer.Option(metavar="FILE.py:CLASS", help="Your device class (or MODULE:CLASS), not the plant."),
@@ -44,17 +48,22 @@ def command(
     with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime:
         from mgcc.agents.agent import Agent, run_all
         from mgcc.agents.loading import own_devices, simulated_devices
+        from mgcc.agents.modbus.opening import open_devices
         from mgcc.rpc.refusals import explained
         from mgcc.rpc.transport import open_async_channel
 
         require_seconds("--telemetry-period", telemetry_period, least_s=0.01)
         if device_option and device is None:
             raise InputError("--device-option has no class to go to; add --device")
+        if device_file is not None and device is not None:
+            raise InputError("--devices and --device both say what the units are; leave one out")
         configure_logging()
 
         async def run() -> None:
             async with AsyncExitStack() as channels:
-                if device is None:
+                if device_file is not None:
+                    devices = await channels.enter_async_context(open_devices(device_file, units or []))
+                elif device is None:
                     to_plant = await channels.enter_async_context(open_async_channel(plant))
                     devices = await simulated_devices(to_plant, plant, units or [], microgrid)
                 else:

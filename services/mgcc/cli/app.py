@@ -18,7 +18,7 @@ from mgcc.cli.output import EXIT_BAD_INPUT, EXIT_INFEASIBLE, print_json, say
 _GROUPS = {
     "Analyse a network": ("flow", "import", "stability", "transient"),
     "Plan a microgrid": (*STUDIES, "schedule", "simulate", "reproduce"),
-    "Run a site": ("demo", "serve", "agent", "plant", "credentials", "backup", "node"),
+    "Run a site": ("demo", "serve", "agent", "probe", "plant", "credentials", "backup", "node"),
     "Use a controller": (
         "forecast",
         "status",

@@ -27,6 +27,9 @@ def command(
     seed: Annotated[int, typer.Option(min=0, help="Seed of the forecast errors and the searches.")] = 0,
     workers: Annotated[int, typer.Option(min=0, help="Ray workers; 0 plans in-process.")] = 2,
     algorithm: AlgorithmOption = "islands",
+    modbus: Annotated[
+        bool, typer.Option("--modbus", help="Have the agents speak SunSpec Modbus to the plant.")
+    ] = False,
     metrics: MetricsOption = "127.0.0.1:0",
     report: Annotated[
         Path | None,
@@ -63,7 +66,9 @@ def command(
         say(f"Starting the controller, the plant and {agents} agents for {case.name}.", stderr=as_json)
         say("The first run compiles the load flow, which can take a minute.", stderr=as_json)
         played = []
-        with open_site(case, source, workers=workers, search=search, metrics_address=metrics) as site:
+        with open_site(
+            case, source, workers=workers, search=search, metrics_address=metrics, modbus=modbus
+        ) as site:
             say(f"Watch:   http://{site.metrics_address}/", stderr=as_json)
             say(f"Status:  mgcc status --controller {site.controller_address}", stderr=as_json)
             say(f"Metrics: http://{site.metrics_address}/metrics", stderr=as_json)

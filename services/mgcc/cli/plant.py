@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from contextlib import ExitStack
+from contextlib import AsyncExitStack, ExitStack
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO
@@ -35,6 +35,26 @@ def command(
     record: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Add a JSON line to it for every state of the plant.")
     ] = None,
+    modbus: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="Also serve the units as Modbus devices, here or on a serial port."
+        ),
+    ] = None,
+    maps: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--map", metavar="UNIT=MAP", help="Serve a unit on this map, not as SunSpec. Repeatable."
+        ),
+    ] = None,
+    quirks: Annotated[
+        list[str] | None,
+        typer.Option("--quirk", metavar="[UNIT=]NAME", help="Show an oddity of real devices. Repeatable."),
+    ] = None,
+    devices: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the file that `mgcc agent --devices` needs for them."),
+    ] = None,
     insecure: InsecureOption = False,
     as_json: AnnounceOption = False,
     stop_with_stdin: StopWithStdinOption = False,
@@ -47,7 +67,10 @@ def command(
     with Lifetime(stop_with_stdin=stop_with_stdin) as lifetime, ExitStack() as files:
         from droopflow.io.case_file import load_case
         from droopflow.io.forecast_file import read_forecasts
+        from droopflow.io.text import write_text
+        from mgcc.agents.modbus.device_file import as_text, is_serial
         from mgcc.client.timetable import timetable
+        from mgcc.plant.modbus.server import open_modbus
         from mgcc.plant.service import open_plant
         from mgcc.plant.simulator import Plant
         from mgcc.rpc.transport import check_can_listen
@@ -59,16 +82,27 @@ def command(
         rows = [] if actuals is None else read_forecasts(actuals, case, **reading)
         security = server_security(None, insecure=insecure)
         check_can_listen(listen, security)
+        if modbus is None and (maps or quirks or devices):
+            raise InputError("--map, --quirk and --devices are about Modbus devices; add --modbus HOST:PORT")
+        if modbus is not None and not is_serial(modbus):
+            check_can_listen(modbus, security)
         states = None if record is None else files.enter_context(_open_record(record))
         configure_logging()
 
         async def serve(plant: Plant) -> None:
             course = timetable(rows, now=datetime.now(UTC), step=timedelta(seconds=step))
-            async with open_plant(plant, listen, security) as address:
+            async with AsyncExitStack() as servers:
+                bound = {"address": await servers.enter_async_context(open_plant(plant, listen, security))}
+                if modbus is not None:
+                    opening = open_modbus(plant, modbus, maps=maps or (), quirks=quirks or ())
+                    served = await servers.enter_async_context(opening)
+                    bound["modbus_address"] = served.address
+                    if devices is not None:
+                        write_text(devices, as_text(served.entries()))
                 if as_json:
-                    print_json({"address": address, "microgrid_id": case.name})
+                    print_json(bound | {"microgrid_id": case.name})
                 else:
-                    say(f"Simulating {case.name} at {address}")
+                    say(f"Simulating {case.name} at {', and as Modbus devices at '.join(bound.values())}")
                 sys.stdout.flush()
                 await plant.follow(course)
                 await asyncio.Future()

@@ -24,6 +24,7 @@ from mgcc.v1 import plant_pb2
 _QUARTER, _HOUR = timedelta(hours=INTERVAL_HOURS), timedelta(hours=1)
 # From this quarter-hour on, the busiest set trips as soon as one runs. It is then out for so many.
 _TRIP_FROM, _OUT_FOR = 24, 8
+_CHARGE_STEP_PCT = 0.01  # of a register
 _BUSY = (api.INTERVAL_STATE_QUEUED, api.INTERVAL_STATE_PLANNING, api.INTERVAL_STATE_ROLLING_OUT)
 
 
@@ -107,7 +108,9 @@ class Day:
         ready = {unit for unit, time in state.ready_times.items() if time.ToDatetime(UTC) <= self._now}
         meters = state.operating_point.units
         for unit in self._site.controller.status().units:
-            is_charge_old = unit.unit_id in meters and unit.soc_pct != meters[unit.unit_id].soc_pct
+            is_charge_old = (
+                unit.unit_id in meters and abs(unit.soc_pct - meters[unit.unit_id].soc_pct) > _CHARGE_STEP_PCT
+            )
             if is_charge_old or (unit.ready, unit.tripped) != (
                 unit.unit_id in ready,
                 unit.unit_id in self._out,

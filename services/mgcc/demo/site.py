@@ -64,7 +64,13 @@ class Site:
 
 @contextmanager
 def open_site(
-    case: Case, source: str, *, workers: int, search: SearchOptions, metrics_address: str
+    case: Case,
+    source: str,
+    *,
+    workers: int,
+    search: SearchOptions,
+    metrics_address: str,
+    modbus: bool = False,
 ) -> Iterator[Site]:
     """Start the processes for the case that `source` names, and stop them when the context ends."""
     # On a new install this compiles the kernel, once, where otherwise each process would.
@@ -81,12 +87,18 @@ def open_site(
             "--stepped-clock",
         ]
         server = children.start("serve", source, f"--listen={ANY_PORT}", "--json", *options)
-        plant_address = children.start("plant", source, f"--listen={ANY_PORT}", "--json").addresses()[
-            "address"
-        ]
+        devices = Path(folder, "devices.yaml")
+        as_devices = [f"--modbus={ANY_PORT}", f"--devices={devices}"] * modbus
+        plant_process = children.start("plant", source, f"--listen={ANY_PORT}", "--json", *as_devices)
+        plant_address = plant_process.addresses()["address"]
+        if modbus:
+            devices.write_text(f"{devices.read_text(encoding='utf-8')}state: records\n", encoding="utf-8")
         bound = server.addresses()
         generators = [unit.id for unit in case.generators]
-        peers = [f"--controller={bound['address']}", f"--plant={plant_address}"]
+        peers = [
+            f"--controller={bound['address']}",
+            f"--devices={devices}" if modbus else f"--plant={plant_address}",
+        ]
         quick = [f"--telemetry-period={_QUICK_TELEMETRY_S}"] * case.needs_schedule
         children.start("agent", *generators, *peers, *quick)
         if others := [unit for unit in case.agent_ids if unit not in generators]:

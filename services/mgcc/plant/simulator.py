@@ -13,6 +13,7 @@ from droopflow.model.forecast import Forecast, apply_forecast, check_forecast
 from droopflow.model.settings import (
     LoadSwitch,
     Settings,
+    UnitSetting,
     apply_settings,
     as_settings,
     by_unit,
@@ -69,11 +70,21 @@ class Plant:
         # The write of an agent that was killed may arrive after one of its successor's.
         if unit_id in self.orders and order.precedes(self.orders[unit_id]):
             raise InputError(f"version {order.version} is older than the order that {unit_id} holds")
-        apply_settings(self.case, as_settings({unit_id: order.in_force}))
-        self._catch_up()
-        self.engines.follow(unit_id, self.settings[unit_id], order.in_force)
-        self.settings[unit_id], self.orders[unit_id] = order.in_force, order
+        self._take(unit_id, order.in_force)
+        self.orders[unit_id] = order
         self._changed("expiry" if order.fallback_in_force else "setting", unit_id)
+
+    def adjust(self, unit_id: str, setting: UnitSetting, *, has_expired: bool = False) -> None:
+        """As `apply`, for a unit that knows no versions."""
+        if setting != self.settings[unit_id]:
+            self._take(unit_id, setting)
+            self._changed("expiry" if has_expired else "setting", unit_id)
+
+    def _take(self, unit_id: str, setting: UnitSetting) -> None:
+        apply_settings(self.case, as_settings({unit_id: setting}))
+        self._catch_up()
+        self.engines.follow(unit_id, self.settings[unit_id], setting)
+        self.settings[unit_id] = setting
 
     def set_tripped(self, unit_id: str, tripped: bool) -> None:
         """Take a unit out of service, or put it back on the setting that it holds."""

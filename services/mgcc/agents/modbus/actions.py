@@ -1,0 +1,166 @@
+"""From an order to the writes that carry it out, in their order. What has not changed is not written."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from droopflow.model.abilities import ON_THE_BUS, WARMING, Values, values_of
+from droopflow.model.settings import UnitSetting, stage_of
+from mgcc.agents.device import DeviceError
+from mgcc.agents.modbus.points import Point
+from mgcc.agents.modbus.register_map import LEAST_POWER, Constant, Group, Step
+from mgcc.agents.modbus.register_map import Values as Block
+from mgcc.agents.modbus.view import View, is_same
+
+
+class Write(NamedTuple):
+    """One request, from `point` on. A command is not read back, but what it brings about is."""
+
+    point: Point
+    words: list[int]
+    is_command: bool = False
+
+
+class Breaker(NamedTuple):
+    """A wait for the breaker."""
+
+    closed: bool
+
+
+Action = Write | Step | Breaker
+
+
+def changed_groups(view: View, values: Mapping[str, float]) -> list[Group]:
+    """Those whose values in force are known, and are not these."""
+    known = view.values
+    return [
+        group
+        for group in view.groups
+        if any(n in known and n in values and not is_same(known[n], values[n]) for n in view.names_of(group))
+    ]
+
+
+def actions_for(
+    view: View,
+    setting: UnitSetting,
+    present_stage: float | None,
+    *,
+    reverts: tuple[UnitSetting, float] | None = None,
+    commit_again: bool = False,
+) -> list[Action]:
+    """`reverts` has a fallback and the seconds until it. The view must have the staged registers too.
+
+    Where staged values cannot be told from those in force, `commit_again` commits them.
+    """
+    values, stops, changes, starts = values_of(setting), list[Action](), list[Action](), list[Action]()
+    # A set's least power is lifted before anything asks it for less.
+    for group in sorted(view.groups, key=lambda group: LEAST_POWER not in group.values):
+        wanted = _stored(view, group, setting)
+        if wanted is None:
+            continue
+        now = view.stored(group)
+        differs = now is None or not all(is_same(now[name], value) for name, value in wanted.items())
+        is_unseen = bool(group.commit) and all(point.read_address is None for point in group.points)
+        if differs or (commit_again and is_unseen):
+            changes += _to_force(view, group, wanted)
+        if (timer := group.reversion) and (seconds := view.number(timer.seconds)) is not None:
+            fallback = _stored(view, group, reverts[0]) if reverts else None
+            is_armed = fallback not in (None, wanted)
+            if seconds and (differs or not is_armed):
+                stops.append(Write(timer.seconds, _words(view, timer.seconds, 0)))
+            if reverts and fallback and is_armed:
+                starts += _writes(view, timer, fallback, timer.fixed)
+                most_s = view.range_of([timer.seconds])[1]
+                if (left_s := max(math.ceil(reverts[1]), 1)) <= most_s:
+                    starts.append(Write(timer.seconds, _words(view, timer.seconds, left_s)))
+    switches = _switches(view, values.get("stage"), present_stage)
+    joins = values.get("stage") == ON_THE_BUS
+    return [*stops, *(changes + switches if joins else switches + changes), *starts]
+
+
+def timer_stops(view: View) -> list[Action]:
+    """For each timer that is set."""
+    timers = [group.reversion.seconds for group in view.groups if group.reversion]
+    return [Write(each, _words(view, each, 0)) for each in timers if view.number(each)]
+
+
+def _stored(view: View, group: Group, setting: UnitSetting) -> Values | None:
+    """By the map's names. None if the setting leaves this group alone, as one without a response does."""
+    values = view.as_stored(values_of(setting))
+    if LEAST_POWER in group.values and (least := view.number(group.values[LEAST_POWER][0])) is not None:
+        own, stage = view.entry.p_min_kw, stage_of(setting)
+        if own is not None and stage in (None, "unloaded"):
+            step = view.range_of(group.values[LEAST_POWER])[2]
+            least = step * round((min(own, 0.0) if stage else own) / step)
+        values[LEAST_POWER] = least
+    if not all(name in values or name == LEAST_POWER for name in group.values):
+        return None
+    return {name: values[name] for name in group.values if name in values}
+
+
+def _to_force(view: View, group: Group, wanted: Values) -> Iterator[Action]:
+    staged = tuple(each for each in group.fixed if each.read_address is not None)
+    yield from _writes(view, group, wanted, staged)
+    yield from _steps(view, group.commit)
+    for constant in group.fixed:
+        if constant not in staged:
+            yield from _writes(view, group, {}, (constant,))
+
+
+def _writes(view: View, block: Block, wanted: Values, constants: tuple[Constant, ...]) -> list[Write]:
+    """A request for each run of neighbours, from the first that changes to the last."""
+    words = [
+        (point, _words(view, point, value)) for name, value in wanted.items() for point in block.values[name]
+    ]
+    for constant in constants:
+        if view.number(constant) is not None:
+            value = constant.value
+            words.append(
+                (constant, constant.words(view.image) if value is None else _words(view, constant, value))
+            )
+    runs: list[list[tuple[Point, list[int]]]] = []
+    for point, new in sorted(words, key=lambda pair: (pair[0].table, pair[0].address)):
+        last = runs[-1][-1][0] if runs else None
+        if last is None or (last.table, last.address + last.size) != (point.table, point.address):
+            runs.append([])
+        runs[-1].append((point, new))
+    result = []
+    for run in runs:
+        changed = [k for k, (point, new) in enumerate(run) if point.words(view.image, staged=True) != new]
+        if changed:
+            part = run[changed[0] : changed[-1] + 1]
+            result.append(Write(part[0][0], [word for _, new in part for word in new]))
+    return result
+
+
+def _words(view: View, point: Point, value: float) -> list[int]:
+    """Raises DeviceError for a value that the register cannot hold exactly."""
+    factor, (low, high, step) = view.factor(point), view.range_of([point])
+    if factor is None:
+        raise DeviceError(view.unavailable(point))
+    present = view.number(point)
+    if present is None or not is_same(present, value):
+        # A trim may come down from wherever it was found.
+        low, high = min(low, present or 0.0), max(high, present or 0.0)
+        if not low - 1e-6 * step <= value <= high + 1e-6 * step:
+            raise DeviceError(f"its {point} takes {low:g} to {high:g}, and not {value:g}")
+        if abs(value / step - round(value / step)) > 1e-4:
+            raise DeviceError(f"its {point} goes in steps of {step:g}, and cannot hold {value:.10g}")
+    return point.encoded(value / factor, view.order)
+
+
+def _steps(view: View, steps: tuple[Step, ...]) -> list[Action]:
+    return [
+        step if step.write is None else Write(step, step.encoded(step.write, view.order), is_command=True)
+        for step in steps
+    ]
+
+
+def _switches(view: View, stage: float | None, present: float | None) -> list[Action]:
+    switching = view.map.switching
+    if switching is None or not view.takes_stage or stage is None or stage == present:
+        return []
+    if stage == ON_THE_BUS:
+        return [*_steps(view, switching.connect), Breaker(closed=True)]
+    opens = _steps(view, switching.stop) if stage != WARMING or present == ON_THE_BUS else []
+    return [*opens, Breaker(closed=False), *_steps(view, switching.warm if stage == WARMING else ())]

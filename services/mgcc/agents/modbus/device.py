@@ -1,0 +1,328 @@
+"""A unit behind Modbus registers.
+
+An order changes one group of registers at most, which the device takes in one instant. It is recorded as
+pending before the first write. So after a kill at any moment, the registers show the old order or the new
+one, and the next look settles which. Anything else that they show is a change made at the device.
+"""
+
+import asyncio
+import itertools
+import logging
+import math
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from droopflow.errors import InputError
+from droopflow.model.abilities import ON_THE_BUS, STOPPED, WARMING, Abilities, values_of, with_values
+from droopflow.model.settings import stage_of
+from mgcc.agents.device import Announcement, Device, DeviceError, Reading
+from mgcc.agents.modbus.actions import Action, Write, actions_for, changed_groups, timer_stops
+from mgcc.agents.modbus.link import UnreachableError
+from mgcc.agents.modbus.record import RecordFile
+from mgcc.agents.modbus.registers import Registers, eventually
+from mgcc.agents.modbus.view import View, is_same
+from mgcc.agents.orders import Order
+from mgcc.agents.ratings import (
+    DumpLoadRatings,
+    GeneratorRatings,
+    Ratings,
+    RenewableRatings,
+    SwitchableLoadRatings,
+)
+
+# Beyond the budget, for a fallback or for undoing half an order.
+_RESERVE_WRITES = 30
+_APPLY_TIMEOUT_S = 150.0
+
+log = logging.getLogger(__name__)
+
+
+class ModbusDevice(Device):
+    """`beat` must run beside it."""
+
+    apply_timeout_s = _APPLY_TIMEOUT_S
+
+    def __init__(self, registers: Registers, file: RecordFile) -> None:
+        self._registers, self._file, self._entry = registers, file, registers.entry
+        self._record = file.load()
+        self._view: View | None = None
+        self._checked: View | None = None  # the last that was held against the record
+        self._abilities: tuple[object, Abilities] | None = None
+        self._writes_wanted = 0  # by the last order that the budget refused
+        self._beat_s = -math.inf
+        self._unread_meter = ""
+
+    async def ratings(self) -> Ratings:
+        view = self._view or await self._look()
+        rating, hz = view.entry.rating or 0.0, view.entry.frequency_hz
+        answers = self._entry.answers_frequency or any("deadband_hz" in each.values for each in view.groups)
+        if view.map.kind == "generator":
+            return GeneratorRatings(
+                s_max_kva=rating,
+                p_range_kw=(-rating, rating),
+                q_range_kvar=(-rating, rating),
+                frequency_hz=hz,
+                f_range_hz=(0.9 * hz, 1.1 * hz),
+                v_range_pu=(0.7, 1.3),
+                takes_standby=view.takes_stage,
+            )
+        if view.map.kind == "renewable":
+            return RenewableRatings(rated_kw=rating, answers_frequency=answers)
+        if view.map.kind == "dump_load":
+            return DumpLoadRatings(p_max_kw=rating, q_max_kvar=1e9, answers_frequency=answers)
+        return SwitchableLoadRatings()
+
+    async def wait_for_breaker(self, tripped: bool) -> None:
+        """Each report reads it anyway."""
+        await asyncio.Future()
+
+    async def read(self) -> Reading:
+        view = await self._look()
+        if self._record.pending:
+            view = await self._settle(self._record.pending)
+        if self._record.order and self._differences(view, self._record.order, self._record.known):
+            # The registers of one look are read over several requests, so ask again.
+            view = await self._look()
+            await self._explain(view, self._record.order)
+        order, unmet, self._checked = self._record.order, view.unmet(), view
+        if unmet and order and order.seconds_left() is not None:
+            await self._take_as_found(view, order, "")
+        if (unread := view.unread_meter()) != self._unread_meter:
+            self._unread_meter = unread
+            log.info("%s: %s", self._entry.id, f"no measurement: {unread}" if unread else "measures again")
+        is_warming = order is not None and stage_of(order.in_force) == "warming"
+        return Reading(
+            order=self._record.order,
+            measurement=view.measurement(),
+            tripped=view.is_tripped,
+            ready=is_warming and not view.is_tripped and view.holds(view.map.states.ready) is not False,
+            announcement=Announcement(
+                abilities=self._abilities_of(view),
+                found={} if order else self._found(view),
+                hands_off=unmet or self._hands_off(view),
+                changed_at=self._record.changed_at,
+            ),
+        )
+
+    async def apply(self, order: Order) -> None:
+        view, record = await self._look(staged=True), self._record
+        is_expiry = record.order is not None and order.version == record.order.version
+        if refusal := view.unmet() or ("" if is_expiry else self._hands_off(view)):
+            raise DeviceError(refusal)
+        values, stage = values_of(order.in_force), self._stage(view)
+        switches = view.takes_stage and values.get("stage", stage) != stage
+        if len(changed_groups(view, values)) + switches > 1:
+            raise DeviceError(
+                "it would take several writes, between which lie states that nobody has screened"
+            )
+        actions = self._actions(view, order)
+        if (writes := _writes_in(actions)) > self._writes_left(view) + _RESERVE_WRITES * is_expiry:
+            self._writes_wanted = writes
+            raise DeviceError(self._hands_off(view))
+        if actions:
+            await self._save(pending=order, writes=record.with_writes(writes).writes)
+        await self._finish(view, order, actions)
+
+    async def beat(self) -> None:
+        """Run for ever. Nothing is written before the first order, so an advisory agent only reads."""
+        for count in itertools.count(1):
+            view = self._checked
+            heartbeat = view.map.heartbeat if view and self._record.order else None
+            if view and heartbeat:
+                with suppress(DeviceError):
+                    value = (
+                        count % int(heartbeat.count_range[1] + 1)
+                        if heartbeat.write is None
+                        else heartbeat.write
+                    )
+                    await self._registers.write(view, heartbeat, heartbeat.encoded(value, view.order))
+                    self._beat_s = time.monotonic()
+            await asyncio.sleep(heartbeat.every_s if heartbeat else 0.5)
+
+    async def _look(self, *, staged: bool = False) -> View:
+        try:
+            view = await self._registers.look(staged=staged)
+            if view.has_swapped_words():
+                raise DeviceError(f"its words are swapped; set word_order: {view.other_order} in its entry")
+            for group in view.map.settings:
+                if set(view.names_of(group)) & set(self._record.known) and (point := view.absent(group)):
+                    raise DeviceError(view.unavailable(point))
+        except DeviceError:
+            self._view = self._checked = None
+            raise
+        self._view = view
+        return view
+
+    def _actions(self, view: View, order: Order, *, again: bool = False) -> list[Action]:
+        left_s = order.seconds_left()
+        reverts = None if left_s is None or order.fallback is None else (order.fallback, left_s)
+        return actions_for(view, order.in_force, self._stage(view), reverts=reverts, commit_again=again)
+
+    async def _finish(self, view: View, order: Order, actions: list[Action]) -> None:
+        """Without an answer, the order stays pending."""
+        try:
+            await self._registers.carry_out(view, actions)
+            if actions and not await eventually(lambda: self._shows(order), view.map.settle_s):
+                names = ", ".join(self._differences(self._view or view, order, self._taken(view, order)))
+                raise DeviceError(f"it acknowledged the writes, but does not run the new {names}")
+        except UnreachableError:
+            raise
+        except DeviceError:
+            await self._undo(order)
+            raise
+        await self._save(order=order, pending=None, known=self._taken(view, order), change="")
+
+    async def _shows(self, order: Order) -> bool:
+        view = await self._look()
+        return not self._differences(view, order, self._taken(view, order))
+
+    @staticmethod
+    def _taken(view: View, order: Order) -> tuple[str, ...]:
+        values = values_of(order.in_force)
+        return tuple(name for group in view.groups for name in view.names_of(group) if name in values)
+
+    async def _settle(self, pending: Order) -> View:
+        """An order was cut short. It is finished if the device shows it, and else undone."""
+        view = await self._look(staged=True)
+        expired = pending.model_copy(update={"fallback_in_force": pending.fallback is not None})
+        shown = [each for each in (pending, expired) if not self._differences(view, each, self._record.known)]
+        try:
+            if shown and not view.unmet():
+                await self._finish(view, shown[0], self._actions(view, shown[0], again=True))
+            else:
+                await self._undo(pending)
+        except UnreachableError:
+            raise
+        except DeviceError as error:
+            log.warning("%s: cannot finish version %d: %s", self._entry.id, pending.version, error)
+        return await self._look()
+
+    async def _undo(self, pending: Order) -> None:
+        """Put back what the order may have changed, and no more: the rest may be somebody's doing."""
+        view, order = await self._look(staged=True), self._record.order
+        if order is not None and not view.unmet():
+            old, new = values_of(order.in_force), values_of(pending.in_force)
+            others = {name: value for name, value in view.values.items() if old.get(name) == new.get(name)}
+            back = with_values(order.in_force, {k: v for k, v in others.items() if k != "stage"})
+            try:
+                actions = actions_for(view, back, new.get("stage"), commit_again=True)
+                await self._registers.carry_out(view, actions)
+            except UnreachableError:
+                raise
+            except DeviceError as error:
+                log.warning("%s: cannot undo version %d: %s", self._entry.id, pending.version, error)
+        await self._save(pending=None)
+
+    @staticmethod
+    def _differences(view: View, order: Order, known: tuple[str, ...]) -> list[str]:
+        """The values that are not as in the order, or were known and no longer are."""
+        wanted, found = values_of(order.in_force), view.values
+        if "stage" in wanted:
+            wanted["stage"] = ON_THE_BUS if wanted["stage"] == ON_THE_BUS else STOPPED
+        return [
+            name
+            for name, value in wanted.items()
+            if (not is_same(found[name], value) if name in found else name in known)
+        ]
+
+    async def _explain(self, view: View, order: Order) -> None:
+        names = self._differences(view, order, self._record.known)
+        if not names:
+            return
+        expired = order.model_copy(update={"fallback_in_force": True})
+        if order.lifetime_seconds and not self._differences(view, expired, self._record.known):
+            log.warning("%s: version %d has expired on the device's own timer", self._entry.id, order.version)
+            await self._save(order=expired)
+            return
+        wanted, abilities, heartbeat = values_of(order.in_force), view.abilities(), view.map.heartbeat
+
+        def is_its_own_doing(name: str) -> bool:
+            """A new scale factor rounds a value anew, and a register may be back from a night."""
+            scale = abilities.scale(name)
+            is_rounded = scale and abs(view.values.get(name, math.inf) - wanted[name]) < 0.501 * scale.step
+            return bool(is_rounded or (scale and name not in self._record.known))
+
+        has_lapsed = (
+            heartbeat and heartbeat.reverts and time.monotonic() - self._beat_s > 2 * heartbeat.every_s
+        )
+        names = [] if has_lapsed else [name for name in names if not is_its_own_doing(name)]
+        await self._take_as_found(
+            view, order, ", ".join("breaker" if name == "stage" else name for name in names)
+        )
+
+    async def _take_as_found(self, view: View, order: Order, change: str) -> None:
+        """The order becomes what the device runs, under the same version, and no longer expires."""
+        found = dict(view.values)
+        if found.get("stage") == STOPPED and stage_of(order.in_force) == "warming":
+            del found["stage"]
+        setting = with_values(order.in_force, found)
+        taken = order.model_copy(update={"setting": setting, "fallback": setting, "lifetime_seconds": 0.0})
+        known = tuple(name for name in found if name != "stage" and name in values_of(setting))
+        stops = timer_stops(view)
+        await self._save(
+            order=taken,
+            known=known,
+            changed_at=datetime.now(UTC),
+            change=change or self._record.change * bool(self._hands_off(view)),
+            writes=self._record.with_writes(len(stops)).writes,
+        )
+        log.warning("%s: %s", self._entry.id, self._hands_off(view) or "is taken as its registers show it")
+        # A timer of ours must not undo what somebody has set.
+        with suppress(DeviceError):
+            await self._registers.carry_out(view, stops)
+
+    def _hands_off(self, view: View) -> str:
+        record = self._record
+        if record.change and record.changed_at:
+            hold = timedelta(seconds=self._entry.panel_hold_s)
+            if abs(datetime.now(UTC) - record.changed_at) < hold:
+                until = f"{record.changed_at + hold:%Y-%m-%d %H:%M} UTC"
+                return f"its {record.change} was changed at the device, so it is left alone until {until}"
+        if self._writes_wanted > self._writes_left(view):
+            return f"its budget of {self._budget(view):,} writes a day is spent"
+        return ""
+
+    def _budget(self, view: View) -> int:
+        return self._entry.writes_per_day or view.map.writes_per_day
+
+    def _writes_left(self, view: View) -> int:
+        return max(self._budget(view) - sum(self._record.writes_today().values()), -_RESERVE_WRITES)
+
+    def _stage(self, view: View) -> float | None:
+        order = self._record.order
+        return values_of(order.in_force).get("stage") if order else self._found(view).get("stage")
+
+    @staticmethod
+    def _found(view: View) -> Mapping[str, float]:
+        is_warm = view.values.get("stage") == STOPPED and view.holds(view.map.states.ready)
+        return view.values | {"stage": WARMING} if is_warm else view.values
+
+    def _abilities_of(self, view: View) -> Abilities:
+        """They change only with a scale factor, and take long to make."""
+        factors = [
+            view.factor(point) for group in view.groups for named in group.values.values() for point in named
+        ]
+        key = view.entry.rating, [*map(view.names_of, view.groups)], factors, view.takes_stage
+        if self._abilities is None or self._abilities[0] != key:
+            # A step that has only become finer is not worth a new plan.
+            new = view.abilities()
+            self._abilities = (
+                key,
+                self._abilities[1] if self._abilities and new.covers(self._abilities[1]) else new,
+            )
+        return self._abilities[1]
+
+    async def _save(self, **changes: Any) -> None:
+        record = self._record.model_copy(update=changes)
+        try:
+            await asyncio.to_thread(self._file.save, record)
+        except (InputError, OSError) as error:
+            raise DeviceError(f"its record cannot be kept: {error}") from None
+        self._record = record
+
+
+def _writes_in(actions: list[Action]) -> int:
+    return sum(isinstance(action, Write) for action in actions)

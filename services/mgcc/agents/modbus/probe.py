@@ -1,0 +1,120 @@
+"""A look at a device that writes nothing, and the entry that the device file needs for it."""
+
+import math
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+
+from droopflow.model.base import Id
+from mgcc.agents.modbus import sunspec
+from mgcc.agents.modbus.device_file import Entry, map_of
+from mgcc.agents.modbus.link import Link, links_for
+from mgcc.agents.modbus.points import Block
+from mgcc.agents.modbus.register_map import LEAST_POWER
+from mgcc.agents.modbus.registers import Registers
+from mgcc.agents.modbus.sunspec_models import TEXTS
+from mgcc.agents.modbus.view import View
+
+_TEXT_KEYS = {"Mn": "manufacturer", "Md": "model", "Vr": "version", "SN": "serial_number"}
+
+
+class Probed(NamedTuple):
+    """`found` is what `mgcc probe --json` prints."""
+
+    entry: Entry
+    found: dict[str, Any]
+
+
+async def probe(entry: Entry, *, is_named: bool) -> Probed:
+    """Unless it `is_named`, the entry gets a SunSpec device's serial number as its id."""
+    register_map, (link,) = map_of(entry, Path()), links_for([entry])
+    with closing(link):
+        registers, notes = Registers(entry, register_map, link), []
+        view = await registers.look()
+        if view.has_swapped_words():
+            notes.append("Its words are swapped, which the entry allows for.")
+            entry = entry.replace(word_order=view.other_order)
+            registers = Registers(entry, register_map, link)
+            view = await registers.look()
+        about = await _about(registers.scan, link) if registers.scan else {}
+    learnt = _learnt(entry, view, is_scanned=registers.scan is not None)
+    if not is_named and (name := _as_id(about.get("serial_number", ""))):
+        learnt["id"] = name
+    entry = entry.replace(**learnt)
+    view = View(view.map, view.entry.replace(**learnt), view.image)
+    measurement, abilities = view.measurement(), view.abilities()
+    found = {
+        **about,
+        "kind": view.map.kind,
+        "rating": view.entry.rating,
+        "voltage_v": view.entry.voltage_v,
+        "on_bus": view.on_bus,
+        "tripped": view.is_tripped,
+        "measurement": measurement and measurement.model_dump(exclude_none=True),
+        "settings": {
+            name: None if math.isinf(value) else value
+            for name, value in view.values.items()
+            if name != "stage"
+        },
+        "takes": {name: dict(scale) for name, scale in abilities.scales.items()},
+        "starts_and_stops": view.takes_stage,
+        "reversion_timer": any(
+            each.reversion and view.number(each.reversion.seconds) is not None for each in view.groups
+        ),
+        "heartbeat": view.map.heartbeat is not None,
+        "notes": notes + _notes(view, registers.scan, is_guessed="kind" in learnt),
+        "entry": entry.model_dump(exclude_unset=True, exclude_none=True),
+    }
+    return Probed(entry, found)
+
+
+async def _about(scan: sunspec.Scan, link: Link) -> dict[str, Any]:
+    about: dict[str, Any] = {"base_address": scan.base_address, "models": list(scan.model_ids)}
+    if common := scan.placed.get(1):
+        for name, (offset, size) in TEXTS.items():
+            image = await link.read(
+                [Block("holding", common.address + offset, common.address + offset + size)]
+            )
+            text = (
+                b"".join(word.to_bytes(2) for word in image.values())
+                .partition(b"\0")[0]
+                .decode(errors="replace")
+            )
+            about[_TEXT_KEYS[name]] = "".join(filter(str.isprintable, text)).strip()
+    return about
+
+
+def _as_id(text: str) -> str:
+    try:
+        return str(TypeAdapter(Id).validate_python(text))
+    except ValidationError:
+        return ""
+
+
+def _learnt(entry: Entry, view: View, *, is_scanned: bool) -> dict[str, Any]:
+    learnt: dict[str, Any] = {"kind": view.map.kind} if is_scanned and entry.kind is None else {}
+    hz = [view.number(point) for point in view.map.meters.get("frequency_hz", ())]
+    if "frequency_hz" not in entry.model_fields_set and hz and hz[0] and not view.unread_meter():
+        learnt["frequency_hz"] = 60 if hz[0] > 55 else 50
+    for group in view.groups:
+        if LEAST_POWER in group.values and (least := view.number(group.values[LEAST_POWER][0]) or 0) > 0:
+            learnt[LEAST_POWER] = least
+    return learnt
+
+
+def _notes(view: View, scan: sunspec.Scan | None, *, is_guessed: bool) -> list[str]:
+    notes = [f"It is taken for a {view.map.kind}; give --kind if it is not."] * is_guessed
+    if scan and not scan.has_end_marker:
+        notes.append("Its list of models has no end marker, which does no harm.")
+    if unread := view.unread_meter():
+        notes.append(f"It has no measurement now: {unread}.")
+    if unmet := view.unmet():
+        notes.append(f"An agent would leave it alone: {unmet}.")
+    if unknown := [name for group in view.groups for name in view.names_of(group) if name not in view.values]:
+        notes.append(
+            f"Its control of {', '.join(unknown)} is off, or in a form that mgcc does not use. Until the "
+            "first setting turns it on, plans take the case's values for it."
+        )
+    return notes

@@ -1,0 +1,95 @@
+"""What an agent keeps on disk for a device, which has no room for a version."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import quote
+
+import filelock
+from pydantic import AwareDatetime, Field, ValidationError
+
+from droopflow.errors import InputError
+from droopflow.io.format_version import check_format
+from droopflow.io.text import read_bytes, write_text
+from droopflow.model.base import Frozen
+from mgcc.agents.orders import Order
+
+FORMAT = 1
+_HOUR_S, _HOURS = 3600, 24
+
+
+class Record(Frozen):
+    """`pending` is stored before its first write, and becomes `order` once it has been read back."""
+
+    order: Order | None = None
+    known: tuple[str, ...] = ()  # the values of the order that the registers showed
+    pending: Order | None = None
+    writes: dict[int, int] = Field(default_factory=dict)  # by hours since 1970
+    changed_at: AwareDatetime | None = None  # when the registers last differed from the order
+    change: str = ""  # what somebody changed then, if the unit is left alone for it
+
+    def writes_today(self) -> dict[int, int]:
+        """Of this hour and the 24 before it. Those that a clock which went back has put ahead count too."""
+        now = int(time.time() // _HOUR_S)
+        return {hour: count for hour, count in self.writes.items() if abs(now - hour) <= _HOURS}
+
+    def with_writes(self, count: int) -> "Record":
+        """So many more, or fewer."""
+        writes, now = self.writes_today(), int(time.time() // _HOUR_S)
+        writes[now] = max(writes.get(now, 0) + count, 0)
+        return self.model_copy(update={"writes": writes})
+
+
+class RecordFile:
+    """It holds the old record or the new one, whatever happens."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def load(self) -> Record:
+        """An empty one if there is no file yet."""
+        path = self._path
+        if not path.exists():
+            return Record()
+        try:
+            fields = dict(json.loads(read_bytes(path)))
+            check_format(fields.pop("format", None), FORMAT, str(path), kind="agents' records")
+            return Record.model_validate(fields)
+        except (ValueError, TypeError, ValidationError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"{path} is damaged; delete it, and the unit is planned from what its registers hold"
+            ) from None
+
+    def save(self, record: Record) -> None:
+        """Return once it would outlast a power cut."""
+        write_text(self._path, json.dumps({"format": FORMAT, **record.model_dump(mode="json")}))
+        folder = os.open(self._path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextmanager
+def open_record(folder: Path, unit_id: str) -> Iterator[RecordFile]:
+    """For one agent at a time."""
+    path = folder / f"{quote(unit_id, safe='')[:240]}.json"
+    lock = filelock.FileLock(path.with_suffix(".lock"), timeout=0, thread_local=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"another agent has {unit_id!r}, by {path}; run one agent a unit") from None
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be written ({error.strerror}); name another folder as state"
+        ) from None
+    try:
+        yield RecordFile(path)
+    finally:
+        lock.release()

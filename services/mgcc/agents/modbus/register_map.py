@@ -1,0 +1,267 @@
+"""A register map: where a kind of device keeps its meters and settings, and how a setting is committed."""
+
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal, Self, TypeVar
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from droopflow.errors import InputError
+from droopflow.io.documents import read_document
+from droopflow.io.format_version import check_format
+from droopflow.io.validation import shown, suggest, validate
+from droopflow.model.base import Frozen, Number
+from mgcc.agents.modbus.points import Code, Point, WordOrder
+
+FORMAT = 1
+SUNSPEC = "sunspec"
+Kind = Literal["generator", "renewable", "dump_load", "switchable_load"]
+Model = TypeVar("Model", bound=Frozen)
+
+LEAST_POWER = "p_min_kw"
+# A Q line may be given by the voltages at which the unit supplies, and takes, its whole rating.
+CURVE = ("v_low_pu", "v_high_pu")
+_RESPONSE = ("frequency_droop_pct", "deadband_hz")
+VALUES_OF_KIND = {
+    "generator": ("p0_kw", "f0_hz", "p_droop_pct", "q0_kvar", "v0_pu", "q_droop_pct", *CURVE, LEAST_POWER),
+    "renewable": ("cap_kw", *_RESPONSE),
+    "dump_load": ("p_kw", "q_kvar", *_RESPONSE),
+    "switchable_load": (),
+}
+NEEDED_METERS = ("p_kw", "v_pu", "frequency_hz")
+_METERS = (*NEEDED_METERS, "q_kvar", "available_kw", "soc_pct")
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Points = Annotated[tuple[Point, ...], Field(min_length=1, max_length=16), BeforeValidator(_as_list)]
+Codes = Annotated[tuple[Code, ...], BeforeValidator(_as_list)]
+Seconds = Annotated[float, Field(ge=0.01, le=60)]
+WritesPerDay = Annotated[int, Field(ge=1, le=10**7)]
+
+
+class State(Point):
+    """It holds if the count is one of `equals`, or has one of `bits` set."""
+
+    equals: Codes = ()
+    bits: Annotated[tuple[Annotated[int, Field(ge=0, le=31)], ...], BeforeValidator(_as_list)] = ()
+
+    def holds(self, count: float) -> bool:
+        """For a count that is available."""
+        return count in self.equals or any(int(count) >> bit & 1 for bit in self.bits)
+
+    @model_validator(mode="after")
+    def _says_when(self) -> Self:
+        if not (self.equals or self.bits):
+            raise ValueError("say when it holds, with equals or bits")
+        return self
+
+
+class Constant(Point):
+    """What a register must hold for the values beside it to count. Without `value`, it stays as in force."""
+
+    value: Number | None = None
+
+
+class Step(Point):
+    """Write a count, or wait `until` the register shows one."""
+
+    write: Code | None = None
+    until: Codes = ()
+    fails: Codes = ()
+
+    @model_validator(mode="after")
+    def _does_one_thing(self) -> Self:
+        if (self.write is None) != bool(self.until):
+            raise ValueError("give either write or until")
+        if self.write is not None:
+            _require_writable(self, self.write)
+        return self
+
+
+class Heartbeat(Point):
+    """Without `write` it counts up. A device that `reverts` goes to settings of its own when it stops."""
+
+    every_s: Seconds
+    write: Code | None = None
+    reverts: bool = False
+
+    @model_validator(mode="after")
+    def _can_be_written(self) -> Self:
+        _require_writable(self, self.write or 0)
+        return self
+
+
+class Values(Frozen):
+    """Points by the name of what they hold. Several under one name all get the same value."""
+
+    values: dict[str, Points] = Field(min_length=1, description="such as {p0_kw: {address: 100}}")
+    fixed: tuple[Constant, ...] = ()
+
+    @property
+    def points(self) -> list[Point]:
+        """Its values' and its constants'."""
+        return [*(point for each in self.values.values() for point in each), *self.fixed]
+
+    @model_validator(mode="after")
+    def _can_be_written(self) -> Self:
+        for point in self.points:
+            _require_writable(point, 0)
+        for name, points in self.values.items():
+            if any(point.type == "float32" and point.step is None for point in points):
+                raise ValueError(f"{name} is a float32; give the step in which the device takes it")
+        return self
+
+
+class Reversion(Values):
+    """What the device goes to by itself, so many `seconds` after those were written. 0 stops the timer."""
+
+    seconds: Point
+
+
+class Group(Values):
+    """Values that come into force in one instant: by one write, or by the `commit` that follows them."""
+
+    commit: tuple[Step, ...] = ()
+    reversion: Reversion | None = None
+
+    @model_validator(mode="after")
+    def _is_atomic(self) -> Self:
+        points = sorted(
+            (each for named in self.values.values() for each in named), key=lambda each: each.address
+        )
+        for one, other in pairwise(points):
+            gap = other.address - one.address - one.size if one.table == other.table else 1
+            if gap < 0:
+                raise ValueError(f"{one} and {other} overlap; check their addresses and types")
+            if gap and not self.commit:
+                raise ValueError(
+                    f"{one} and {other} are not neighbours, so one write cannot set both; "
+                    "give each an entry of its own under settings, or add the commit that applies them"
+                )
+        if len(self.values.keys() & set(CURVE)) == 1:
+            raise ValueError(f"give both {' and '.join(CURVE)}")
+        if self.reversion and self.reversion.values.keys() != self.values.keys():
+            raise ValueError(f"reversion: give the same values as above it: {', '.join(self.values)}")
+        return self
+
+
+class Switching(Frozen):
+    """The commands that start a set, close a breaker, and open it."""
+
+    warm: tuple[Step, ...] = ()
+    connect: tuple[Step, ...] = Field(min_length=1)
+    stop: tuple[Step, ...] = Field(min_length=1)
+    breaker_s: Seconds = 30.0
+
+
+class States(Frozen):
+    """`local` is a device that takes commands only at its panel."""
+
+    tripped: State | None = None
+    on_bus: State | None = None
+    ready: State | None = None
+    local: State | None = None
+
+
+class RegisterMap(Frozen):
+    """While one of `requires` does not hold, the device is left alone."""
+
+    kind: Kind = Field(description="generator, renewable, dump_load or switchable_load")
+    word_order: WordOrder = "high_first"
+    read_gap: int = Field(0, ge=0, le=125)  # unused registers that a read may run across
+    single_writes: bool = False  # function 6 and 5 where one register is written
+    settle_s: Seconds = 1.0
+    writes_per_day: WritesPerDay = 20_000
+    meters: dict[str, Points] = Field(default_factory=dict)
+    states: States = States()
+    requires: tuple[State, ...] = ()
+    settings: tuple[Group, ...] = Field((), max_length=16)
+    switching: Switching | None = None
+    heartbeat: Heartbeat | None = None
+
+    def polled(self) -> Iterator[Point]:
+        """All that a reading needs."""
+        yield from (point for points in self.meters.values() for point in points)
+        yield from (state for _, state in self.states if state)
+        yield from self.requires
+        for group in self.settings:
+            yield from group.points
+            if group.reversion:
+                yield group.reversion.seconds
+
+    def staged(self) -> Iterator[Point]:
+        """All that a write must know besides."""
+        for group in self.settings:
+            yield from (*group.points, *(group.reversion.points if group.reversion else ()))
+
+    @model_validator(mode="after")
+    def _names_fit(self) -> Self:
+        for name in self.meters.keys() - set(_METERS):
+            raise ValueError(f"meters: unknown key {shown(name)}; {suggest(name, _METERS)}")
+        if self.meters and (absent := [name for name in NEEDED_METERS if name not in self.meters]):
+            raise ValueError(f"meters: {absent[0]} is missing; add it, or leave out all meters")
+        names, known = [name for group in self.settings for name in group.values], VALUES_OF_KIND[self.kind]
+        for name in names:
+            if name not in known:
+                remedy = suggest(name, known) if known else "it has only switching"
+                raise ValueError(f"settings: a {self.kind} has no value {shown(name)}; {remedy}")
+            if names.count(name) > 1 or (name in CURVE and {"v0_pu", "q_droop_pct"} & set(names)):
+                raise ValueError(f"settings: {name} is given twice; keep one")
+        return self
+
+    @model_validator(mode="after")
+    def _can_switch(self) -> Self:
+        if self.switching and self.kind not in ("generator", "switchable_load"):
+            raise ValueError(f"switching: a {self.kind} is never switched; leave it out")
+        if self.kind == "switchable_load" and not self.switching:
+            raise ValueError("switching is missing; add the commands for its breaker")
+        if self.switching and not self.states.on_bus:
+            raise ValueError("states: on_bus is missing; add it, since a breaker's move must be read back")
+        return self
+
+
+def _require_writable(point: Point, count: int) -> None:
+    if point.table in ("input", "discrete"):
+        raise ValueError(f"table is {point.table!r}, which cannot be written; use 'holding' or 'coil'")
+    low, high = point.count_range
+    if not low - 1 <= count <= high + 1 or (count < 0 and not low):
+        raise ValueError(f"write is {count}, which does not fit its type")
+
+
+def shipped_maps() -> dict[str, Path]:
+    """By name. SunSpec's is made by scanning the device, so it has no file."""
+    return {path.stem: path for path in sorted(Path(str(files(__package__) / "maps")).glob("*.yaml"))}
+
+
+def map_path(name: str, folder: Path) -> Path:
+    """Of a shipped map, or of a file from this folder."""
+    if name in shipped_maps():
+        return shipped_maps()[name]
+    if not Path(name).suffix:
+        raise InputError(
+            f"map is {shown(name)}, which is neither a file nor a shipped map; "
+            f"{suggest(name, [SUNSPEC, *shipped_maps()])}"
+        )
+    return folder / name
+
+
+def read_versioned(model: type[Model], path: Path, kind: str) -> Model:
+    """A YAML or JSON file of format 1. `kind` names such files, in the plural."""
+    document = read_document(path)
+    if not isinstance(document, Mapping):
+        raise InputError(
+            f"{path}: the content is {shown(document)}; give keys with values, such as format: 1"
+        )
+    fields = {key: value for key, value in document.items() if value is not None}
+    check_format(fields.pop("format", FORMAT), FORMAT, str(path), kind=kind)
+    return validate(model, fields, str(path))
+
+
+def load_map(path: Path) -> RegisterMap:
+    """Or an InputError that names the field."""
+    return read_versioned(RegisterMap, path, "register maps")

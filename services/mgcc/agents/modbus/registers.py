@@ -1,0 +1,118 @@
+"""One device's registers over its link: a look at them, and the carrying out of writes."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from itertools import count
+
+from mgcc.agents.device import DeviceError
+from mgcc.agents.modbus import sunspec
+from mgcc.agents.modbus.actions import Action, Breaker, Write
+from mgcc.agents.modbus.device_file import Entry
+from mgcc.agents.modbus.link import Link
+from mgcc.agents.modbus.points import Block, Point, blocks_for
+from mgcc.agents.modbus.register_map import RegisterMap, Step
+from mgcc.agents.modbus.view import View
+
+_FIRST_POLL_S, _LAST_POLL_S = 0.01, 0.25
+
+
+class Registers:
+    """Without a map, the device is SunSpec. It is scanned again after any failure, as it may be another."""
+
+    def __init__(self, entry: Entry, register_map: RegisterMap | None, link: Link) -> None:
+        self.entry, self._link = entry, link
+        self.scan: sunspec.Scan | None = None
+        self._scans = register_map is None
+        self._known: tuple[RegisterMap, Entry, list[Block], list[Block]] | None = None
+        if register_map is not None:
+            self._take(register_map, entry)
+
+    def _take(self, register_map: RegisterMap, entry: Entry) -> None:
+        polled = blocks_for(register_map.polled(), register_map.read_gap)
+        staged = blocks_for(register_map.staged(), register_map.read_gap, staged=True)
+        self._known = register_map, entry, polled, staged
+
+    async def look(self, *, staged: bool = False) -> View:
+        """With `staged`, also at the registers that are only written."""
+        was_known = self._known is not None
+        try:
+            view = await self._look(staged)
+            if self._scans and was_known and not all(map(view.holds, view.map.requires)):
+                self._known = None
+                view = await self._look(staged)
+        except DeviceError:
+            self._known = None if self._scans else self._known
+            raise
+        return view
+
+    async def _look(self, staged: bool) -> View:
+        if self._known is None:
+            self.scan = await sunspec.scan(self._link.read)
+            self._take(*sunspec.as_map(self.scan, self.entry))
+        assert self._known is not None
+        register_map, entry, polled, prepared = self._known
+        return View(register_map, entry, await self._link.read([*prepared * staged, *polled]))
+
+    async def carry_out(self, view: View, actions: Iterable[Action]) -> None:
+        """Raises DeviceError at the first that does not take."""
+        for action in actions:
+            if isinstance(action, Write):
+                await self.write(view, action.point, action.words)
+                if not action.is_command:
+                    await self._read_back(view, action)
+            elif isinstance(action, Breaker):
+                await self._await_breaker(view, action.closed)
+            else:
+                await self._await_result(view, action)
+
+    async def write(self, view: View, point: Point, words: list[int]) -> None:
+        """One request, which is not read back."""
+        await self._link.write(point.table, point.address, words, singly=view.map.single_writes)
+
+    async def _read_back(self, view: View, write: Write) -> None:
+        point = write.point
+
+        async def holds() -> bool:
+            image = await self._link.read(
+                [Block(point.table, point.address, point.address + len(write.words))]
+            )
+            return list(image.values()) == write.words
+
+        if not await eventually(holds, view.map.settle_s):
+            raise DeviceError(f"it acknowledged the write to its {point}, but ignored it")
+
+    async def _await_result(self, view: View, step: Step) -> None:
+        async def holds() -> bool:
+            result = step.count(await self._link.read(blocks_for([step], 0)), view.order)
+            if result in step.fails:
+                raise DeviceError(f"it refused the setting: its {step} reads {result}")
+            return result in step.until
+
+        if not await eventually(holds, view.map.settle_s):
+            raise DeviceError(f"its {step} did not confirm the setting within {view.map.settle_s:g} s")
+
+    async def _await_breaker(self, view: View, closed: bool) -> None:
+        switching = view.map.switching
+        assert switching is not None
+
+        async def holds() -> bool:
+            # A unit that has tripped closes when it is reset.
+            now = await self.look()
+            return now.is_tripped or now.on_bus == closed
+
+        if not await eventually(holds, switching.breaker_s):
+            move = "close" if closed else "open"
+            raise DeviceError(f"its breaker did not {move} within {switching.breaker_s:g} s")
+
+
+async def eventually(holds: Callable[[], Awaitable[bool]], within_s: float) -> bool:
+    """Ask ever less often, and tell whether it came true in time."""
+    deadline_s = time.monotonic() + within_s
+    for tries in count():
+        if await holds():
+            return True
+        if time.monotonic() >= deadline_s:
+            break
+        await asyncio.sleep(min(_FIRST_POLL_S * 2 ** min(tries, 10), _LAST_POLL_S))
+    return False
