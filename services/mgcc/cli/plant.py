@@ -38,7 +38,8 @@ def command(
     modbus: Annotated[
         str | None,
         typer.Option(
-            metavar="HOST:PORT", help="Also serve the units as Modbus devices, here or on a serial port."
+            metavar="HOST:PORT",
+            help="Also serve the units over Modbus. A PORT alone is on loopback; a path is a serial port.",
         ),
     ] = None,
     maps: Annotated[
@@ -85,6 +86,7 @@ def command(
         if modbus is None and (maps or quirks or devices):
             raise InputError("--map, --quirk and --devices are about Modbus devices; add --modbus HOST:PORT")
         if modbus is not None and not is_serial(modbus):
+            modbus = f"127.0.0.1:{port}" if (port := modbus.removeprefix(":")).isdecimal() else modbus
             check_can_listen(modbus, security)
         states = None if record is None else files.enter_context(_open_record(record))
         configure_logging()

@@ -30,6 +30,7 @@ from mgcc.v1 import grid_pb2
 RECORD_FORMAT = 1
 # A smaller power is the round-off of a battery at a limit.
 _IDLE_KW = 1e-6
+_RECENT_S = 0.2
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +55,7 @@ class Plant:
         self._breaker_moved = asyncio.Event()
         self._changed("start")
         # The first flow loads the kernel, which no caller should wait for.
-        self.operating_point()
+        self._recent = self.operating_point()
 
     @property
     def out_of_service(self) -> set[str]:
@@ -112,7 +113,7 @@ class Plant:
         self._catch_up()
         self.clock.set(time)
         self._counted_until = before or time
-        self._catch_up()
+        self.operating_point()
 
     async def wait_for_breaker(self, unit_id: str, tripped: bool) -> None:
         """Return once the unit is out of service, or in it."""
@@ -160,6 +161,13 @@ class Plant:
         for unit_id in self._stores.keys() & point.units.keys():
             point.units[unit_id].soc_pct = self._stores[unit_id].soc_pct
         return point
+
+    def recent_point(self) -> grid_pb2.OperatingPoint:
+        """As `operating_point`, but the charges may be a moment old. Hundreds of polls a second need that."""
+        is_recent = self._solved is not None and self._solved is self._recent
+        if not is_recent or self.clock.seconds_since(self._counted_until) > _RECENT_S:
+            self._recent = self.operating_point()
+        return self._recent
 
     def _steady_state(self) -> grid_pb2.OperatingPoint:
         """Solved once after each change."""

@@ -50,7 +50,7 @@ class ModbusDevice(Device):
         self._record = file.load()
         self._view: View | None = None
         self._checked: View | None = None  # the last that was held against the record
-        self._abilities: tuple[object, Abilities] | None = None
+        self._abilities: Abilities | None = None
         self._writes_wanted = 0  # by the last order that the budget refused
         self._beat_s = -math.inf
         self._unread_meter = ""
@@ -87,16 +87,17 @@ class ModbusDevice(Device):
             # The registers of one look are read over several requests, so ask again.
             view = await self._look()
             await self._explain(view, self._record.order)
-        order, unmet, self._checked = self._record.order, view.unmet(), view
+        order, unmet, self._checked = self._record.order, view.unmet, view
         if unmet and order and order.seconds_left() is not None:
             await self._take_as_found(view, order, "")
-        if (unread := view.unread_meter()) != self._unread_meter:
+        measurement = view.measurement()
+        if (unread := "" if measurement else view.unread_meter()) != self._unread_meter:
             self._unread_meter = unread
             log.info("%s: %s", self._entry.id, f"no measurement: {unread}" if unread else "measures again")
         is_warming = order is not None and stage_of(order.in_force) == "warming"
         return Reading(
             order=self._record.order,
-            measurement=view.measurement(),
+            measurement=measurement,
             tripped=view.is_tripped,
             ready=is_warming and not view.is_tripped and view.holds(view.map.states.ready) is not False,
             announcement=Announcement(
@@ -110,7 +111,7 @@ class ModbusDevice(Device):
     async def apply(self, order: Order) -> None:
         view, record = await self._look(staged=True), self._record
         is_expiry = record.order is not None and order.version == record.order.version
-        if refusal := view.unmet() or ("" if is_expiry else self._hands_off(view)):
+        if refusal := view.unmet or ("" if is_expiry else self._hands_off(view)):
             raise DeviceError(refusal)
         values, stage = values_of(order.in_force), self._stage(view)
         switches = view.takes_stage and values.get("stage", stage) != stage
@@ -147,9 +148,8 @@ class ModbusDevice(Device):
             view = await self._registers.look(staged=staged)
             if view.has_swapped_words():
                 raise DeviceError(f"its words are swapped; set word_order: {view.other_order} in its entry")
-            for group in view.map.settings:
-                if set(view.names_of(group)) & set(self._record.known) and (point := view.absent(group)):
-                    raise DeviceError(view.unavailable(point))
+            for name in view.lacking.keys() & self._record.known:
+                raise DeviceError(view.unavailable(view.lacking[name]))
         except DeviceError:
             self._view = self._checked = None
             raise
@@ -190,7 +190,7 @@ class ModbusDevice(Device):
         expired = pending.model_copy(update={"fallback_in_force": pending.fallback is not None})
         shown = [each for each in (pending, expired) if not self._differences(view, each, self._record.known)]
         try:
-            if shown and not view.unmet():
+            if shown and not view.unmet:
                 await self._finish(view, shown[0], self._actions(view, shown[0], again=True))
             else:
                 await self._undo(pending)
@@ -203,7 +203,7 @@ class ModbusDevice(Device):
     async def _undo(self, pending: Order) -> None:
         """Put back what the order may have changed, and no more: the rest may be somebody's doing."""
         view, order = await self._look(staged=True), self._record.order
-        if order is not None and not view.unmet():
+        if order is not None and not view.unmet:
             old, new = values_of(order.in_force), values_of(pending.in_force)
             others = {name: value for name, value in view.values.items() if old.get(name) == new.get(name)}
             back = with_values(order.in_force, {k: v for k, v in others.items() if k != "stage"})
@@ -237,7 +237,7 @@ class ModbusDevice(Device):
             log.warning("%s: version %d has expired on the device's own timer", self._entry.id, order.version)
             await self._save(order=expired)
             return
-        wanted, abilities, heartbeat = values_of(order.in_force), view.abilities(), view.map.heartbeat
+        wanted, abilities, heartbeat = values_of(order.in_force), view.abilities, view.map.heartbeat
 
         def is_its_own_doing(name: str) -> bool:
             """A new scale factor rounds a value anew, and a register may be back from a night."""
@@ -301,19 +301,12 @@ class ModbusDevice(Device):
         return view.values | {"stage": WARMING} if is_warm else view.values
 
     def _abilities_of(self, view: View) -> Abilities:
-        """They change only with a scale factor, and take long to make."""
-        factors = [
-            view.factor(point) for group in view.groups for named in group.values.values() for point in named
-        ]
-        key = view.entry.rating, [*map(view.names_of, view.groups)], factors, view.takes_stage
-        if self._abilities is None or self._abilities[0] != key:
-            # A step that has only become finer is not worth a new plan.
-            new = view.abilities()
-            self._abilities = (
-                key,
-                self._abilities[1] if self._abilities and new.covers(self._abilities[1]) else new,
-            )
-        return self._abilities[1]
+        """A step that has only become finer is not worth a new plan."""
+        if self._abilities is None or not (
+            view.abilities is self._abilities or view.abilities.covers(self._abilities)
+        ):
+            self._abilities = view.abilities
+        return self._abilities
 
     async def _save(self, **changes: Any) -> None:
         record = self._record.model_copy(update=changes)

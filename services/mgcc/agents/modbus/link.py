@@ -12,7 +12,7 @@ from pymodbus.exceptions import ModbusException
 
 from mgcc.agents.device import DeviceError
 from mgcc.agents.modbus.device_file import Entry, is_serial
-from mgcc.agents.modbus.points import Block, Image
+from mgcc.agents.modbus.points import Block, Image, places_of
 
 # A device that is silent on a shared line is then not asked for so many timeouts, or it would hog the line.
 _TIMEOUTS_OF_REST = 20
@@ -43,7 +43,7 @@ class Line:
     """One connection, with one request at a time. It is made when it is needed."""
 
     def __init__(self, entry: Entry) -> None:
-        self.users, self.turn = 0, asyncio.Lock()
+        self.users, self.turn, self.whole_look = 0, asyncio.Lock(), asyncio.Lock()
         host, port = entry.endpoint
         common: dict[str, Any] = {"timeout": entry.timeout_s, "retries": 0, "reconnect_delay": 0}
         self.client = (
@@ -63,18 +63,25 @@ class Link:
         self._where = f"unit_id {entry.unit_id} at {entry.address}"
         self._rests_until_s = 0.0
         line.users += 1
+        # On a slow line, scans that took turns request by request would all run out of time together.
+        self.whole_look = line.whole_look
 
     async def read(self, blocks: Iterable[Block]) -> Image:
         """One request for each."""
         image: Image = {}
-        for table, first, stop in blocks:
+        for block in blocks:
+            table, first, stop = block
             answer = await self._ask(
                 f"a read of {_span(first, stop)}", _READS[table], first, count=stop - first
             )
-            words = answer.bits[: stop - first] if table in ("coil", "discrete") else answer.registers
+            words = (
+                [*map(int, answer.bits[: stop - first])]
+                if table in ("coil", "discrete")
+                else answer.registers
+            )
             if len(words) != stop - first:
                 raise DeviceError(f"{self._where} gave {len(words)} registers for {_span(first, stop)}")
-            image.update(((table, address), int(word)) for address, word in enumerate(words, first))
+            image.update(zip(places_of(block), words, strict=True))
         return image
 
     async def write(self, table: str, first: int, words: Sequence[int], *, singly: bool = False) -> None:

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -130,6 +131,12 @@ class Block(NamedTuple):
     table: str
     first: int
     stop: int
+
+
+@lru_cache(maxsize=1024)
+def places_of(block: Block) -> tuple[tuple[str, int], ...]:
+    """Its keys in an image."""
+    return tuple((block.table, address) for address in range(block.first, block.stop))
 
 
 def blocks_for(points: Iterable[Point], most_gap: int, *, staged: bool = False) -> list[Block]:

@@ -44,7 +44,7 @@ async def probe(entry: Entry, *, is_named: bool) -> Probed:
         learnt["id"] = name
     entry = entry.replace(**learnt)
     view = View(view.map, view.entry.replace(**learnt), view.image)
-    measurement, abilities = view.measurement(), view.abilities()
+    measurement, abilities = view.measurement(), view.abilities
     found = {
         **about,
         "kind": view.map.kind,
@@ -110,7 +110,7 @@ def _notes(view: View, scan: sunspec.Scan | None, *, is_guessed: bool) -> list[s
         notes.append("Its list of models has no end marker, which does no harm.")
     if unread := view.unread_meter():
         notes.append(f"It has no measurement now: {unread}.")
-    if unmet := view.unmet():
+    if unmet := view.unmet:
         notes.append(f"An agent would leave it alone: {unmet}.")
     if unknown := [name for group in view.groups for name in view.names_of(group) if name not in view.values]:
         notes.append(

@@ -2,6 +2,7 @@
 
 import json
 import os
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,6 +49,7 @@ class RecordFile:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._turn = threading.Lock()  # the save of a cancelled order may still be running
 
     def load(self) -> Record:
         """An empty one if there is no file yet."""
@@ -67,7 +69,8 @@ class RecordFile:
 
     def save(self, record: Record) -> None:
         """Return once it would outlast a power cut."""
-        write_text(self._path, json.dumps({"format": FORMAT, **record.model_dump(mode="json")}))
+        with self._turn:
+            write_text(self._path, json.dumps({"format": FORMAT, **record.model_dump(mode="json")}))
         folder = os.open(self._path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)

@@ -187,6 +187,10 @@ class RegisterMap(Frozen):
     def polled(self) -> Iterator[Point]:
         """All that a reading needs."""
         yield from (point for points in self.meters.values() for point in points)
+        yield from self.steady()
+
+    def steady(self) -> Iterator[Point]:
+        """All of that but the meters."""
         yield from (state for _, state in self.states if state)
         yield from self.requires
         for group in self.settings:

@@ -10,11 +10,30 @@ from mgcc.agents.modbus import sunspec
 from mgcc.agents.modbus.actions import Action, Breaker, Write
 from mgcc.agents.modbus.device_file import Entry
 from mgcc.agents.modbus.link import Link
-from mgcc.agents.modbus.points import Block, Point, blocks_for
+from mgcc.agents.modbus.points import Block, Point, blocks_for, places_of
 from mgcc.agents.modbus.register_map import RegisterMap, Step
 from mgcc.agents.modbus.view import View
 
 _FIRST_POLL_S, _LAST_POLL_S = 0.01, 0.25
+
+
+class _Reader:
+    """Reads one map. Most of a look's work is done again only when more than the meters has changed."""
+
+    def __init__(self, register_map: RegisterMap, entry: Entry) -> None:
+        self._map, self._entry = register_map, entry
+        self._polled = blocks_for(register_map.polled(), register_map.read_gap)
+        self._staged = blocks_for(register_map.staged(), register_map.read_gap, staged=True)
+        self._steady = [place for block in blocks_for(register_map.steady(), 0) for place in places_of(block)]
+        self._last: tuple[list[int], View] | None = None
+
+    async def look(self, link: Link, staged: bool) -> View:
+        view = View(self._map, self._entry, await link.read([*self._staged * staged, *self._polled]))
+        words = [*map(view.image.__getitem__, self._steady)]
+        if self._last and self._last[0] == words:
+            view.take_over(self._last[1])
+        self._last = words, view
+        return view
 
 
 class Registers:
@@ -24,35 +43,21 @@ class Registers:
         self.entry, self._link = entry, link
         self.scan: sunspec.Scan | None = None
         self._scans = register_map is None
-        self._known: tuple[RegisterMap, Entry, list[Block], list[Block]] | None = None
-        if register_map is not None:
-            self._take(register_map, entry)
-
-    def _take(self, register_map: RegisterMap, entry: Entry) -> None:
-        polled = blocks_for(register_map.polled(), register_map.read_gap)
-        staged = blocks_for(register_map.staged(), register_map.read_gap, staged=True)
-        self._known = register_map, entry, polled, staged
+        self._reader = _Reader(register_map, entry) if register_map else None
 
     async def look(self, *, staged: bool = False) -> View:
         """With `staged`, also at the registers that are only written."""
-        was_known = self._known is not None
-        try:
-            view = await self._look(staged)
-            if self._scans and was_known and not all(map(view.holds, view.map.requires)):
-                self._known = None
-                view = await self._look(staged)
-        except DeviceError:
-            self._known = None if self._scans else self._known
-            raise
+        async with self._link.whole_look:
+            try:
+                view = await self._reader.look(self._link, staged) if self._reader else None
+                if view is None or (self._scans and not view.meets_requirements):
+                    self.scan = await sunspec.scan(self._link.read)
+                    self._reader = _Reader(*sunspec.as_map(self.scan, self.entry))
+                    view = await self._reader.look(self._link, staged)
+            except DeviceError:
+                self._reader = None if self._scans else self._reader
+                raise
         return view
-
-    async def _look(self, staged: bool) -> View:
-        if self._known is None:
-            self.scan = await sunspec.scan(self._link.read)
-            self._take(*sunspec.as_map(self.scan, self.entry))
-        assert self._known is not None
-        register_map, entry, polled, prepared = self._known
-        return View(register_map, entry, await self._link.read([*prepared * staged, *polled]))
 
     async def carry_out(self, view: View, actions: Iterable[Action]) -> None:
         """Raises DeviceError at the first that does not take."""

@@ -4,6 +4,7 @@ Offsets count from a model's id. They, and the codes, are facts from the SunSpec
 against which a test checks them.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from mgcc.agents.modbus.points import Point
@@ -112,14 +113,19 @@ class Placed(NamedTuple):
 
     def point(self, name: str, in_set: int = 0) -> Point:
         """Of the fixed part, or of a set, counting from 1."""
-        fixed = MODELS[self.id]
-        offset, kind, factor = (SETS[self.id] if in_set else fixed).fields()[name]
-        start = fixed.size + (in_set - 1) * self.set_size if in_set else 0
-        return Point.model_validate(
-            {
-                "address": self.address + start + offset,
-                "type": kind,
-                "scale_address": self.address + fixed.fields()[factor][0] if factor else None,
-                "label": f"{self.id} {name}",
-            }
-        )
+        return _point(self, name, in_set)
+
+
+@lru_cache(maxsize=4096)
+def _point(placed: Placed, name: str, in_set: int) -> Point:
+    fixed = MODELS[placed.id]
+    offset, kind, factor = (SETS[placed.id] if in_set else fixed).fields()[name]
+    start = fixed.size + (in_set - 1) * placed.set_size if in_set else 0
+    return Point.model_validate(
+        {
+            "address": placed.address + start + offset,
+            "type": kind,
+            "scale_address": placed.address + fixed.fields()[factor][0] if factor else None,
+            "label": f"{placed.id} {name}",
+        }
+    )

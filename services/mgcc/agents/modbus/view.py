@@ -39,6 +39,10 @@ class View:
         self.map, self.entry, self.image = register_map, entry, image
         self.order: WordOrder = entry.word_order or register_map.word_order
 
+    def take_over(self, earlier: "View") -> None:
+        """What was worked out for a view that differs only in its meters."""
+        vars(self).update({name: found for name, found in vars(earlier).items() if name != "image"})
+
     def factor(self, point: Point) -> float | None:
         """The value of one count."""
         if (power := point.power_of_ten(self.image)) is None:
@@ -63,7 +67,7 @@ class View:
         count = state.count(self.image, self.order) if state else None
         return None if state is None or count is None else state.holds(count)
 
-    @property
+    @cached_property
     def is_tripped(self) -> bool:
         """A generator that cannot be told to close its breaker is out while that is open."""
         states = self.map.states
@@ -75,7 +79,7 @@ class View:
         """Whether its breaker is closed."""
         return self.holds(self.map.states.on_bus)
 
-    @property
+    @cached_property
     def takes_stage(self) -> bool:
         """A set with a least power would join with that at once, unless the agent may lift it."""
         least = [
@@ -86,6 +90,7 @@ class View:
         jumps = self.entry.p_min_kw is None and any(each is not None and each > 0 for each in least)
         return self.map.switching is not None and not jumps
 
+    @cached_property
     def unmet(self) -> str:
         """Why the device must be left alone, if it must."""
         if self.holds(self.map.states.local):
@@ -98,22 +103,31 @@ class View:
 
     def measurement(self) -> Measurement | None:
         """None without meters, off the bus, or while it has no readings, as an inverter at night."""
-        if not self.map.meters or self.on_bus is False or self.is_tripped or self.unread_meter():
-            return None
         read: dict[str, Any] = {name: self._meter(name) for name in self.map.meters}
+        if (
+            self.on_bus is False
+            or self.is_tripped
+            or None in map(read.get, NEEDED_METERS)
+            or self._is_asleep()
+        ):
+            return None
         if read.get("q_kvar") is None:
             read |= {"q_kvar": 0.0, "q_unread": True}
         return Measurement(**read)
 
     def unread_meter(self) -> str:
         """The first meter that a measurement needs and does not have, in words."""
-        meters = [point for name in NEEDED_METERS for point in self.map.meters.get(name, ())]
-        # Some devices fill every register with one marker, whatever its type.
-        is_asleep = all(word in _ASLEEP for point in meters for word in point.words(self.image))
-        for point in meters:
-            if is_asleep or self.number(point) is None:
+        for point in self._needed_meters():
+            if self.number(point) is None or self._is_asleep():
                 return self.unavailable(point)
         return ""
+
+    def _needed_meters(self) -> Iterable[Point]:
+        return (point for name in NEEDED_METERS for point in self.map.meters.get(name, ()))
+
+    def _is_asleep(self) -> bool:
+        """Some devices fill every register with one marker, whatever its type."""
+        return all(word in _ASLEEP for point in self._needed_meters() for word in point.words(self.image))
 
     def unavailable(self, point: Point) -> str:
         """In words."""
@@ -158,6 +172,17 @@ class View:
     def groups(self) -> list[Group]:
         """Those that the device has."""
         return [group for group in self.map.settings if self.absent(group) is None]
+
+    @cached_property
+    def lacking(self) -> dict[str, Point]:
+        """For each value that the device does not have now, the point that says so."""
+        absent = ((group, self.absent(group)) for group in self.map.settings)
+        return {name: point for group, point in absent if point for name in self.names_of(group)}
+
+    @cached_property
+    def meets_requirements(self) -> bool:
+        """Those of its map."""
+        return all(map(self.holds, self.map.requires))
 
     def stored(self, block: Block, *, staged: bool = False) -> Values | None:
         """By the map's names. None if a constant does not hold, or the points of one value disagree."""
@@ -205,7 +230,11 @@ class View:
                 found.get(name, 1.0) for name in ("f0_hz", "v0_pu", "frequency_droop_pct")
             ):
                 values |= found
-        if self.takes_stage and self.on_bus is not None and not self.is_tripped:
+        if (
+            (self.takes_stage or self.map.kind == "generator")
+            and self.on_bus is not None
+            and not self.is_tripped
+        ):
             values["stage"] = ON_THE_BUS if self.on_bus else STOPPED
         return values
 
@@ -215,6 +244,7 @@ class View:
         curve = ("v0_pu", "q_droop_pct") if CURVE[0] in group.values else ()
         return (*(name for name in group.values if name not in (*CURVE, LEAST_POWER)), *curve)
 
+    @cached_property
     def abilities(self) -> Abilities:
         """With the scale factors of this moment."""
         scales: dict[str, Scale] = {}

@@ -216,12 +216,12 @@ class SunSpecUnit(SimulatedUnit):
         if numbers:
             self._run(self._view().values)
 
-    def _refresh(self) -> None:
+    def _refresh(self, *, with_meters: bool) -> None:
         layout, plant = self._layout, self._plant
-        if "changing-scales" in self.quirks and 701 in layout.placed:
+        if "changing-scales" in self.quirks and 701 in layout.placed and with_meters:
             self.rescale(701, "W_SF", (), 1)
             self.rescale(701, "V_SF", (), 1)
-        super()._refresh()
+        super()._refresh(with_meters=with_meters)
         stage = values_of(plant.settings[self.entry.id]).get("stage", ON_THE_BUS)
         state, command = {
             ON_THE_BUS: (models.RUNNING, models.START),

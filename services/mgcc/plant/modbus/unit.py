@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -15,7 +16,8 @@ from droopflow.model.abilities import ON_THE_BUS, STOPPED, WARMING, values_of, w
 from droopflow.model.devices import Droop
 from droopflow.model.settings import Standby, UnitSetting, is_connected, stage_of
 from mgcc.agents.modbus.device_file import Entry
-from mgcc.agents.modbus.points import Image, Point, blocks_for
+from mgcc.agents.modbus.points import Block as Span
+from mgcc.agents.modbus.points import Image, Point, blocks_for, places_of
 from mgcc.agents.modbus.register_map import LEAST_POWER, NEEDED_METERS, Group, RegisterMap, State, Step
 from mgcc.agents.modbus.register_map import Values as Block
 from mgcc.agents.modbus.view import View
@@ -43,6 +45,9 @@ class SimulatedUnit:
         timers = [group.reversion.seconds for group in register_map.settings if group.reversion]
         heartbeats = [register_map.heartbeat] if register_map.heartbeat else []
         written = [*register_map.staged(), *timers, *heartbeats, *(each for each in steps if not each.until)]
+        states = register_map.states
+        meters = [point for points in register_map.meters.values() for point in points]
+        self._sensed = _places([*meters, *filter(None, (states.tripped, states.on_bus, states.ready))])
         self._writable = _places(written)
         self._inside_points = {
             (point.table, point.start(staged=staged) + 1)
@@ -57,8 +62,10 @@ class SimulatedUnit:
         self._timers: dict[int, asyncio.TimerHandle] = {}
         for state in register_map.requires:
             self._put_count(state, _a_count_of(state))
+        if states.local and "local" in quirks:
+            self._put_count(states.local, _a_count_of(states.local))
         own = plant.settings[entry.id]
-        self._own = self._shown = self._view().abilities().holding(own, {})
+        self._own = self._shown = self._view().abilities.holding(own, {})
         plant.adjust(entry.id, self._own)
         self._show(self._own)
 
@@ -69,10 +76,11 @@ class SimulatedUnit:
 
     def read(self, table: str, first: int, count: int) -> list[int] | ExcCodes:
         """The words, or why not."""
-        places = [(table, first + k) for k in range(count)]
+        places = places_of(Span(table, first, first + count))
         if not all(map(self._image.__contains__, places)) or self._splits_a_point(table, first, count):
             return ExcCodes.ILLEGAL_ADDRESS
-        self._refresh()
+        self._follow_plant()
+        self._refresh(with_meters=not self._sensed.isdisjoint(places))
         return [self._image[place] for place in places]
 
     def write(self, table: str, first: int, words: list[int]) -> ExcCodes | None:
@@ -80,8 +88,8 @@ class SimulatedUnit:
         written = {(table, first + k): word for k, word in enumerate(words)}
         if not written.keys() <= self._writable or self._splits_a_point(table, first, len(words)):
             return ExcCodes.ILLEGAL_ADDRESS
-        self._refresh()
-        if self._view().holds(self._map.states.local):
+        self._follow_plant()
+        if "local" in self.quirks:
             return ExcCodes.DEVICE_FAILURE
         if (heartbeat := self._map.heartbeat) and written.keys() <= _places([heartbeat]):
             if heartbeat.reverts:
@@ -227,11 +235,16 @@ class SimulatedUnit:
             for (point, number), staged in itertools.product(numbers, (True, False)):
                 self._put_number(view, point, number, staged=staged)
 
-    def _refresh(self) -> None:
-        plant, unit_id, view = self._plant, self.entry.id, self._view()
-        if (setting := plant.settings[unit_id]) != self._shown:
+    def _follow_plant(self) -> None:
+        if (setting := self._plant.settings[self.entry.id]) != self._shown:
             self._show(setting)
-        is_tripped, reading = unit_id in plant.out_of_service, plant.operating_point().units.get(unit_id)
+
+    def _refresh(self, *, with_meters: bool) -> None:
+        """The registers that change by themselves."""
+        if not with_meters:
+            return
+        plant, unit_id, view = self._plant, self.entry.id, self._view()
+        is_tripped, reading = unit_id in plant.out_of_service, plant.recent_point().units.get(unit_id)
         numbers = dict.fromkeys((*NEEDED_METERS, "q_kvar"), 0.0) | (as_dict(reading) if reading else {})
         marker = next((int(each, 16) for each in ("ffff", "8000") if f"night-{each}" in self.quirks), None)
         for name, points in self._map.meters.items():
@@ -244,24 +257,20 @@ class SimulatedUnit:
                 else:
                     self._put_count(point, None)
         states = self._map.states
-        self._put_states(
-            {
-                states.tripped: is_tripped,
-                states.on_bus: is_connected(setting) and not is_tripped,
-                states.ready: plant.engines.is_ready(unit_id) and not is_tripped,
-                states.local: "local" in self.quirks,
-            }
+        truths = (
+            (states.tripped, is_tripped),
+            (states.on_bus, is_connected(plant.settings[unit_id]) and not is_tripped),
+            (states.ready, plant.engines.is_ready(unit_id) and not is_tripped),
+            (states.local, "local" in self.quirks),
         )
-
-    def _put_states(self, truths: Mapping[State | None, bool]) -> None:
-        """Several may share a register."""
-        for state in filter(None, truths):
-            sharing = {
-                each: truth for each, truth in truths.items() if each and _places([each]) == _places([state])
-            }
-            count = sum(_a_count_of(each) for each, truth in sharing.items() if truth)
-            idle = next(k for k in itertools.count() if not any(each.holds(k) for each in sharing))
-            self._put_count(state, count if any(sharing.values()) else idle)
+        by_register = defaultdict[object, list[tuple[State, bool]]](list)
+        for state, truth in truths:
+            if state:
+                by_register[state.table, state.address].append((state, truth))
+        for sharing in by_register.values():
+            counts = [_a_count_of(state) for state, truth in sharing if truth]
+            idle = next(k for k in itertools.count() if not any(state.holds(k) for state, _ in sharing))
+            self._put_count(sharing[0][0], sum(counts) if counts else idle)
 
     def _put_number(self, view: View, point: Point, number: float, *, staged: bool = False) -> None:
         if factor := view.factor(point):
