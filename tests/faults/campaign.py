@@ -19,6 +19,7 @@ from tests.faults.checker import check
 from tests.faults.grids import GRIDS
 from tests.faults.history import History
 from tests.faults.launch import StuckError
+from tests.faults.registers import with_versions
 from tests.faults.rounds import Campaign
 from tests.faults.site import open_site
 from tests.support.network import confined, own_mounts
@@ -27,10 +28,10 @@ SHOWN_BREACHES = 10
 _CONFINED = "MGCC_CAMPAIGN_IS_CONFINED"
 
 
-async def record(folder, name, faults, seed, time_limit_s):
+async def record(folder, name, faults, seed, time_limit_s, modbus):
     """The history of a campaign, and why it stopped early if it did."""
     history, stuck = History(name), None
-    async with open_site(folder, GRIDS[name], history) as site:
+    async with open_site(folder, GRIDS[name], history, modbus=modbus) as site:
         try:
             await Campaign(site, history, seed).run(
                 faults, time_limit_s, lambda count: print(count, "faults", file=sys.stderr)
@@ -42,9 +43,16 @@ async def record(folder, name, faults, seed, time_limit_s):
             agent.kill()
         await site.restart_controller()
         history.stored = await site.stored_history()
-    history.states = [json.loads(line) for line in (folder / "plant.jsonl").read_text().splitlines()]
+    history.states = _lines(folder / "plant.jsonl")
+    if modbus:
+        steps = {each["version"]: each for each in history.entries("step")}
+        history.states = with_versions(history.states, _lines(folder / "records.jsonl"), steps)
     history.save(folder / "history.json")
     return history, stuck
+
+
+def _lines(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
 
 
 def summarise(history, stuck):
@@ -75,6 +83,7 @@ def main():
     parser.add_argument(
         "--time-limit", type=float, default=math.inf, help="seconds, after which no round starts"
     )
+    parser.add_argument("--modbus", action="store_true", help="the agents write SunSpec registers")
     options = parser.parse_args()
     if _CONFINED not in os.environ:
         command = confined([*own_mounts(), sys.executable, "-m", __spec__.name, *sys.argv[1:]])
@@ -82,7 +91,9 @@ def main():
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     began_s, folder = time.monotonic(), Path(tempfile.mkdtemp(prefix="mgcc-faults-"))
     summary = summarise(
-        *asyncio.run(record(folder, options.grid, options.faults, options.seed, options.time_limit))
+        *asyncio.run(
+            record(folder, options.grid, options.faults, options.seed, options.time_limit, options.modbus)
+        )
     )
     print(
         json.dumps(

@@ -20,8 +20,8 @@ from mgcc.rpc.clock import Clock
 START_TIMEOUT_S = 180
 JUMP_BELIEVED_AFTER_S = 0.4
 
-_forks = multiprocessing.get_context("forkserver")
-_forks.set_forkserver_preload(["tests.faults.preload"])
+forks = multiprocessing.get_context("forkserver")
+forks.set_forkserver_preload(["tests.faults.preload"])
 
 
 class StuckError(Exception):
@@ -32,9 +32,9 @@ class Fuse:
     """Shared with the controller, which kills itself on reaching the armed step."""
 
     def __init__(self):
-        self._step = _forks.RawValue("i", -1)
-        self._passes = _forks.RawValue("i", 0)
-        self._blown = _forks.RawValue("i", -1)
+        self._step = forks.RawValue("i", -1)
+        self._passes = forks.RawValue("i", 0)
+        self._blown = forks.RawValue("i", -1)
 
     def arm(self, step, passes):
         self._passes.value, self._step.value = passes, fault_points.STEPS.index(step)
@@ -50,6 +50,9 @@ class Fuse:
         index, self._blown.value = self._blown.value, -1
         return fault_points.STEPS[index] if index >= 0 else None
 
+    def install(self):
+        fault_points.on_step = self.on_step
+
     def on_step(self, step):
         if (index := fault_points.STEPS.index(step)) == self._step.value:
             self._passes.value -= 1
@@ -62,7 +65,7 @@ class Wall:
     """The clock of the controller's computer."""
 
     def __init__(self):
-        self._ahead_s = _forks.RawValue("d", 0)
+        self._ahead_s = forks.RawValue("d", 0)
 
     def set_ahead(self, seconds):
         self._ahead_s.value = seconds
@@ -77,13 +80,17 @@ class Command:
     def __init__(self, folder, name, arguments, fuse=None, wall=None):
         self._log, self._out = folder / f"{name}.log", folder / f"{name}.out"
         self._out.write_bytes(b"")
-        self._process = _forks.Process(target=_run, args=(arguments, self._out, self._log, fuse, wall))
+        self._process = forks.Process(target=_run, args=(arguments, self._out, self._log, fuse, wall))
         self._process.start()
         self.pid = self._process.pid
 
     @property
     def is_alive(self):
         return self._process.is_alive()
+
+    @property
+    def status(self):
+        return self._process.exitcode
 
     def family(self):
         with suppress(psutil.Error):
@@ -111,7 +118,8 @@ def _run(arguments, out, log, fuse, wall):
     for descriptor, path in ((1, out), (2, log)):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    fault_points.on_step = fuse.on_step if fuse else None
+    if fuse:
+        fuse.install()
     if wall:
         serve.Clock = partial(Clock, wall.seconds)
     main(arguments)

@@ -3,6 +3,7 @@
 It starts no gRPC, no Ray and no HiGHS, whose threads would not survive a fork.
 """
 
+import mgcc.agents.modbus.opening
 import mgcc.controller.server
 import mgcc.report.live.app  # noqa: F401
 import tests.faults.rounds  # noqa: F401

@@ -17,6 +17,7 @@ from tests.faults.checker import REPORTS_TO_AN_ALERT, shown_trouble, unsettled
 from tests.faults.history import plain
 from tests.faults.launch import StuckError
 from tests.faults.proxy import Trap
+from tests.faults.registers import KILL
 from tests.faults.site import ACK_TIMEOUT_S, TELEMETRY_PERIOD_S
 from tests.faults.troubles import Troubles
 
@@ -53,6 +54,7 @@ class Campaign:
         self.site, self.history, self._grid = site, history, site.grid
         self._chance, self._troubles = random.Random(seed), Troubles(site, history)
         self._rounds = self._last_id = 0
+        self._kinds = {*KINDS, *[KILL] * bool(site.write_fuses)}
         self._forecast = self._grid.weather(sum(self._grid.load_kw) / 2, self._chance)
         self._waiting_until = datetime.now(UTC) + WAITING_FOR
 
@@ -65,8 +67,9 @@ class Campaign:
         )
         await self._round()
         await self._calm()
+        reviving = asyncio.create_task(self.site.revive_agents(random.Random(faults)))
         try:
-            while (len(struck) < faults or set(KINDS) - set(struck)) and time.monotonic() < end_s:
+            while (len(struck) < faults or self._kinds - set(struck)) and time.monotonic() < end_s:
                 if ray_lives * FAULTS_BETWEEN_RAY_LIVES <= len(struck):
                     ray_lives += 1
                     await self._life_on_ray(kills=1 if faults < FAULTS_BETWEEN_RAY_LIVES else 3)
@@ -78,10 +81,11 @@ class Campaign:
                     await self._calm(as_forecast=False)
                     progress(len(struck))
                 if self._rounds > 100 + faults:
-                    raise StuckError(f"these faults never struck: {sorted(set(KINDS) - set(struck))}")
+                    raise StuckError(f"these faults never struck: {sorted(self._kinds - set(struck))}")
             await self._calm()
         finally:
             self._troubles.abandon()
+            reviving.cancel()
 
     def _draw(self):
         chance, struck = self._chance, set(self.history.faults)
@@ -115,6 +119,9 @@ class Campaign:
         if kill:
             step = kill.removeprefix("kill controller at ")
             site.fuse.arm(step, chance.randint(0, 2) if step in _REPEATED_STEPS else 0)
+        for fuse in site.write_fuses.values() if kinds else ():
+            # Most orders have a write or two, and a few have ten.
+            fuse.arm(int(chance.expovariate(1 / 8)) if chance.random() < 0.5 else -1)
         site.proxy.setting_passed.clear()
         is_wrong = "wrong forecast" in kinds
         await self._let_happen(self._wrong_weather() if is_wrong else self._forecast)
@@ -133,8 +140,10 @@ class Campaign:
         site.fuse.disarm()
         site.proxy.traps = []
         await site.revive()
-        for agent in site.agents.values():
-            if not agent.is_alive:
+        for fuse in site.write_fuses.values():
+            fuse.arm(-1)
+        for unit, agent in site.agents.items():
+            if not agent.is_alive and not site.has_blown_its_fuse(unit):
                 raise agent.ended()
 
     def _wrong_weather(self):

@@ -1,6 +1,7 @@
 """The system under test: a controller with its store, a plant, and a process for each agent."""
 
 import asyncio
+import signal
 import time
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
@@ -14,8 +15,9 @@ from mgcc.v1 import controller_pb2_grpc, plant_pb2, plant_pb2_grpc
 from tests.faults.checker import shown_trouble
 from tests.faults.disk import open_disk
 from tests.faults.history import plain
-from tests.faults.launch import Command, Fuse, StuckError, Wall
+from tests.faults.launch import Command, Fuse, StuckError, Wall, forks
 from tests.faults.proxy import open_proxy
+from tests.faults.registers import KILL, WriteFuse, is_held_as, recorded_versions
 
 ACK_TIMEOUT_S = 0.5
 CALL_TIMEOUT_S = 60
@@ -25,12 +27,14 @@ _LISTEN = ["--listen=127.0.0.1:0", "--json"]
 
 
 class Site:
-    def __init__(self, folder, grid, proxy, disk, history):
+    def __init__(self, folder, grid, proxy, disk, history, *, modbus):
         self.folder, self.grid, self.proxy, self.disk = folder, grid, proxy, disk
         self.fuse, self.wall, self.case_path = Fuse(), Wall(), str(folder / "case.json")
         self.controller = self.stub = self.plant_stub = self.plant_address = self.short_lifetime_s = None
         self.agents, self.open_lines = {}, grid.topologies[0]
         self._history, self._one_restart = history, asyncio.Lock()
+        units, notes = grid.case.agent_ids * modbus, folder / "records.jsonl"
+        self.write_fuses = {unit: WriteFuse(forks, unit, notes) for unit in units}
         save_case(grid.case, self.case_path)
 
     async def restart_controller(self, *, on_ray=False):
@@ -79,10 +83,30 @@ class Site:
     def restart_agent(self, unit):
         if unit in self.agents:
             self.agents[unit].kill()
-        peers = [f"--controller={self.proxy.address}", f"--plant={self.plant_address}"]
+        peers = [
+            f"--controller={self.proxy.address}",
+            f"--devices={self.folder / 'devices.yaml'}"
+            if self.write_fuses
+            else f"--plant={self.plant_address}",
+        ]
         self.agents[unit] = Command(
-            self.folder, unit, ["agent", unit, *peers, f"--telemetry-period={TELEMETRY_PERIOD_S}"]
+            self.folder,
+            unit,
+            ["agent", unit, *peers, f"--telemetry-period={TELEMETRY_PERIOD_S}"],
+            self.write_fuses.get(unit),
         )
+
+    async def revive_agents(self, chance):
+        """Run for ever. Some stay away until the controller has planned around them."""
+        while True:
+            await asyncio.sleep(0.05)
+            for unit in filter(self.has_blown_its_fuse, self.write_fuses):
+                self._history.faults.append(KILL)
+                await asyncio.sleep(chance.choice((0, 0, 2 * ACK_TIMEOUT_S)))
+                self.restart_agent(unit)
+
+    def has_blown_its_fuse(self, unit):
+        return unit in self.write_fuses and self.agents[unit].status == -signal.SIGKILL
 
     def ray_workers(self):
         workers = []
@@ -136,14 +160,18 @@ class Site:
             plan = plain((await self.stub.GetPlan(api.GetPlanRequest(), timeout=CALL_TIMEOUT_S)).plan)
             del plan["steps"], plan["expected"]
         plant = await self.plant("GetState", plant_pb2.GetStateRequest())
+        versions, settings = dict(plant.versions), plain(plant)["settings"]
+        if self.write_fuses:
+            versions, planned = recorded_versions(self.folder / "records", versions), plan.get("settings", {})
+            settings |= {unit: each for unit, each in planned.items() if is_held_as(settings[unit], each)}
         return {
             "units": plain(status)["units"],
             "plan": plan,
             "alerts": {alert.kind: alert.message for alert in status.alerts},
             "queued": status.queued_intervals,
             "shown": shown_trouble(self.grid.case, plain(plant.operating_point)),
-            "plant_versions": dict(plant.versions),
-            "plant_settings": plain(plant)["settings"],
+            "plant_versions": versions,
+            "plant_settings": settings,
         }
 
     async def stored_history(self):
@@ -155,18 +183,24 @@ class Site:
 
 
 @asynccontextmanager
-async def open_site(folder, grid, history):
+async def open_site(folder, grid, history, *, modbus=False):
     async with AsyncExitStack() as stack:
         proxy, disk = (
             await stack.enter_async_context(open_proxy(history)),
             stack.enter_context(open_disk(folder / "disk")),
         )
-        site = Site(folder, grid, proxy, disk, history)
+        site = Site(folder, grid, proxy, disk, history, modbus=modbus)
+        devices = folder / "devices.yaml"
+        as_devices = ["--modbus=127.0.0.1:0", f"--devices={devices}"] * modbus
         plant = Command(
-            folder, "plant", ["plant", site.case_path, *_LISTEN, f"--record={folder / 'plant.jsonl'}"]
+            folder,
+            "plant",
+            ["plant", site.case_path, *_LISTEN, f"--record={folder / 'plant.jsonl'}", *as_devices],
         )
         try:
             site.plant_address = await plant.address()
+            if modbus:
+                devices.write_text(f"{devices.read_text()}state: records\n")
             channel = await stack.enter_async_context(open_async_channel(site.plant_address))
             site.plant_stub = plant_pb2_grpc.PlantServiceStub(channel)
             await site.restart_controller()

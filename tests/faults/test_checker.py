@@ -8,6 +8,7 @@ from droopflow.io.case_file import load_case
 from droopflow.model.settings import settings_of
 from tests.faults.checker import check
 from tests.faults.history import History
+from tests.faults.registers import with_versions
 from tests.faults.screened import unit_settings
 
 NOON = "2026-01-01T12:00:00Z"
@@ -148,3 +149,29 @@ def test_a_state_is_judged_without_the_units_that_had_tripped_and_on_the_adopted
     assert faults() == []
     assert faults(unavailable=["G1"])
     assert faults(open_lines=["2", "33", "34", "36", "37"])
+
+
+def on_registers(made, spoil):
+    """The same roll-out, with the versions left to the agents' notes."""
+    notes, states = [], [each | {"versions": dict.fromkeys(CASE.unit_ids, 0)} for each in made.states]
+    states.insert(1, states[0] | {"cause": "conditions"})
+    for second, state in enumerate(states):
+        state |= {"time": f"2026-01-01T12:00:0{second}.5+00:00", "unit": state.get("unit")}
+        if state["cause"] == "setting":
+            note, order = {"unit": state["unit"], "changed": False}, [second - 1, False]
+            notes.append(note | {"time": state["time"].replace(".5", ".4"), "order": None, "pending": order})
+            notes.append(note | {"time": state["time"].replace(".5", ".6"), "order": order, "pending": None})
+    spoil(states)
+    made.states = with_versions(states, notes, {each["version"]: each for each in made.entries("step")})
+    return check(made)
+
+
+def test_on_registers_a_value_that_was_not_sent_or_not_written_is_caught():
+    def miswrite(states):
+        states[2]["settings"] = deepcopy(states[2]["settings"])
+        states[2]["settings"]["droop"]["G2"]["p0_kw"] += 0.001
+
+    moves = ("G2", 20.0), ("G3", 20.0)
+    assert not any(on_registers(history(*moves), lambda states: None).values())
+    for spoil in (miswrite, list.pop):
+        assert "that no step holds" in on_registers(history(*moves), spoil)["every_state_was_screened"][0]
