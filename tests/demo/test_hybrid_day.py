@@ -56,3 +56,14 @@ def test_prometheus_is_silent_but_for_the_staged_trip(day):
         for rule, numbers in day["fired_in"].items()
     }
     assert not any(others.values()), others
+
+
+def test_on_modbus_its_first_hours_burn_the_same_fuel(day):
+    demo = [sys.executable, "-m", "mgcc", "demo", "hybrid-island", "--workers=0", "--json", "--modbus"]
+    run = subprocess.run(confined([*demo, "--intervals=16"]), capture_output=True, text=True, timeout=900)
+    assert run.returncode == 0, run.stderr
+    result = json.loads(run.stdout)
+    assert [result[f"{kind}_intervals"] for kind in ("violating", "failed", "acknowledged")] == [0, 0, 16]
+    assert result["fuel"] == pytest.approx(
+        sum(each["fuel"] for each in day["result"]["intervals"][:16]), rel=0.005
+    )

@@ -23,6 +23,7 @@ RUN_BY = {
         "reference/api.md",
         "SubmitForecast",
     ): "cli/test_controller_commands.py::test_the_client_in_the_manual_runs",
+    ("how-to/commission.md", "mgcc"): "agents/modbus/test_commissioning.py",
 }
 
 # These make the same calls with their own arguments, on services that are too slow to start twice.

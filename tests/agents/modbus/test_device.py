@@ -85,6 +85,19 @@ async def test_after_a_kill_at_any_moment_the_version_tells_what_the_unit_runs(
 
 
 @in_loop
+async def test_half_of_a_first_order_is_not_taken_for_what_the_device_runs(tmp_path, monkeypatch):
+    async with open_rig(tmp_path, maps=OTHER_MAPS) as rig:
+        async with rig.unit("BESS") as unit:
+            with monkeypatch.context() as patched:
+                kill_at(patched, 2)
+                with pytest.raises(Killed):
+                    await rig.offer(unit, p0_kw=60, p_droop_pct=2)
+        async with rig.unit("BESS") as unit:
+            assert (rig.writes("BESS") > 1, unit.version) == (True, 0)
+            assert unit.reading.announcement.found.items() <= rig.values("BESS").items()
+
+
+@in_loop
 async def test_a_write_whose_answer_is_lost_is_found_and_acknowledged(tmp_path, monkeypatch):
     async def unanswered(self, *arguments, **keywords):
         await write(self, *arguments, **keywords)
@@ -239,6 +252,17 @@ async def test_nothing_is_written_that_cannot_be_recorded(tmp_path):
         (tmp_path / "records" / "G1.json").mkdir()
         assert "its record cannot be kept" in await rig.offer(unit, p0_kw=200)
         assert rig.writes("G1") == 0
+
+
+@in_loop
+async def test_a_unit_reverts_although_that_cannot_be_recorded(tmp_path):
+    async with open_rig(tmp_path, maps=OTHER_MAPS) as rig, rig.unit("G4") as unit:
+        await rig.offer(unit, lifetime_s=0.3, fallback={"p0_kw": 90})
+        (tmp_path / "records").rename(tmp_path / "gone")
+        await asyncio.sleep(0.35)
+        with pytest.raises(DeviceError, match="its record cannot be kept"):
+            await unit.refresh()
+        assert rig.values("G4")["p0_kw"] == 90
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,11 @@ import pytest
 from droopflow.errors import InputError
 from mgcc.agents.modbus.device_file import Entry, as_text, read_device_file
 from mgcc.agents.modbus.points import MOST_WORDS_A_READ, Point, blocks_for
-from mgcc.agents.modbus.register_map import load_map, shipped_maps
+from mgcc.agents.modbus.register_map import RegisterMap, load_map, shipped_maps
+from mgcc.plant.modbus.quirks import QUIRKS
 from tests.agents.bench import in_loop
 from tests.agents.modbus.rig import OTHER_MAPS, open_rig
+from tests.docs.pages import ROOT, blocks, code_spans
 from tests.support.commands import mgcc
 
 GENSET = shipped_maps()["example-genset"].read_text()
@@ -152,3 +154,11 @@ async def test_probe_shows_another_map_as_json_and_names_what_it_cannot_find(tmp
 def test_the_plant_refuses_what_it_cannot_serve(options, error):
     ran = mgcc("plant", "island33", "--listen=127.0.0.1:0", *options)
     assert (ran.status, error in ran.err) == (2, True), ran.err
+
+
+def test_the_manuals_device_file_reads_and_its_tables_have_every_key(tmp_path):
+    page = ROOT / "docs/reference/modbus.md"
+    (tmp_path / "devices.yaml").write_text(blocks(page)[0].text)
+    assert [each.id for each in read_device_file(tmp_path / "devices.yaml").devices] == ["BESS", "G1"]
+    keys = {*Entry.model_fields, *Point.model_fields, *RegisterMap.model_fields, *QUIRKS, *shipped_maps()}
+    assert keys <= set(code_spans(page))

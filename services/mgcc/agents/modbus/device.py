@@ -6,10 +6,8 @@ one, and the next look settles which. Anything else that they show is a change m
 """
 
 import asyncio
-import itertools
 import logging
 import math
-import time
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -20,17 +18,15 @@ from droopflow.model.abilities import ON_THE_BUS, STOPPED, WARMING, Abilities, v
 from droopflow.model.settings import stage_of
 from mgcc.agents.device import Announcement, Device, DeviceError, Reading
 from mgcc.agents.modbus.actions import Action, Write, actions_for, changed_groups, timer_stops
+from mgcc.agents.modbus.heartbeat import Pulse
 from mgcc.agents.modbus.link import UnreachableError
+from mgcc.agents.modbus.ratings import ratings_in
 from mgcc.agents.modbus.record import RecordFile
 from mgcc.agents.modbus.registers import Registers, eventually
 from mgcc.agents.modbus.view import View, is_same
 from mgcc.agents.orders import Order
 from mgcc.agents.ratings import (
-    DumpLoadRatings,
-    GeneratorRatings,
     Ratings,
-    RenewableRatings,
-    SwitchableLoadRatings,
 )
 
 # Beyond the budget, for a fallback or for undoing half an order.
@@ -41,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 class ModbusDevice(Device):
-    """`beat` must run beside it."""
+    """Its `pulse` must run beside it."""
 
     apply_timeout_s = _APPLY_TIMEOUT_S
 
@@ -49,31 +45,13 @@ class ModbusDevice(Device):
         self._registers, self._file, self._entry = registers, file, registers.entry
         self._record = file.load()
         self._view: View | None = None
-        self._checked: View | None = None  # the last that was held against the record
+        self.pulse = Pulse(registers)
         self._abilities: Abilities | None = None
         self._writes_wanted = 0  # by the last order that the budget refused
-        self._beat_s = -math.inf
         self._unread_meter = ""
 
     async def ratings(self) -> Ratings:
-        view = self._view or await self._look()
-        rating, hz = view.entry.rating or 0.0, view.entry.frequency_hz
-        answers = self._entry.answers_frequency or any("deadband_hz" in each.values for each in view.groups)
-        if view.map.kind == "generator":
-            return GeneratorRatings(
-                s_max_kva=rating,
-                p_range_kw=(-rating, rating),
-                q_range_kvar=(-rating, rating),
-                frequency_hz=hz,
-                f_range_hz=(0.9 * hz, 1.1 * hz),
-                v_range_pu=(0.7, 1.3),
-                takes_standby=view.takes_stage,
-            )
-        if view.map.kind == "renewable":
-            return RenewableRatings(rated_kw=rating, answers_frequency=answers)
-        if view.map.kind == "dump_load":
-            return DumpLoadRatings(p_max_kw=rating, q_max_kvar=1e9, answers_frequency=answers)
-        return SwitchableLoadRatings()
+        return ratings_in(self._view or await self._look())
 
     async def wait_for_breaker(self, tripped: bool) -> None:
         """Each report reads it anyway."""
@@ -87,7 +65,9 @@ class ModbusDevice(Device):
             # The registers of one look are read over several requests, so ask again.
             view = await self._look()
             await self._explain(view, self._record.order)
-        order, unmet, self._checked = self._record.order, view.unmet, view
+        order, unmet = self._record.order, view.unmet
+        # Nothing is written before the first order, so an advisory agent only reads.
+        self.pulse.view = view if order else None
         if unmet and order and order.seconds_left() is not None:
             await self._take_as_found(view, order, "")
         measurement = view.measurement()
@@ -124,24 +104,11 @@ class ModbusDevice(Device):
             self._writes_wanted = writes
             raise DeviceError(self._hands_off(view))
         if actions:
-            await self._save(pending=order, writes=record.with_writes(writes).writes)
+            before = record.order.in_force if record.order else with_values(order.in_force, self._found(view))
+            # A full disk must not keep a unit from its fallback.
+            with suppress(*[DeviceError] * is_expiry):
+                await self._save(pending=order, before=before, writes=record.with_writes(writes).writes)
         await self._finish(view, order, actions)
-
-    async def beat(self) -> None:
-        """Run for ever. Nothing is written before the first order, so an advisory agent only reads."""
-        for count in itertools.count(1):
-            view = self._checked
-            heartbeat = view.map.heartbeat if view and self._record.order else None
-            if view and heartbeat:
-                with suppress(DeviceError):
-                    value = (
-                        count % int(heartbeat.count_range[1] + 1)
-                        if heartbeat.write is None
-                        else heartbeat.write
-                    )
-                    await self._registers.write(view, heartbeat, heartbeat.encoded(value, view.order))
-                    self._beat_s = time.monotonic()
-            await asyncio.sleep(heartbeat.every_s if heartbeat else 0.5)
 
     async def _look(self, *, staged: bool = False) -> View:
         try:
@@ -151,7 +118,7 @@ class ModbusDevice(Device):
             for name in view.lacking.keys() & self._record.known:
                 raise DeviceError(view.unavailable(view.lacking[name]))
         except DeviceError:
-            self._view = self._checked = None
+            self._view = self.pulse.view = None
             raise
         self._view = view
         return view
@@ -173,7 +140,7 @@ class ModbusDevice(Device):
         except DeviceError:
             await self._undo(order)
             raise
-        await self._save(order=order, pending=None, known=self._taken(view, order), change="")
+        await self._save(order=order, pending=None, before=None, known=self._taken(view, order), change="")
 
     async def _shows(self, order: Order) -> bool:
         view = await self._look()
@@ -194,19 +161,19 @@ class ModbusDevice(Device):
                 await self._finish(view, shown[0], self._actions(view, shown[0], again=True))
             else:
                 await self._undo(pending)
-        except UnreachableError:
-            raise
         except DeviceError as error:
+            if self._record.pending:
+                raise
             log.warning("%s: cannot finish version %d: %s", self._entry.id, pending.version, error)
         return await self._look()
 
     async def _undo(self, pending: Order) -> None:
         """Put back what the order may have changed, and no more: the rest may be somebody's doing."""
-        view, order = await self._look(staged=True), self._record.order
-        if order is not None and not view.unmet:
-            old, new = values_of(order.in_force), values_of(pending.in_force)
+        view, before = await self._look(staged=True), self._record.before
+        if before is not None and not view.unmet:
+            old, new = values_of(before), values_of(pending.in_force)
             others = {name: value for name, value in view.values.items() if old.get(name) == new.get(name)}
-            back = with_values(order.in_force, {k: v for k, v in others.items() if k != "stage"})
+            back = with_values(before, {k: v for k, v in others.items() if k != "stage"})
             try:
                 actions = actions_for(view, back, new.get("stage"), commit_again=True)
                 await self._registers.carry_out(view, actions)
@@ -214,7 +181,7 @@ class ModbusDevice(Device):
                 raise
             except DeviceError as error:
                 log.warning("%s: cannot undo version %d: %s", self._entry.id, pending.version, error)
-        await self._save(pending=None)
+        await self._save(pending=None, before=None)
 
     @staticmethod
     def _differences(view: View, order: Order, known: tuple[str, ...]) -> list[str]:
@@ -237,18 +204,15 @@ class ModbusDevice(Device):
             log.warning("%s: version %d has expired on the device's own timer", self._entry.id, order.version)
             await self._save(order=expired)
             return
-        wanted, abilities, heartbeat = values_of(order.in_force), view.abilities, view.map.heartbeat
+        wanted = values_of(order.in_force)
 
         def is_its_own_doing(name: str) -> bool:
             """A new scale factor rounds a value anew, and a register may be back from a night."""
-            scale = abilities.scale(name)
+            scale = view.abilities.scale(name)
             is_rounded = scale and abs(view.values.get(name, math.inf) - wanted[name]) < 0.501 * scale.step
             return bool(is_rounded or (scale and name not in self._record.known))
 
-        has_lapsed = (
-            heartbeat and heartbeat.reverts and time.monotonic() - self._beat_s > 2 * heartbeat.every_s
-        )
-        names = [] if has_lapsed else [name for name in names if not is_its_own_doing(name)]
+        names = [] if self.pulse.has_lapsed(view) else [name for name in names if not is_its_own_doing(name)]
         await self._take_as_found(
             view, order, ", ".join("breaker" if name == "stage" else name for name in names)
         )

@@ -34,7 +34,7 @@ async def open_devices(path: Path, unit_ids: Sequence[str] = ()) -> AsyncIterato
             stack.callback(link.close)
             record = stack.enter_context(open_record(_state_folder(entry, path, file.state), entry.id))
             devices[entry.id] = device = ModbusDevice(Registers(entry, maps[entry.id], link), record)
-            stack.callback(asyncio.create_task(device.beat()).cancel)
+            stack.callback(asyncio.create_task(device.pulse.run()).cancel)
         yield devices
 
 

@@ -16,6 +16,7 @@ from droopflow.errors import InputError
 from droopflow.io.format_version import check_format
 from droopflow.io.text import read_bytes, write_text
 from droopflow.model.base import Frozen
+from droopflow.model.settings import UnitSetting
 from mgcc.agents.orders import Order
 
 FORMAT = 1
@@ -28,6 +29,7 @@ class Record(Frozen):
     order: Order | None = None
     known: tuple[str, ...] = ()  # the values of the order that the registers showed
     pending: Order | None = None
+    before: UnitSetting | None = None  # what undoes it
     writes: dict[int, int] = Field(default_factory=dict)  # by hours since 1970
     changed_at: AwareDatetime | None = None  # when the registers last differed from the order
     change: str = ""  # what somebody changed then, if the unit is left alone for it

@@ -1,0 +1,42 @@
+"""The heartbeat that tells a device that its agent lives."""
+
+import asyncio
+import itertools
+import math
+import time
+from contextlib import suppress
+
+from mgcc.agents.device import DeviceError
+from mgcc.agents.modbus.registers import Registers
+from mgcc.agents.modbus.view import View
+
+_IDLE_S = 0.5
+
+
+class Pulse:
+    """It beats while it has a `view`, and the map of that has a heartbeat."""
+
+    def __init__(self, registers: Registers) -> None:
+        self.view: View | None = None
+        self._registers, self._last_s = registers, -math.inf
+
+    def has_lapsed(self, view: View) -> bool:
+        """Whether the device may have gone to settings of its own for want of it."""
+        heartbeat = view.map.heartbeat
+        return bool(
+            heartbeat and heartbeat.reverts and time.monotonic() - self._last_s > 2 * heartbeat.every_s
+        )
+
+    async def run(self) -> None:
+        """Run for ever."""
+        for number in itertools.count(1):
+            view = self.view
+            heartbeat = view.map.heartbeat if view else None
+            if view and heartbeat:
+                count = (
+                    number % int(heartbeat.count_range[1] + 1) if heartbeat.write is None else heartbeat.write
+                )
+                with suppress(DeviceError):
+                    await self._registers.write(view, heartbeat, heartbeat.encoded(count, view.order))
+                    self._last_s = time.monotonic()
+            await asyncio.sleep(heartbeat.every_s if heartbeat else _IDLE_S)
