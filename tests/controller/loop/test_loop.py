@@ -163,6 +163,26 @@ async def test_without_a_forecast_a_trip_is_planned_on_readings_from_after_it():
     assert next(each for each in planner.situations if each.tripped).readings["G1"].p_kw == 240
 
 
+@in_loop
+async def test_without_a_forecast_a_plan_waits_for_readings_from_after_the_last_step():
+    planner = ScriptedPlanner()
+    async with (
+        controller((ISLAND, planner), telemetry_period_s=0.05) as mgcc,
+        agents(mgcc.address, period_s=0.5) as devices,
+    ):
+        first, last, apply = devices["G1"], devices["G5"], devices["G5"].apply
+
+        async def apply_late_and_push_the_first_aside(order):
+            await asyncio.sleep(0.1)
+            first.measurement = first.measurement.replace(p_kw=order.version)
+            await apply(order)
+
+        last.apply = apply_late_and_push_the_first_aside
+        await eventually(lambda: len(planner.situations) > 1)
+        plan = (await mgcc.history("plan"))[0]
+    assert planner.situations[1].readings["G1"].p_kw == plan.version
+
+
 @pytest.mark.parametrize("paused", [False, True])
 @in_loop
 async def test_settings_are_renewed_before_they_lapse(paused):

@@ -153,7 +153,7 @@ class ControlLoop:
         grid = self._grid
         target = await grid.records.plan(interval.rollback_version) if interval.rollback_version else None
         if not grid.queue.forecast_holds(self._options.forecast_age_s):
-            # Readings from before a trip, less the lost unit's, would add up to too little load.
+            # Readings from before and after a trip, or a step, would not add up to the load.
             await self._fleet.wait_for_meters(self._options.ack_timeout_s)
         urgent = bool({interval.message.trigger, *grid.timers} & {"trip", "meters"})
         triggers = {interval.message.trigger, *grid.timers} - {"telemetry", "renewal"}

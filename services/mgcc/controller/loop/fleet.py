@@ -84,7 +84,7 @@ class Fleet:
         return condition()
 
     async def wait_for_meters(self, timeout_s: float) -> None:
-        """Until every connected unit has reported, and has done so since the last trip or return."""
+        """Until every connected unit has reported, and has done so since any unit last changed."""
         units = self.units.values()
         await self.wait_until(
             lambda: all(unit.reports and not unit.is_outdated for unit in units if unit.link), timeout_s
@@ -217,12 +217,12 @@ class Fleet:
             return False
         unit.holding.tripped = tripped
         self.surprises += 1
-        for other in self.units.values():
-            other.is_outdated = other is not unit
         self._replan("trip")
         return True
 
     def _record(self, unit: Unit, version: int = 0, refusal: str = "") -> None:
+        for each in self.units.values():
+            each.is_outdated = True
         unit.holding.record.see(unit.holding.offers[0].setting, unit.holding.tripped, self._clock)
         answer = api.Answer(
             unit_id=unit.id,
