@@ -7,12 +7,13 @@ import pytest
 
 from droopflow import Forecast, SearchOptions
 from droopflow.control.decision import Policy
+from droopflow.control.moves import plan_rollout
 from droopflow.control.situation import Situation, UnitState
 from droopflow.control.step import decide
 from droopflow.model.abilities import Abilities, values_of
 from droopflow.model.devices import Droop
 from droopflow.model.forecast import apply_forecast
-from droopflow.model.settings import apply_settings, by_unit, settings_of
+from droopflow.model.settings import Settings, apply_settings, by_unit, settings_of
 from droopflow.safety.screen import screen_case
 from mgcc.rpc.messages import setting_message
 from tests.faults.grids import GRIDS
@@ -121,3 +122,22 @@ def test_a_rounded_line_still_passes_through_its_operating_point(kind):
     assert line.q0_kvar + 1e5 * (line.v0_pu - 1.01234) / line.q_droop_pct == pytest.approx(210.987, abs=0.05)
     assert (line.p_droop_pct, line.q_droop_pct) == (1.4 if kind is by_curve else 1.44, 3.33)
     assert abilities.rounded(line, line) == line
+
+
+def test_gains_change_by_degrees_where_the_target_is_off_the_nominal_frequency():
+    def line(p0_kw, p_droop_pct):
+        return Droop(p0_kw=p0_kw, f0_hz=50, v0_pu=1.02, p_droop_pct=p_droop_pct, q_droop_pct=4)
+
+    hybrid = GRIDS["hybrid-island"].case
+    large, _, _, _, battery = hybrid.generators
+    case = hybrid.replace(
+        generators=[large.replace(droop=line(90, 3)), battery.replace(droop=line(0, 1))],
+        renewables=(),
+        dump_loads=(),
+        switchable_loads=(),
+        load_scale=0.4,
+    )
+    target = Settings(droop={"BESS": line(-990, 0.1)})
+    steps = plan_rollout(case, Settings(), target, devices={"BESS": by_curve(1000).replace(rating=600)})
+    assert steps[-1] == target
+    assert len({step.droop["BESS"].p_droop_pct for step in steps}) > 2

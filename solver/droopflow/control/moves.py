@@ -30,6 +30,7 @@ _CRAMPED_SHARE = 0.01
 _NUDGES = (0.1, 0.02, 0.003)
 # The most promising move of a single unit may be too fine for its device, or unsafe between two writes.
 _SINGLES_TRIED = 6
+_NEAR_NOMINAL = 2e-5
 
 
 class _Path:
@@ -41,6 +42,8 @@ class _Path:
         keeps_line = {unit.id for unit in case.generators if unit.adjustable == "none"}
         self._stays = rule.is_held | [unit_id in keeps_line for unit_id in case.unit_ids]
         self._ends = [self._anchored(state), self._anchored(target)]
+        # A device's P gain pivots about the nominal frequency. Only there does a change of it move no power.
+        self._ends_at_nominal = bool(np.abs(self._ends[1].f0 - 1).max() < _NEAR_NOMINAL)
 
     def _anchored(self, points: Points) -> Points:
         flows = self.rule.solve(points)
@@ -60,7 +63,7 @@ class _Path:
 
     def _if_safe(self, moves: list[Move]) -> list[Move]:
         """The moves as the devices make them, or none."""
-        return next(filter(self._is_safe, self._writer.ways(moves)), [])
+        return next(filter(self._is_safe, self._writer.ways(moves, gains_wait=self._ends_at_nominal)), [])
 
     def _is_safe(self, moves: list[Move]) -> bool:
         state = self.state

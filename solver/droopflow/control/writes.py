@@ -41,13 +41,16 @@ class Writer:
         whole = self._target if move.share == 1 else by_unit(_on_the_way(self._grid, move.to))
         return {unit_id: whole[unit_id] for unit_id in compress(self._ids, move.movers)}
 
-    def ways(self, moves: list[Move]) -> Iterator[list[Move]]:
-        """The same moves, rounded and cut into writes, in each order that is worth a try."""
+    def ways(self, moves: list[Move], *, gains_wait: bool) -> Iterator[list[Move]]:
+        """The same moves, rounded and cut into writes, in each order that is worth a try.
+
+        If `gains_wait`, they change only on arrival, which saves a write in each step.
+        """
         if not self._devices:
             yield moves
             return
         wanted = [
-            {unit: self._held(unit, each, move) for unit, each in self.settings(move).items()}
+            {unit: self._held(unit, each, move, gains_wait) for unit, each in self.settings(move).items()}
             for move in moves
         ]
         tried: list[list[Units]] = [[]]
@@ -57,12 +60,11 @@ class Writer:
                 tried.append(legs)
                 yield [self._as_move(leg, moves[0].share) for leg in legs]
 
-    def _held(self, unit_id: str, setting: UnitSetting, move: Move) -> UnitSetting:
-        """Gains change only on arrival, where they pivot about the operating point and cost one write."""
+    def _held(self, unit_id: str, setting: UnitSetting, move: Move, gains_wait: bool) -> UnitSetting:
         if move.share == 1 or unit_id not in self._devices:
             return setting
         now = self._now[unit_id]
-        kept = {name: value for name, value in values_of(now).items() if name in GAINS}
+        kept = {name: value for name, value in values_of(now).items() if gains_wait and name in GAINS}
         return self._devices[unit_id].rounded(with_values(setting, kept), now, share=move.share)
 
     def _legs(self, wanted: Units, backwards: bool) -> list[Units]:
