@@ -100,11 +100,13 @@ async def _pair_at(read: Read, address: int) -> tuple[int, int] | None:
 
 def likely_kind(found: Scan) -> Kind:
     """SunSpec does not say what a device is for, so this goes by what it can be told."""
-    if 705 in found.placed and 711 in found.placed and 715 in found.placed:
-        return "generator"
-    if 123 in found.placed or found.number(704, "WMaxLimPct_SF") is not None:
+    models_of = found.placed.keys()
+    takes_cap = 123 in models_of or found.number(704, "WMaxLimPct_SF") is not None
+    if takes_cap and not models_of & {713, 802}:
         return "renewable"
-    return "dump_load" if 704 in found.placed else "switchable_load" if 715 in found.placed else "renewable"
+    if 705 in models_of or models_of & {713, 802}:
+        return "generator"
+    return "dump_load" if 704 in models_of else "switchable_load" if 715 in models_of else "renewable"
 
 
 def as_map(found: Scan, entry: Entry) -> tuple[RegisterMap, Entry]:
