@@ -84,6 +84,25 @@ async def test_after_a_kill_at_any_moment_the_version_tells_what_the_unit_runs(
     assert set(versions) == {1, 2}
 
 
+@pytest.mark.parametrize(("unit_id", "commands"), [("G1", 1), ("G4", 2)])
+@in_loop
+async def test_a_join_that_was_cut_short_stops_the_set_only_if_nothing_else_calls_it_off(
+    tmp_path, monkeypatch, unit_id, commands
+):
+    async with open_rig(tmp_path, maps=OTHER_MAPS) as rig:
+        async with rig.unit(unit_id) as unit:
+            for stage in (STOPPED, WARMING):
+                assert await rig.offer(unit, stage=stage) == ""
+            with monkeypatch.context() as patched:
+                kill_at(patched, 1)
+                with pytest.raises(Killed):
+                    await rig.offer(unit, stage=ON_THE_BUS)
+        before = rig.writes(unit_id)
+        async with rig.unit(unit_id) as unit:
+            assert (unit.version, rig.values(unit_id)["stage"]) == (2, WARMING)
+            assert rig.writes(unit_id) - before == commands
+
+
 @in_loop
 async def test_half_of_a_first_order_is_not_taken_for_what_the_device_runs(tmp_path, monkeypatch):
     async with open_rig(tmp_path, maps=OTHER_MAPS) as rig:

@@ -162,5 +162,14 @@ def _switches(view: View, stage: float | None, present: float | None) -> list[Ac
         return []
     if stage == ON_THE_BUS:
         return [*_steps(view, switching.connect), Breaker(closed=True)]
-    opens = _steps(view, switching.stop) if stage != WARMING or present == ON_THE_BUS else []
+    # A connect that has not closed the breaker needs no stop, if the command to warm takes its place.
+    is_called_off = view.values.get("stage") != ON_THE_BUS and (
+        _written(switching.connect) <= _written(switching.warm)
+    )
+    needs_stop = stage != WARMING or (present == ON_THE_BUS and not is_called_off)
+    opens = _steps(view, switching.stop) if needs_stop else []
     return [*opens, Breaker(closed=False), *_steps(view, switching.warm if stage == WARMING else ())]
+
+
+def _written(steps: tuple[Step, ...]) -> set[tuple[str, int]]:
+    return {(step.table, step.address) for step in steps if step.write is not None}
