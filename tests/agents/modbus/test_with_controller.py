@@ -1,6 +1,7 @@
 """What an agent announces, and what a real controller makes of it."""
 
 import asyncio
+from datetime import datetime, timedelta
 
 import grpc
 import pytest
@@ -61,8 +62,13 @@ async def test_the_first_plan_starts_from_what_the_registers_hold_and_advice_wri
 
 
 @in_loop
-async def test_a_change_at_the_panel_is_alerted_planned_around_and_taken_back_later(tmp_path):
-    async with open_rig(tmp_path, case=ISLAND, panel_hold_s=4) as rig, controlled(rig) as mgcc:
+async def test_a_change_at_the_panel_is_alerted_planned_around_and_taken_back_later(tmp_path, monkeypatch):
+    class Later(datetime):
+        @classmethod
+        def now(cls, zone):
+            return datetime.now(zone) + timedelta(seconds=600)
+
+    async with open_rig(tmp_path, case=ISLAND, panel_hold_s=600) as rig, controlled(rig) as mgcc:
         await play(rig, mgcc, 2500)
         rig.at_the_panel("G3", p0_kw=400.0)
         by_hand = rig.plant.settings["G3"]
@@ -70,6 +76,7 @@ async def test_a_change_at_the_panel_is_alerted_planned_around_and_taken_back_la
         assert "G3 is left alone: its p0_kw was changed at the device" in (await mgcc.alerts())["unit_held"]
         assert [read_setting(each) for each in (await latest_plan(mgcc)).held["G3"].settings] == [by_hand]
         assert (rig.plant.settings["G3"], list(rig.plant.operating_point().violations)) == (by_hand, [])
+        monkeypatch.setattr("mgcc.agents.modbus.device.datetime", Later)
         await eventually(lambda: rig.plant.settings["G3"] != by_hand)
         assert "unit_held" not in await mgcc.alerts()
 

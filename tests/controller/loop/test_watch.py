@@ -117,8 +117,8 @@ async def test_the_first_plan_after_a_restart_is_for_what_the_meters_show(tmp_pa
             async with life(open_loop=True) as mgcc, agents(mgcc.address, devices):
                 await mgcc.outcome(await submit(mgcc, CALM))
             plant.set_conditions(CALM.replace(load_kw=3100))
-            # The next reports come too late for the watch.
-            async with life() as mgcc, agents(mgcc.address, devices, period_s=60):
+            # The next reports come too late for the watch, and for a plan that waits because a unit joined.
+            async with life(ack_timeout_s=5) as mgcc, agents(mgcc.address, devices, period_s=60):
                 await mgcc.wait_for_interval("restart")
                 assert (await planned_for(mgcc)).load_kw == pytest.approx(3100, rel=0.01)
 
