@@ -130,6 +130,19 @@ async def test_a_write_whose_answer_is_lost_is_found_and_acknowledged(tmp_path, 
 
 
 @in_loop
+async def test_a_value_that_is_rescaled_before_its_read_back_is_acknowledged(tmp_path, monkeypatch):
+    async def slow(self, *arguments):
+        await write(self, *arguments)
+        await asyncio.sleep(0.2)
+
+    write = Registers.write
+    async with open_rig(tmp_path, "G1=changing-scales") as rig, rig.unit("G1") as unit:
+        monkeypatch.setattr(Registers, "write", slow)
+        assert await rig.offer(unit, p0_kw=200) == ""
+        assert (unit.version, rig.values("G1")["p0_kw"]) == (1, 200)
+
+
+@in_loop
 async def test_a_setting_that_takes_two_writes_is_refused_whole(tmp_path):
     async with open_rig(tmp_path) as rig, rig.unit("G1") as unit:
         assert "states that nobody has screened" in await rig.offer(unit, p0_kw=200, p_droop_pct=4)

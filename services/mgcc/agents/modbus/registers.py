@@ -12,7 +12,7 @@ from mgcc.agents.modbus.device_file import Entry
 from mgcc.agents.modbus.link import Link
 from mgcc.agents.modbus.points import Block, Point, blocks_for, places_of
 from mgcc.agents.modbus.register_map import RegisterMap, Step
-from mgcc.agents.modbus.view import View
+from mgcc.agents.modbus.view import View, is_same
 
 _FIRST_POLL_S, _LAST_POLL_S = 0.01, 0.25
 
@@ -82,7 +82,22 @@ class Registers:
             image = await self._link.read(
                 [Block(point.table, point.address, point.address + len(write.words))]
             )
-            return list(image.values()) == write.words
+            if list(image.values()) == write.words:
+                return True
+            if point.read_address is not None or len(write.words) != point.size:
+                return False
+            # A device may rescale a value as soon as it has taken it.
+            sent, factor = (
+                point.count(dict(zip(image, write.words, strict=True)), view.order),
+                view.factor(point),
+            )
+            found = (await self.look(staged=True)).number(point)
+            return (
+                sent is not None
+                and factor is not None
+                and found is not None
+                and is_same(found, sent * factor)
+            )
 
         if not await eventually(holds, view.map.settle_s):
             raise DeviceError(f"it acknowledged the write to its {point}, but ignored it")
