@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import time
+from subprocess import PIPE
 
 import pytest
 
@@ -22,6 +24,15 @@ def test_a_child_that_binds_every_interface_is_caught(tmp_path):
     subprocess.run(watched(command, tmp_path / "trace"), check=True, timeout=60)
     caught = read_traffic(tmp_path / "trace").off_loopback
     assert [(each.call, each.host) for each in caught] == [("bind", "0.0.0.0"), *[("listen", "0.0.0.0")] * 2]
+
+
+@needs_strace
+def test_a_long_report_arrives_whole_though_a_child_ends_while_it_is_written(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    code = "import subprocess; subprocess.Popen(['sleep', '0.2']); print('x' * 300_000)"
+    with subprocess.Popen(watched([sys.executable, "-c", code], tmp_path / "trace"), stdout=PIPE) as run:
+        time.sleep(1)  # the pipe is full meanwhile
+        assert len(run.stdout.read()) == 300_001
 
 
 @pytest.mark.parametrize(

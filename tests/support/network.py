@@ -68,6 +68,8 @@ def watched(command, log):
     strace returns when the last process of the tree has ended, with the command's exit code.
     """
     strace = ["strace", "-f", "--seccomp-bpf", "-qq", "-yy", "-s", "1", "-e", "signal=none"]
+    # Traced, even an ignored signal cuts a write to a full pipe short, and unbuffered Python drops the rest.
+    strace += ["-E", "PYTHONUNBUFFERED"]
     return confined([*strace, "-e", f"trace={_CALLS}", "-o", log, *command])
 
 
