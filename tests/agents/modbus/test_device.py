@@ -142,6 +142,27 @@ async def test_a_value_that_is_rescaled_before_its_read_back_is_acknowledged(tmp
         assert (unit.version, rig.values("G1")["p0_kw"]) == (1, 200)
 
 
+@pytest.mark.parametrize(
+    ("rescales", "refusal", "p0_kw"), [(1, "", 200), (2, "changes with every write", 150)]
+)
+@in_loop
+async def test_a_write_that_lands_on_a_new_scale_factor_is_made_again_once(
+    tmp_path, monkeypatch, rescales, refusal, p0_kw
+):
+    async def after_a_rescale(self, *arguments):
+        if next(writes) < rescales:
+            rig.served.units["G1"].rescale(704, "WSet_SF", ["WSet", "WSetRvrt"], -1)
+        await write(self, *arguments)
+
+    write, writes = Registers.write, itertools.count()
+    async with open_rig(tmp_path) as rig, rig.unit("G1") as unit:
+        await rig.offer(unit, p0_kw=150)
+        monkeypatch.setattr(Registers, "write", after_a_rescale)
+        answer = await rig.offer(unit, p0_kw=200)
+        assert (answer.endswith(refusal), bool(answer)) == (True, bool(refusal))
+        assert rig.values("G1")["p0_kw"] == p0_kw
+
+
 @in_loop
 async def test_a_setting_that_takes_two_writes_is_refused_whole(tmp_path):
     async with open_rig(tmp_path) as rig, rig.unit("G1") as unit:

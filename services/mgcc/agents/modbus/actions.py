@@ -1,7 +1,7 @@
 """From an order to the writes that carry it out, in their order. What has not changed is not written."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from droopflow.model.abilities import ON_THE_BUS, WARMING, Values, values_of
@@ -14,9 +14,9 @@ from mgcc.agents.modbus.view import View, is_same
 
 
 class Write(NamedTuple):
-    """One request, from `point` on. A command is not read back, but what it brings about is."""
+    """One request, to neighbouring points. A command is not read back, but what it brings about is."""
 
-    point: Point
+    points: tuple[Point, ...]
     words: list[int]
     is_command: bool = False
 
@@ -67,12 +67,12 @@ def actions_for(
             fallback = _stored(view, group, reverts[0]) if reverts else None
             is_armed = fallback not in (None, wanted)
             if seconds and (differs or not is_armed):
-                stops.append(Write(timer.seconds, _words(view, timer.seconds, 0)))
+                stops.append(_write(view, timer.seconds, 0))
             if reverts and fallback and is_armed:
                 starts += _writes(view, timer, fallback, timer.fixed)
                 most_s = view.range_of([timer.seconds])[1]
                 if (left_s := max(math.ceil(reverts[1]), 1)) <= most_s:
-                    starts.append(Write(timer.seconds, _words(view, timer.seconds, left_s)))
+                    starts.append(_write(view, timer.seconds, left_s))
     switches = _switches(view, values.get("stage"), present_stage)
     joins = values.get("stage") == ON_THE_BUS
     return [*stops, *(changes + switches if joins else switches + changes), *starts]
@@ -81,7 +81,20 @@ def actions_for(
 def timer_stops(view: View) -> list[Action]:
     """For each timer that is set."""
     timers = [group.reversion.seconds for group in view.groups if group.reversion]
-    return [Write(each, _words(view, each, 0)) for each in timers if view.number(each)]
+    return [_write(view, each, 0) for each in timers if view.number(each)]
+
+
+def rescaled(write: Write, values: Sequence[float | None], view: View) -> Write:
+    """The same values, on the scale factors of this view. One that is not available stays as it is."""
+    words = (
+        point.words(view.image, staged=True) if value is None else _words(view, point, value)
+        for point, value in zip(write.points, values, strict=True)
+    )
+    return Write(write.points, [word for each in words for word in each])
+
+
+def _write(view: View, point: Point, value: float) -> Write:
+    return Write((point,), _words(view, point, value))
 
 
 def _stored(view: View, group: Group, setting: UnitSetting) -> Values | None:
@@ -129,7 +142,7 @@ def _writes(view: View, block: Block, wanted: Values, constants: tuple[Constant,
         changed = [k for k, (point, new) in enumerate(run) if point.words(view.image, staged=True) != new]
         if changed:
             part = run[changed[0] : changed[-1] + 1]
-            result.append(Write(part[0][0], [word for _, new in part for word in new]))
+            result.append(Write(tuple(point for point, _ in part), [word for _, new in part for word in new]))
     return result
 
 
@@ -151,7 +164,7 @@ def _words(view: View, point: Point, value: float) -> list[int]:
 
 def _steps(view: View, steps: tuple[Step, ...]) -> list[Action]:
     return [
-        step if step.write is None else Write(step, step.encoded(step.write, view.order), is_command=True)
+        step if step.write is None else Write((step,), step.encoded(step.write, view.order), is_command=True)
         for step in steps
     ]
 

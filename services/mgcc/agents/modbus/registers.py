@@ -7,7 +7,7 @@ from itertools import count
 
 from mgcc.agents.device import DeviceError
 from mgcc.agents.modbus import sunspec
-from mgcc.agents.modbus.actions import Action, Breaker, Write
+from mgcc.agents.modbus.actions import Action, Breaker, Write, rescaled
 from mgcc.agents.modbus.device_file import Entry
 from mgcc.agents.modbus.link import Link
 from mgcc.agents.modbus.points import Block, Point, blocks_for, places_of
@@ -62,10 +62,10 @@ class Registers:
     async def carry_out(self, view: View, actions: Iterable[Action]) -> None:
         """Raises DeviceError at the first that does not take."""
         for action in actions:
-            if isinstance(action, Write):
-                await self.write(view, action.point, action.words)
-                if not action.is_command:
-                    await self._read_back(view, action)
+            if isinstance(action, Write) and action.is_command:
+                await self.write(view, action.points[0], action.words)
+            elif isinstance(action, Write):
+                await self._write_values(view, action)
             elif isinstance(action, Breaker):
                 await self._await_breaker(view, action.closed)
             else:
@@ -75,32 +75,33 @@ class Registers:
         """One request, which is not read back."""
         await self._link.write(point.table, point.address, words, singly=view.map.single_writes)
 
-    async def _read_back(self, view: View, write: Write) -> None:
-        point = write.point
+    async def _write_values(self, view: View, write: Write, *, may_repeat: bool = True) -> None:
+        """Values are read back, not words: a device may change a scale factor before or after the write."""
+        first, blocks = write.points[0], blocks_for(write.points, view.map.read_gap, staged=True)
+        places = places_of(Block(first.table, first.address, first.address + len(write.words)))
+        words = dict(zip(places, write.words, strict=True))
+        sent, found = View(view.map, view.entry, view.image | words), view
+        values = [sent.number(point, staged=True) for point in write.points]
 
-        async def holds() -> bool:
-            image = await self._link.read(
-                [Block(point.table, point.address, point.address + len(write.words))]
-            )
-            if list(image.values()) == write.words:
-                return True
-            if point.read_address is not None or len(write.words) != point.size:
-                return False
-            # A device may rescale a value as soon as it has taken it.
-            sent, factor = (
-                point.count(dict(zip(image, write.words, strict=True)), view.order),
-                view.factor(point),
-            )
-            found = (await self.look(staged=True)).number(point)
-            return (
-                sent is not None
-                and factor is not None
-                and found is not None
-                and is_same(found, sent * factor)
+        def has_values() -> bool:
+            held = (found.number(point, staged=True) for point in write.points)
+            return all(
+                one == other or (one is not None and other is not None and is_same(one, other))
+                for one, other in zip(values, held, strict=True)
             )
 
-        if not await eventually(holds, view.map.settle_s):
-            raise DeviceError(f"it acknowledged the write to its {point}, but ignored it")
+        async def has_landed() -> bool:
+            nonlocal found
+            found = View(view.map, view.entry, view.image | await self._link.read(blocks))
+            return has_values() or words.items() <= found.image.items()
+
+        await self.write(view, first, write.words)
+        if not await eventually(has_landed, view.map.settle_s):
+            raise DeviceError(f"it acknowledged the write to its {first}, but ignored it")
+        if not has_values():
+            if not may_repeat:
+                raise DeviceError(f"the scale factor of its {first} changes with every write")
+            await self._write_values(found, rescaled(write, values, found), may_repeat=False)
 
     async def _await_result(self, view: View, step: Step) -> None:
         async def holds() -> bool:
