@@ -1,6 +1,7 @@
 """From forecast to acknowledgement, over real sockets."""
 
 import asyncio
+from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -148,13 +149,20 @@ async def test_without_a_forecast_the_telemetry_is_planned_on():
     assert planner.situations[0].readings["G1"].p_kw == 120
 
 
-@in_loop
-async def test_without_a_forecast_a_trip_is_planned_on_readings_from_after_it():
+@asynccontextmanager
+async def on_slow_meters():
+    """Without a forecast, and with plans due far more often than the agents report."""
     planner = ScriptedPlanner()
     async with (
         controller((ISLAND, planner), telemetry_period_s=0.05) as mgcc,
         agents(mgcc.address, period_s=0.5) as devices,
     ):
+        yield mgcc, planner, devices
+
+
+@in_loop
+async def test_without_a_forecast_a_trip_is_planned_on_readings_from_after_it():
+    async with on_slow_meters() as (mgcc, planner, devices):
         await mgcc.wait_for_interval("telemetry")
         await asyncio.sleep(0.1)
         devices["G1"].measurement = devices["G1"].measurement.replace(p_kw=240)
@@ -165,22 +173,17 @@ async def test_without_a_forecast_a_trip_is_planned_on_readings_from_after_it():
 
 @in_loop
 async def test_without_a_forecast_a_plan_waits_for_readings_from_after_the_last_step():
-    planner = ScriptedPlanner()
-    async with (
-        controller((ISLAND, planner), telemetry_period_s=0.05) as mgcc,
-        agents(mgcc.address, period_s=0.5) as devices,
-    ):
+    async with on_slow_meters() as (_, planner, devices):
         first, last, apply = devices["G1"], devices["G5"], devices["G5"].apply
 
         async def apply_late_and_push_the_first_aside(order):
             await asyncio.sleep(0.1)
-            first.measurement = first.measurement.replace(p_kw=order.version)
+            first.measurement = first.measurement.replace(p_kw=order.setting.p0_kw)
             await apply(order)
 
         last.apply = apply_late_and_push_the_first_aside
         await eventually(lambda: len(planner.situations) > 1)
-        plan = (await mgcc.history("plan"))[0]
-    assert planner.situations[1].readings["G1"].p_kw == plan.version
+    assert planner.situations[1].readings["G1"].p_kw == setpoints(last)[0] != 120
 
 
 @pytest.mark.parametrize("paused", [False, True])

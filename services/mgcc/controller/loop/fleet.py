@@ -86,9 +86,7 @@ class Fleet:
     async def wait_for_meters(self, timeout_s: float) -> None:
         """Until every connected unit has reported, and has done so since any unit last changed."""
         units = self.units.values()
-        await self.wait_until(
-            lambda: all(unit.reports and not unit.is_outdated for unit in units if unit.link), timeout_s
-        )
+        await self.wait_until(lambda: not any(unit.is_outdated for unit in units if unit.link), timeout_s)
 
     @contextmanager
     def connect(self, unit_id: str, hello: Greeting) -> Iterator[tuple[Unit, Link]]:
@@ -104,6 +102,7 @@ class Fleet:
         if unit.link:
             unit.link.wake.set()
         unit.link, unit.benched, unit.refusal, unit.ready = link, False, "", hello.ready
+        unit.is_outdated = True
         self._set_tripped(unit, hello.tripped)
         self._record(unit)
         self._replan("agent")
@@ -154,7 +153,7 @@ class Fleet:
         if self._set_tripped(unit, tripped) or news:
             self._record(unit)
         count_report(self._case, unit)
-        if unit.reports == 1 or unit.is_outdated:
+        if unit.is_outdated:
             unit.is_outdated = False
             self._heard.set()
         if ready > unit.ready:
@@ -177,8 +176,11 @@ class Fleet:
         holding = unit.holding
         if version > max(holding.desired_version, holding.running_version):
             raise InputError(f"{field}.running_version: {version} was not sent to this unit")
+        before = holding.offers[0].setting
         if not holding.learn(version, fallback_in_force):
             return False
+        if holding.offers[0].setting != before:
+            self._outdate_readings()
         answered_late = unit.benched and version == holding.desired_version
         if answered_late:
             unit.benched = False
@@ -199,7 +201,10 @@ class Fleet:
         # An agent may have died between setting its device and noting that. One that has gone back was reset.
         was_reset = running.version < holding.offers[0].version
         unanswered = [] if was_reset else [each for each in holding.offers if each.version > running.version]
-        holding.offers = [running.expired() if fallback_in_force else running, *unanswered]
+        in_force = running.expired() if fallback_in_force else running
+        if in_force.setting != holding.offers[0].setting:
+            self._outdate_readings()
+        holding.offers = [in_force, *unanswered]
         holding.running_version, holding.fallback_in_force = running.version, fallback_in_force
         holding.ever_connected = True
         # A controller with another store may have counted further, and agents never go back.
@@ -217,12 +222,15 @@ class Fleet:
             return False
         unit.holding.tripped = tripped
         self.surprises += 1
+        self._outdate_readings()
         self._replan("trip")
         return True
 
+    def _outdate_readings(self) -> None:
+        for unit in self.units.values():
+            unit.is_outdated = True
+
     def _record(self, unit: Unit, version: int = 0, refusal: str = "") -> None:
-        for each in self.units.values():
-            each.is_outdated = True
         unit.holding.record.see(unit.holding.offers[0].setting, unit.holding.tripped, self._clock)
         answer = api.Answer(
             unit_id=unit.id,

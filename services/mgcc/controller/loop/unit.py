@@ -100,7 +100,7 @@ class Unit:
     reported_version: int = 0
     signs: dict[str, int] = field(default_factory=dict)  # of trouble: in how many reports in a row
     impossible: str = ""  # what was wrong with its latest measurement, which was dropped
-    is_outdated: bool = False  # some unit has tripped or been set since its measurement
+    is_outdated: bool = False  # it has not reported since it connected, or some unit tripped or moved
     is_outvoted: bool = False  # its measurement disagrees with all the others
 
     @property
