@@ -215,7 +215,10 @@ def _steps_for_other_forecasts(case, history, steps):
         made = datetime.fromisoformat(entry["time"]) if entry else datetime.min.replace(tzinfo=UTC)
         recent = [each["actual"] for each in conditions if datetime.fromisoformat(each["time"]) < made][-3:]
         if not _is_an_estimate(case, forecast, recent):
-            yield f"step {step['version']} was screened for another forecast than its interval's"
+            yield (
+                f"step {step['version']} was screened for another forecast than its interval's: "
+                f"for {forecast}, where the interval had {own} and the plant {recent}"
+            )
 
 
 def _is_an_estimate(case, forecast, actuals):

@@ -9,10 +9,13 @@ from functools import partial
 import pytest
 
 from droopflow import Forecast, SearchOptions
+from droopflow.control.correction import Correction
 from droopflow.model.forecast import apply_forecast
 from mgcc.agents.simulated import SimulatedDevice
 from mgcc.controller.loop import watch
+from mgcc.controller.loop.lessons import Lessons
 from mgcc.controller.loop.planner import DispatchPlanner
+from mgcc.controller.store.journal import Journal
 from mgcc.plant.service import open_plant
 from mgcc.plant.simulator import Plant
 from mgcc.rpc.messages import read_message, timestamp_message
@@ -117,8 +120,8 @@ async def test_the_first_plan_after_a_restart_is_for_what_the_meters_show(tmp_pa
             async with life(open_loop=True) as mgcc, agents(mgcc.address, devices):
                 await mgcc.outcome(await submit(mgcc, CALM))
             plant.set_conditions(CALM.replace(load_kw=3100))
-            # The next reports come too late for the watch, and for a plan that waits because a unit joined.
-            async with life(ack_timeout_s=5) as mgcc, agents(mgcc.address, devices, period_s=60):
+            # The next reports come too late, so an agent that joins must not make the plan wait for them.
+            async with life() as mgcc, agents(mgcc.address, devices, period_s=60):
                 await mgcc.wait_for_interval("restart")
                 assert (await planned_for(mgcc)).load_kw == pytest.approx(3100, rel=0.01)
 
@@ -173,6 +176,29 @@ async def test_a_forecast_that_waits_for_the_loop_is_not_corrected_by_its_differ
                 async with agents(mgcc.address, devices, period_s=0.1):
                     await mgcc.outcome(interval)
                     assert (await planned_for(mgcc)).load_kw == pytest.approx(3100)
+
+
+@in_loop
+async def test_a_forecast_that_is_being_stored_is_not_corrected_by_the_error_of_the_last(monkeypatch):
+    async def slow_for_the_forecast(self, *statements):
+        monkeypatch.setattr(Journal, "commit", commit)
+        plant.set_conditions(later)
+        await mgcc.wait_for_interval("meters")
+        await commit(self, *statements)
+
+    commit, later = Journal.commit, CALM.replace(load_kw=3100)
+    async with site(CALM) as (mgcc, plant, _):
+        monkeypatch.setattr(Journal, "commit", slow_for_the_forecast)
+        interval = await mgcc.outcome(await submit(mgcc, later))
+        plan = (await mgcc.stub.GetPlan(api.GetPlanRequest(version=interval.plan_version))).plan
+    assert plan.forecast.load_kw == 3100
+
+
+def test_a_forecast_keeps_its_whole_error_when_the_clock_has_gone_back_past_its_start():
+    now = datetime.now(UTC)
+    lessons = Lessons(Correction(1.1, {}), now - timedelta(hours=11), forecast_id=7)
+    corrected = apply_forecast(ISLAND, lessons.corrected(ISLAND, CALM, 7, now))
+    assert corrected.load_kw == pytest.approx(1.1 * 2800)
 
 
 @pytest.mark.parametrize(

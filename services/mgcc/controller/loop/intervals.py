@@ -78,6 +78,11 @@ class IntervalQueue:
         """How many forecasts wait."""
         return len(self._future) + (self._due is not None)
 
+    @property
+    def waiting_ids(self) -> frozenset[int]:
+        """Of the forecasts that wait for their start. One that is still being stored is not among them."""
+        return frozenset(interval.message.id for interval in self._future.values())
+
     def forecast_holds(self, max_age_s: float) -> bool:
         """Whether there is a forecast to plan on: a recent one, or one whose successor waits."""
         start = self.position.forecast_start

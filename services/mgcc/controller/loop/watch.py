@@ -144,7 +144,8 @@ class Watch:
             FIRST_HOLD_S if is_calm else min(2 * self._hold_s, _LONGEST_HOLD_S),
         )
         correction = Correction.between(grid.case, position.forecast or Forecast(), estimate.forecast)
-        self._learn(Lessons(correction, grid.options.clock.now(), position.last_id, self._mismatch))
+        seen_at, waiting_ids = grid.options.clock.now(), grid.queue.waiting_ids
+        self._learn(Lessons(correction, seen_at, position.forecast_id, waiting_ids, self._mismatch))
 
     def _learn(self, lessons: Lessons) -> None:
         if lessons != self._grid.lessons and not self._grid.options.open_loop:
