@@ -13,7 +13,7 @@ from datetime import UTC, datetime
 
 from mgcc.agents.modbus.record import RecordFile
 from mgcc.agents.modbus.registers import Registers
-from tests.faults.screened import unit_settings
+from tests.faults.states import unit_settings
 
 KILL = "kill agent between writes"
 

@@ -167,7 +167,7 @@ class Campaign:
     async def _submit(self, request):
         interval = (await self.site.insist("SubmitForecast", request)).interval
         receipt = {"id": interval.id, "request_id": request.request_id, "forecast": plain(request.forecast)}
-        self.history.accepted.append(receipt)
+        self.history.accepted.append(receipt | {"start_time": plain(request).get("start_time")})
         return interval
 
     async def _operate(self):

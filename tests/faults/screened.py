@@ -2,19 +2,17 @@
 
 import math
 from collections import defaultdict
-from datetime import UTC, datetime
 from itertools import pairwise
 
-from droopflow.model.case import leaving_out, open_lines_of, with_open_lines
+from droopflow.model.case import open_lines_of, with_open_lines
 from droopflow.model.forecast import Forecast, apply_forecast
-from droopflow.model.settings import Settings, apply_settings
 from droopflow.physics.flow import solve_flow
+from tests.faults.forecasts import steps_for_other_forecasts
 from tests.faults.grids import GRIDS
+from tests.faults.states import on_settings, unit_settings
 
 # In unit ratings or half-widths of a band: 2 W on the largest unit of island33.
 TOLERANCE = 1e-6
-# How far an estimate, with meters that are bad or missing, may be from the loads that the plant had.
-ESTIMATE_ERROR = 0.05
 
 
 def every_state_was_screened(history):
@@ -26,7 +24,7 @@ def every_state_was_screened(history):
     """
     case = GRIDS[history.case].case
     steps = _steps_in_context(case, history)
-    yield from _steps_for_other_forecasts(case, history, steps)
+    yield from steps_for_other_forecasts(case, history, steps)
     plans = {each["version"]: each for each in history.entries("plan")}
     before_plan, solved, newest, unloaded = {}, {}, {"version": 0}, defaultdict(set)
     for version, settings in (
@@ -109,51 +107,9 @@ def _steps_in_context(case, history):
     return steps
 
 
-def unit_settings(state):
-    """A recorded state's settings, by unit, in the form that they have on the wire."""
-    if "by_unit" in state:
-        return state["by_unit"]
-    settings = state["settings"]
-    responses, stages = settings.get("renewable_responses", {}), settings.get("standby", {})
-    return {
-        **{
-            unit: {"standby": {"stage": stages[unit], "droop": droop}} if unit in stages else {"droop": droop}
-            for unit, droop in settings["droop"].items()
-        },
-        **{unit: {"dump": dump} for unit, dump in settings["dump_loads"].items()},
-        **{
-            unit: {"cap": _given(cap_kw=kw, response=responses.get(unit))}
-            for unit, kw in settings["renewable_caps_kw"].items()
-        },
-        **{unit: {"load": {"closed": closed}} for unit, closed in settings.get("loads_closed", {}).items()},
-    }
-
-
-def _given(**fields):
-    return {name: value for name, value in fields.items() if value is not None}
-
-
-def _on_settings(case, by_unit):
-    def of(kind):
-        return {unit: each[kind] for unit, each in by_unit.items() if kind in each and unit in case.agent_ids}
-
-    settings = Settings(
-        droop=of("droop") | {unit: each["droop"] for unit, each in of("standby").items()},
-        standby={unit: each["stage"] for unit, each in of("standby").items()},
-        dump_loads=of("dump"),
-        renewable_caps_kw={unit: each.get("cap_kw") for unit, each in of("cap").items()},
-        renewable_responses={
-            unit: each["response"] for unit, each in of("cap").items() if "response" in each
-        },
-        loads_closed={unit: each["closed"] for unit, each in of("load").items()},
-    )
-    case = apply_settings(case, settings)
-    return leaving_out(case, (unit.id for unit in case.generators if not unit.running))
-
-
 def limit_excess(case, by_unit, *, limited=False):
     """How far past each limit the droop laws go, negative within it; None without an equilibrium."""
-    case = _on_settings(case, by_unit)
+    case = on_settings(case, by_unit)
     if not case.generators:
         return None
     flow = solve_flow(case, enforce_limits=limited)
@@ -189,48 +145,3 @@ def worsened(start, now):
             return f"the {limit} held at the start and is {excess:.3g} past its limit"
     grown = sum(max(now.get(limit, 0), 0) - start[limit] for limit in broken)
     return f"the breaches of the start grew by {grown:.3g}" if grown > TOLERANCE else None
-
-
-def _steps_for_other_forecasts(case, history, steps):
-    """A step is for a forecast that was in force, or for what the meters showed since the one before that.
-
-    A renewal that sheds no load keeps the forecast that its settings were made for.
-    """
-    submitted = {each["id"]: each["forecast"] for each in history.accepted}
-    plans = {entry["plan"]["version"]: entry for entry in history.stored if "plan" in entry}
-    conditions = [state for state in history.states if state["cause"] == "conditions"]
-    for step in steps.values():
-        entry, forecast = plans.get(step["plan_version"], {}), step.get("forecast", {})
-        plan = entry.get("plan", {})
-        if plan.get("renewal") and any(
-            each["plan"].get("forecast") == forecast for each in plans.values() if each is not entry
-        ):
-            continue
-        own = submitted.get(plan.get("interval_id"))
-        if any(
-            all(forecast.get(key) == each[key] for key in ("load_kw", "renewable_kw"))
-            for each in ([own] if own else submitted.values())
-        ):
-            continue
-        made = datetime.fromisoformat(entry["time"]) if entry else datetime.min.replace(tzinfo=UTC)
-        recent = [each["actual"] for each in conditions if datetime.fromisoformat(each["time"]) < made][-3:]
-        if not _is_an_estimate(case, forecast, recent):
-            yield (
-                f"step {step['version']} was screened for another forecast than its interval's: "
-                f"for {forecast}, where the interval had {own} and the plant {recent}"
-            )
-
-
-def _is_an_estimate(case, forecast, actuals):
-    """Where a renewable has no meter, only the load less the output can be known."""
-    present, *seen = (
-        apply_forecast(case, Forecast(**each).replace(unavailable=())) for each in (forecast, *actuals)
-    )
-    for measure in (
-        lambda each: each.load_kw,
-        lambda each: each.load_kw - sum(one.p_kw for one in each.renewables),
-    ):
-        seen_kw, error_kw = list(map(measure, seen)), ESTIMATE_ERROR * present.load_kw
-        if seen and min(seen_kw) - error_kw < measure(present) < max(seen_kw) + error_kw:
-            return True
-    return False

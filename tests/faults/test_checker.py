@@ -5,11 +5,12 @@ from copy import deepcopy
 import pytest
 
 from droopflow.io.case_file import load_case
+from droopflow.model.case import open_lines_of
 from droopflow.model.settings import settings_of
 from tests.faults.checker import check
 from tests.faults.history import History
 from tests.faults.registers import with_versions
-from tests.faults.screened import unit_settings
+from tests.faults.states import unit_settings
 
 NOON = "2026-01-01T12:00:00Z"
 CASE = load_case("island33")
@@ -129,14 +130,42 @@ def test_a_breach_that_was_there_at_the_start_may_stay_but_not_grow():
     assert "grew" in check(history(("G2", 300), load_kw=1200))[UNSCREENED][0]
 
 
+def seen_as(actual, screened_for):
+    """A sound roll-out, for another forecast than was submitted."""
+    planted = sound()
+    lines = {"open_lines": open_lines_of(CASE)}
+    planted.states[0] |= {"cause": "conditions", "time": "2026-01-01T11:59:00Z", "actual": actual} | lines
+    for step in planted.entries("step"):
+        step["forecast"] |= screened_for
+    return planted
+
+
+def has_other_forecast(planted):
+    return "another forecast" in " ".join(check(planted)[UNSCREENED])
+
+
 @pytest.mark.parametrize(("actual_kw", "is_caught"), [(2600, False), (3000, True)])
 def test_a_step_may_be_for_what_the_meters_showed_in_place_of_the_forecast(actual_kw, is_caught):
-    planted = sound()
     actual = {"load_kw": actual_kw, "renewable_kw": {"W1": 300, "W2": 300}}
-    planted.states[0] |= {"cause": "conditions", "time": "2026-01-01T11:59:00Z", "actual": actual}
-    for step in planted.entries("step"):
-        step["forecast"]["load_kw"] = 2610
-    assert ("another forecast" in " ".join(check(planted)[UNSCREENED])) == is_caught
+    assert has_other_forecast(seen_as(actual, {"load_kw": 2610})) == is_caught
+
+
+@pytest.mark.parametrize(("cap_kw", "is_caught"), [(100, False), (None, True)])
+def test_what_a_capped_renewable_could_give_cannot_be_told_by_the_generators(cap_kw, is_caught):
+    actual = {"load_kw": 2800, "renewable_kw": {"W1": 600, "W2": 300}}
+    planted = seen_as(actual, {"load_kw": 3100, "renewable_kw": {"W1": 100, "W2": 600}})
+    planted.states[0]["settings"]["renewable_caps_kw"]["W1"] = cap_kw
+    assert has_other_forecast(planted) == is_caught
+
+
+@pytest.mark.parametrize(("load_kw", "is_caught"), [(2080, False), (2300, True), (1900, True)])
+def test_a_forecast_that_waited_has_no_more_of_an_error_than_is_left_by_its_start(load_kw, is_caught):
+    planted = seen_as({"load_kw": 3600, "renewable_kw": {"W1": 300, "W2": 300}}, {"load_kw": load_kw})
+    waiting = {"load_kw": 2000, "renewable_kw": {}}
+    planted.accepted.insert(
+        0, {"id": 0, "request_id": "", "forecast": waiting, "start_time": "2026-01-01T15:00:00Z"}
+    )
+    assert has_other_forecast(planted) == is_caught
 
 
 def test_a_state_is_judged_without_the_units_that_had_tripped_and_on_the_adopted_topology():
