@@ -14,12 +14,13 @@ from droopflow.model.grid import Bools, Floats, Grid, Ints, Points
 from droopflow.physics.kernel import tables
 from droopflow.physics.kernel.blocks import solve_rows
 from droopflow.physics.kernel.newton import Rules
-from droopflow.physics.kernel.tables import Outputs, Start
+from droopflow.physics.kernel.tables import Outputs, Start, Work, new_work
 from droopflow.physics.threads import share_out
 from droopflow.physics.topology import Topology
 
 Detail = Literal["summary", "magnitudes", "phasors"]
 _NO_ROWS = np.zeros(0, dtype=np.int64)
+_NO_WORK = Work(*np.zeros((4, 0, 0, 0)), np.zeros((0, 0), dtype=np.int64), _NO_ROWS)
 _FLAT = Start(*np.zeros((len(Start._fields), 0, 0)))
 
 
@@ -114,14 +115,19 @@ def solve_batch(
     detail: Detail = "summary",
     tolerance: float | None = 1e-10,
     threads: int = 1,
+    near: int = 0,
 ) -> Flows:
     """Solve a flow for each row of `points`.
 
     `tree_of_row` picks each flow's tree from `radial_topologies`; runs of the same tree are fastest.
     `start` comes from `Flows.as_start`; with no `tolerance` it is taken as the solution.
+    With `near`, each solved row is followed by so many that differ from it very little, and only in the
+    settings of the units and devices. Those get its first-order change, from its factorised Jacobian.
     """
     trees = _NO_ROWS if tree_of_row is None else _plain(tree_of_row, np.int64)
     points, count = _checked(grid, points, None if tree_of_row is None else len(trees))
+    if near and (tree_of_row is not None or threads > 1 or near < 0 or count % (near + 1)):
+        raise ValueError("near rows come in whole groups, on one tree and one thread")
     network = _writable(grid.network, grid.network.buses)
     out = _allocate_outputs(grid, topology, count, detail)
     summary = out.summary.reshape(len(topology.islands), tables.SUMMARY_ROWS, count)
@@ -133,7 +139,7 @@ def solve_batch(
             and (topology.island_of_bus[points.unit_bus[:, island.units]] != index).any()
         ):
             raise ValueError("unit_bus must keep each unit in its own island")
-        rules = Rules(tolerance or 0.0, limited, topology.shares_signal[index], tolerance is not None)
+        rules = Rules(tolerance or 0.0, limited, topology.shares_signal[index], tolerance is not None, near)
         island_start = start
         if start is not _FLAT:
             island_start = start._replace(frequency=_plain(start.frequency[:, index : index + 1], np.float64))
@@ -146,6 +152,7 @@ def solve_batch(
             island_start,
             rules,
             Outputs(summary[index], *out[1:]),
+            new_work(island, len(network.responders)) if near else _NO_WORK,
         )
         share_out(solve, island, len(network.responders), count, threads)
     return Flows(summary, topology.island_of_bus >= 0, points, out)

@@ -85,10 +85,12 @@ def lost_columns(case: Case, unit_ids: Sequence[str], count: int = 1) -> Bools:
     return np.eye(len(every), dtype=np.bool_)[[every.index(each) for each in unit_ids]].repeat(count, axis=0)
 
 
-def settle(grid: Grid, topology: Topology, points: Points, lost: Bools, *, phasors: bool = False) -> Flows:
+def settle(
+    grid: Grid, topology: Topology, points: Points, lost: Bools, *, phasors: bool = False, near: int = 0
+) -> Flows:
     """The flows without the `lost` units. `points` has a row for each, or one for all."""
     return solve_batch(
-        grid, topology, without_units(points, lost), detail="phasors" if phasors else "summary"
+        grid, topology, without_units(points, lost), detail="phasors" if phasors else "summary", near=near
     )
 
 

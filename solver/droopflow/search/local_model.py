@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from droopflow.search.population import Population
-from droopflow.search.problem import Floats, Problem, Space
+from droopflow.search.problem import Effort, Evaluation, Floats, Problem, Space, evaluated
 
 _DIFFERENCE_STEP = 1e-6
 # Steps aim this far inside the constraints.
@@ -65,54 +65,71 @@ class LocalModel:
             self._trials += 1
             can_waste = self.spent + _GRADIENTS_TO_SPARE * len(point) < self._allowed
             if self._trials == 1 and self._first_trial_was_taken and can_waste:
-                steps = _difference_steps(point)
-                table = self._evaluate(np.concatenate((point[None], point + np.diag(steps))))
-                self._cached, self._foreseen = (key, table[0]), (key, (table[1:] - table[0]).T / steps)
+                self._foreseen = key, self._tangent(point)
         return self.values_at(point)
 
     def slopes_at(self, point: Floats) -> Floats:
         if not self.slopes.size or (point != self.point).any():
-            values = self.values_at(point)
-            if point.tobytes() == self._foreseen[0]:
-                self.slopes = self._foreseen[1]
-            else:
-                steps = _difference_steps(point)
-                self.slopes = (self._evaluate(point + np.diag(steps)) - values).T / steps
-            self.point, self.values = point.copy(), values
+            self.slopes = self._foreseen[1] if point.tobytes() == self._foreseen[0] else self._tangent(point)
+            self.point, self.values = point.copy(), self.values_at(point)
             self._trials, self._first_trial_was_taken = 0, self._trials <= 1
         return self.slopes
 
     def secants_at(self, point: Floats, reach: Floats) -> tuple[Floats, Floats]:
-        """Take the slopes over this far to both sides. Gives the objective's, below and above the point."""
-        values = self.values_at(point)
+        """Take the slopes at the point. Gives the objective's over this far, below and above it."""
         runs = np.stack((-np.minimum(reach, point), np.minimum(reach, 1 - point)))
-        rises = self._evaluate(point + np.vstack([np.diag(run) for run in runs])) - values
-        rises = rises.reshape(2, len(point), -1)
+        self._require(runs.size + len(point) + 1)
+        self.slopes = self._tangent(point)
+        self.point, self.values = point.copy(), self.values_at(point)
+        probes = self._candidates(point + np.vstack([np.diag(run) for run in runs]))
+        objectives, constraints = evaluated(self._problem, probes, "forecast")
+        self.spent += len(probes)
+        rises = (self._merit(objectives) - self.values[0]).reshape(runs.shape)
         # A side on which the problem has no solution says nothing of the slopes, and must not be taken.
-        is_shut = (rises[:, :, 1:].max(axis=2, initial=0.0) > _CLIFF) | (np.abs(runs) < _DIFFERENCE_STEP)
+        has_none = constraints.max(axis=1, initial=0.0) > _CLIFF + self.values[1:].max(initial=0.0)
+        is_shut = has_none.reshape(runs.shape) | (np.abs(runs) < _DIFFERENCE_STEP)
         rises[is_shut], runs[is_shut] = 0.0, 0.0
-        self.point, self.values = point.copy(), values
-        self.slopes = (rises[1] - rises[0]).T / np.maximum(runs[1] - runs[0], _DIFFERENCE_STEP)
+        self.slopes[0] = (rises[1] - rises[0]) / np.maximum(runs[1] - runs[0], _DIFFERENCE_STEP)
         wall = self.slopes[0] + np.array([[-1.0], [1.0]]) * _CLIFF * np.abs(self.slopes[0]).max()
-        falling, rising = np.divide(rises[:, :, 0], runs, out=wall, where=~is_shut)
+        falling, rising = np.divide(rises, runs, out=wall, where=~is_shut)
         return falling, rising
 
-    def _evaluate(self, points: Floats) -> Floats:
-        late = time.monotonic() >= self._deadline
-        if late or self.spent + len(points) > self._allowed or not np.isfinite(points).all():
+    def _tangent(self, point: Floats) -> Floats:
+        """The slopes at a point. Its values come in the same batch."""
+        steps = _difference_steps(point)
+        table = self._evaluate(np.concatenate((point[None], point + np.diag(steps))), "near")
+        self._cached = point.tobytes(), table[0].copy()
+        slopes: Floats = (table[1:] - table[0]).T
+        slopes /= steps
+        return slopes
+
+    def _require(self, evaluations: int) -> None:
+        if time.monotonic() >= self._deadline or self.spent + evaluations > self._allowed:
             raise SpentError
+
+    def _evaluate(self, points: Floats, effort: Effort = "whole") -> Floats:
+        """A row for each point. The first may become the best."""
+        self._require(len(points))
+        if not np.isfinite(points).all():
+            raise SpentError
+        candidates = self._candidates(points)
+        objectives, constraints = evaluated(self._problem, candidates, effort)
+        self.spent += len(points)
+        merit, violation = self._merit(objectives), Evaluation(objectives[:1], constraints[:1]).violation
+        if (score := (violation[0], merit[0])) < self._best_score:
+            self._best_score = score
+            self.best = Population(candidates[:1].copy(), objectives[:1].copy(), violation)
+        return np.concatenate((merit[:, None], constraints), axis=1)
+
+    def _candidates(self, points: Floats) -> Floats:
         candidates = self._start[None].repeat(len(points), axis=0)
         free = self._lower + points * self._span
         candidates[:, self._free] = np.minimum(np.maximum(free, self._lower), self._upper)
-        evaluation = self._problem.evaluate(candidates)
-        self.spent += len(points)
-        merit = (evaluation.objectives * self._weights).sum(axis=1)
-        violation = evaluation.violation
-        row = np.lexsort((merit, violation))[0]
-        if (score := (violation[row], merit[row])) < self._best_score:
-            self._best_score = score
-            self.best = Population(candidates, evaluation.objectives, violation).take(np.array([row]))
-        return np.concatenate((merit[:, None], evaluation.constraints), axis=1)
+        return candidates
+
+    def _merit(self, objectives: Floats) -> Floats:
+        merit: Floats = (objectives * self._weights).sum(axis=1)
+        return merit
 
 
 def _difference_steps(point: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The seam between a study and the optimisers."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from droopflow.compiler import entry
 
 Floats = NDArray[np.float64]
+# "near": the rows after the first lie so near it that its tangent will do for them.
+# "forecast": only the objectives are wanted, and the constraints that cost nothing beside them.
+Effort = Literal["whole", "near", "forecast"]
 
 
 @dataclass(frozen=True)
@@ -50,3 +53,12 @@ class Problem(Protocol):
     def space(self) -> Space: ...
 
     def evaluate(self, candidates: Floats) -> Evaluation: ...
+
+
+def evaluated(problem: Problem, candidates: Floats, effort: Effort) -> Evaluation:
+    """A problem that can save work by the `effort` has a method `evaluate_with`, which takes that too."""
+    evaluate_with = getattr(problem, "evaluate_with", None)
+    evaluation: Evaluation = (
+        evaluate_with(candidates, effort) if evaluate_with else problem.evaluate(candidates)
+    )
+    return evaluation

@@ -1,16 +1,45 @@
 """The kernel's entry: cut a run of flows into blocks, and solve each."""
 
-from droopflow.compiler import entry
+from droopflow.compiler import entry, step
 from droopflow.model.grid import Ints, Network, Points
 from droopflow.physics.kernel.droop import share_load
-from droopflow.physics.kernel.lanes import WIDTH
+from droopflow.physics.kernel.lanes import WIDTH, Lanes
 from droopflow.physics.kernel.loads import read_loads
-from droopflow.physics.kernel.newton import Rules, iterate
+from droopflow.physics.kernel.newton import Ending, Rules, eliminate_all, iterate
 from droopflow.physics.kernel.responders import read_responders
 from droopflow.physics.kernel.results import write_results
 from droopflow.physics.kernel.starts import flat_start, warm_start
-from droopflow.physics.kernel.tables import Island, Outputs, Start, Work
+from droopflow.physics.kernel.tables import CONVERGED, STATUS, Island, Outputs, Start, Work
+from droopflow.physics.kernel.tangent import step_along_tangent
 from droopflow.physics.kernel.units import read_units
+
+
+@step
+def _write_near(
+    network: Network,
+    island: Island,
+    points: Points,
+    rules: Rules,
+    out: Outputs,
+    work: Work,
+    moved: Work,
+    solved: tuple[int, Ending, Lanes],
+) -> None:
+    """The flows after the one that is solved in every lane of `work`. They share its verdict."""
+    (base, ending, lossless_excess), tree = solved, island.trees[0]
+    eliminate_all(network, tree, island.core, work, ending.f, rules)
+    stop = base + 1 + rules.near
+    for first in range(base + 1, stop, WIDTH):
+        rows = first, min(WIDTH, stop - first)
+        read_units(network, tree, island.units, points, rows, rules.limited, moved)
+        read_responders(network, tree, points, rows, moved)
+        f = step_along_tangent(
+            network, tree, island.core, points, base, rows, work, moved, ending.f, rules.shares_signal
+        )
+        there = Ending(
+            ending.settled, ending.iterations, f, ending.p_excess, ending.q_excess, ending.orientation
+        )
+        write_results(network, island, tree, moved, there, lossless_excess, rows, out)
 
 
 @entry
@@ -22,13 +51,18 @@ def solve_rows(
     start: Start,
     rules: Rules,
     out: Outputs,
+    moved: Work,
     work: Work,
     first: int,
     stop: int,
 ) -> None:
     """Solve the flows first … stop − 1. Without `tree_of_row`, all use the island's first tree."""
+    group = rules.near + 1
     while first < stop:
         count, topology = min(WIDTH, stop - first), 0
+        leads = rules.near > 0 and first % group == 0
+        if rules.near:
+            count = 1 if leads else min(WIDTH, group - first % group)
         if tree_of_row.shape[0]:
             # The flows of a block share one tree.
             topology, room, count = tree_of_row[first], count, 1
@@ -46,4 +80,8 @@ def solve_rows(
             flat_start(network, tree, work)
         ending = iterate(network, tree, island.core, work, rules, f, yields_to_frequency, yields_to_voltage)
         write_results(network, island, tree, work, ending, lossless_excess, rows, out)
+        # Without an equilibrium there is no tangent, and the power that is lacking takes whole flows.
+        if leads and out.summary[STATUS, first] == CONVERGED:
+            _write_near(network, island, points, rules, out, work, moved, (first, ending, lossless_excess))
+            count = group
         first += count

@@ -43,7 +43,7 @@ Block = tuple[Phasors, Phasors]
 
 
 @inlined
-def _get_block(table: Floats, row: int, field: int) -> Block:
+def get_block(table: Floats, row: int, field: int) -> Block:
     return get_phasor(table, row, field), get_phasor(table, row, field + 2)
 
 
@@ -65,7 +65,7 @@ def _subtract_product(table: Floats, row: int, field: int, a: Block, b: Block) -
 
 
 @inlined
-def _link_law(
+def link_law(
     branches: Floats, tree: Ints, work: Work, link: int, f: Lanes
 ) -> tuple[Phasors, Phasors, Phasors]:
     """(y, h, c) of the arriving current J = h + y·(t·ΔV_near − ΔV_far) + c·Δf."""
@@ -96,7 +96,7 @@ def _assemble(network: Network, tree: Ints, core: Core, work: Work, f: Lanes, wi
             tree[link, FAR],
             ratio_of(network.branches, tree[link, BRANCH_ROW]),
         )
-        y, constant, by_frequency = _link_law(network.branches, tree, work, link, f)
+        y, constant, by_frequency = link_law(network.branches, tree, work, link, f)
         _add(nodes, far, ALPHA, y)
         _add(nodes, far, CONSTANT, -constant)
         _add(nodes, far, BY_FREQUENCY, -by_frequency)
@@ -117,20 +117,20 @@ def eliminate_core(
     nodes, entries, sign = work.nodes, work.entries, splat(1.0)
     for rank in range(core.order.shape[0] - 1):
         node, first, stop = core.order[rank], core.starts[rank], core.starts[rank + 1]
-        alpha, beta = _get_block(nodes, node, ALPHA)
+        alpha, beta = get_block(nodes, node, ALPHA)
         determinant = norm(alpha) - norm(beta)
         sign = where(determinant < 0.0, -sign, sign)
         inverse = (1.0 / determinant) * conj(alpha), (-1.0 / determinant) * beta
         for field in (CONSTANT, BY_FREQUENCY, BY_SIGNAL):
             put(nodes, node, field, apply_block(inverse[0], inverse[1], get_phasor(nodes, node, field)))
         for entry in range(first, stop):
-            alpha, beta = _product(inverse, _get_block(entries, entry, UPPER))
+            alpha, beta = _product(inverse, get_block(entries, entry, UPPER))
             put(entries, entry, UPPER, alpha)
             put(entries, entry, UPPER + 2, beta)
 
         for entry in range(first, stop):
             other = core.neighbour[entry]
-            lower, upper = _get_block(entries, entry, LOWER), _get_block(entries, entry, UPPER)
+            lower, upper = get_block(entries, entry, LOWER), get_block(entries, entry, UPPER)
             _subtract_product(nodes, other, ALPHA, lower, upper)
             for field in (CONSTANT, BY_FREQUENCY, BY_SIGNAL):
                 _add(nodes, other, field, -apply_block(lower[0], lower[1], get_phasor(nodes, node, field)))
@@ -139,8 +139,8 @@ def eliminate_core(
             for later in range(entry + 1, stop):
                 while core.neighbour[target] != core.neighbour[later]:
                     target += 1
-                _subtract_product(entries, target, UPPER, lower, _get_block(entries, later, UPPER))
-                _subtract_product(entries, target, LOWER, _get_block(entries, later, LOWER), upper)
+                _subtract_product(entries, target, UPPER, lower, get_block(entries, later, UPPER))
+                _subtract_product(entries, target, LOWER, get_block(entries, later, LOWER), upper)
     return get_response(nodes, 0, True), sign
 
 
@@ -156,12 +156,12 @@ def substitute_core(
         _, _, total, by_frequency, by_signal = get_response(nodes, node, True)
         total += f_step * by_frequency + signal_step * by_signal
         for entry in range(core.starts[rank], core.starts[rank + 1]):
-            alpha, beta = _get_block(work.entries, entry, UPPER)
+            alpha, beta = get_block(work.entries, entry, UPPER)
             total += apply_block(alpha, beta, get_phasor(nodes, core.neighbour[entry], STEP))
         put(nodes, node, STEP, -total)
     for index in range(core.links.shape[0]):
         link = core.links[index]
-        y, constant, by_frequency = _link_law(network.branches, tree, work, link, f)
+        y, constant, by_frequency = link_law(network.branches, tree, work, link, f)
         near_step = ratio_of(network.branches, tree[link, BRANCH_ROW]) * get_phasor(
             nodes, tree[link, PARENT], STEP
         )

@@ -54,6 +54,7 @@ class Rules(NamedTuple):
     limited: bool
     shares_signal: bool
     iterates: bool  # false takes the start as the solution
+    near: int  # so many flows after each solved one are taken along its tangent
 
 
 class Ending(NamedTuple):
@@ -68,7 +69,7 @@ class Ending(NamedTuple):
 
 
 @inlined
-def _eliminate_all(
+def eliminate_all(
     network: Network, tree: Ints, core: Core, work: Work, f: Lanes, rules: Rules
 ) -> tuple[Response, Lanes]:
     """The root's response, and the sign of the product of the pivots."""
@@ -149,7 +150,7 @@ def iterate(
     for iteration in range(MOST_ITERATIONS + 4 * work.units.shape[0]):
         if iteration == PATIENCE:
             clamp_all_p, guarded = yields_to_frequency, yields_to_voltage
-        root, sign = _eliminate_all(network, tree, core, work, f, rules)
+        root, sign = eliminate_all(network, tree, core, work, f, rules)
         v_step, f_step, determinant, cut, reach = solve_root(root, guarded, reach)
         length = _substitute_all(network, tree, core, work, f, (v_step, f_step), active, rules)
         careful = (~guarded & (iteration >= PATIENCE)) | (iteration >= GUARDED_PATIENCE)

@@ -117,14 +117,22 @@ _MOST_SPARE_ROWS = 2000
 
 def empty_work(island: Island, responders: int = 0) -> Work:
     """Scratch space for one island. It is the calling thread's until its next call."""
-    units = len(island.units) + UNITS_PER_RESPONDER * responders
-    shape = island.size, island.chords, len(island.core.neighbour), units
+    shape = island.size, island.chords, len(island.core.neighbour), len(island.units), responders
     if shape == _spare.shape:
         for table in _spare.work[1:]:
             table.fill(0)
         return _spare.work
+    work = new_work(island, responders)
+    if sum(shape) <= _MOST_SPARE_ROWS:
+        _spare.shape, _spare.work = shape, work
+    return work
+
+
+def new_work(island: Island, responders: int) -> Work:
+    """Scratch space that is the caller's own."""
+    units = len(island.units) + UNITS_PER_RESPONDER * responders
     links = _aligned_table(island.size + island.chords, NODE_FIELDS)
-    work = Work(
+    return Work(
         nodes=links[: island.size],
         links=links,
         entries=_aligned_table(len(island.core.neighbour), ENTRY_FIELDS),
@@ -132,9 +140,6 @@ def empty_work(island: Island, responders: int = 0) -> Work:
         marks=np.zeros((island.size, 2), dtype=np.int64),
         unit_node=np.zeros(units, dtype=np.int64),
     )
-    if sum(shape) <= _MOST_SPARE_ROWS:
-        _spare.shape, _spare.work = shape, work
-    return work
 
 
 def _aligned_table(rows: int, fields: int) -> Floats:

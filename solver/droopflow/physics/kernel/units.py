@@ -1,7 +1,7 @@
 """The generators. Each is a leaf behind its output impedance, and its P and Q are unknowns."""
 
 from droopflow.compiler import inlined, step
-from droopflow.model.grid import Ints, Network, Points
+from droopflow.model.grid import Floats, Ints, Network, Points
 from droopflow.physics.kernel.droop import demand_after, pull, put_law
 from droopflow.physics.kernel.lanes import (
     WIDTH,
@@ -120,6 +120,14 @@ def _scatter_response(work: Work, unit: int) -> None:
         work.marks[node, HAS_SUM] = 1
 
 
+@inlined
+def slope_on_circle(units: Floats, unit: int) -> Lanes:
+    """dQ/dP where the rating holds a unit's Q, and 0 elsewhere."""
+    q = get(units, unit, Q_AXIS + POWER)
+    on_circle = ~(get(units, unit, Q_AXIS + MODE) == 0.0) & (abs(q) >= get(units, unit, CIRCLE))
+    return where(on_circle, where(q < 0.0, -1.0, 1.0) * get(units, unit, CIRCLE_SLOPE), 0.0)
+
+
 @step
 def eliminate_units(work: Work, f: Lanes, shares_signal: bool) -> Lanes:
     """Add each unit's response to its node. Gives the sign of the product of the pivots."""
@@ -139,8 +147,7 @@ def eliminate_units(work: Work, f: Lanes, shares_signal: bool) -> Lanes:
 
         p, q = get(units, unit, P_AXIS + POWER), get(units, unit, Q_AXIS + POWER)
         p_free, q_free = p_mode == 0.0, q_mode == 0.0
-        on_circle = ~q_free & (abs(q) >= get(units, unit, CIRCLE))
-        q_by_p = where(on_circle, where(q < 0.0, -1.0, 1.0) * get(units, unit, CIRCLE_SLOPE), 0.0)
+        q_by_p = slope_on_circle(units, unit)
         p_change = where(p_free, p_pull, 0.0)
         p_by_f = where(p_free, -get(units, unit, P_AXIS + SENSITIVITY), 0.0)
         q_change = where(q_free, q_pull, q_by_p * p_change)

@@ -6,7 +6,8 @@ the remaining imbalance by rating, and the droop lines are then laid through the
 is smooth and well scaled, where a search of raw (f0, v0, gain) is not.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,13 @@ from droopflow.model.settings import settings_of
 from droopflow.physics.batch import Detail, Flows, solve_batch
 from droopflow.physics.kernel import tables
 from droopflow.physics.to_settings import island_of_unit
-from droopflow.physics.topology import topology_of
+from droopflow.physics.topology import Topology, topology_of
 from droopflow.safety.band import Corner, at_corners, corners_of
 from droopflow.safety.breaches import breaches, pinned
 from droopflow.safety.gains import CALM
 from droopflow.safety.held import Held, held_cases
 from droopflow.safety.mixtures import mix
+from droopflow.search.problem import Effort
 from droopflow.studies.common.busbars import Busbars
 from droopflow.studies.common.device_ranges import DeviceRanges
 from droopflow.studies.common.droop_lines import OVERHANG, Layout, asked_setpoints, move_to_solution
@@ -34,6 +36,7 @@ _COMFORT = 1e-4
 
 # The variables by name, with a row for each candidate.
 Wanted = dict[str, Floats]
+Solve = Callable[[Topology, Points], Flows]
 
 
 def planned_frequency(case: Case) -> float:
@@ -130,50 +133,64 @@ class Operation:
         return bounds
 
     def operate(
-        self, candidates: Floats, base: Points | None = None, *, detail: Detail = "magnitudes"
+        self,
+        candidates: Floats,
+        base: Points | None = None,
+        *,
+        detail: Detail = "magnitudes",
+        effort: Effort = "whole",
     ) -> Operated:
         """Turn candidates into settings and check them. `base` may vary the sites and sizes by candidate."""
         candidates, count = np.array(candidates, dtype=np.float64, order="C"), len(candidates)
         wanted = {name: candidates[:, columns] for name, columns in self.columns.items()}
-        points, flows = self._lay_droop_lines(candidates, wanted, base or self.grid.points, detail)
+        near = count - 1 if effort == "near" else 0
+        solve = partial(solve_batch, self.grid, limited=False, detail=detail, near=near)
+        points, flows = self._lay_droop_lines(candidates, wanted, base or self.grid.points, solve)
         points, rows, some_held = self._ranges.on_kept_lines(points), [], self._has_held
         for own, corners in self._variants[::-1]:
             # A held unit keeps its own line. Its variables then only tell the others what to expect.
             variant = pinned(mix(points, own, self._is_held) if some_held else points)
             if some_held:
                 # The likeliest variant comes last, and gives the metrics.
-                flows = solve_batch(self.grid, self.topology, variant, limited=False, detail=detail)
-            rows += self._breaches(wanted, own, variant, corners, flows)
-            if self.terms:
-                rows += self.terms.loss_constraints(self.grid, self.topology, variant, count)
+                flows = solve(self.topology, variant)
+            rows += self._breaches(wanted, own, variant, corners * (effort != "forecast"), flows, near)
+            if self.terms and effort != "forecast":
+                rows += self.terms.loss_constraints(self.grid, self.topology, variant, count, near)
         constraints = np.concatenate(rows) if len(rows) > 1 else rows[0]
         return Operated(points, flows, constraints.T, self._surcharge(candidates, flows))
 
     def _breaches(
-        self, wanted: Wanted, own: Points, points: Points, corners: tuple[Corner, ...], flows: Flows
+        self,
+        wanted: Wanted,
+        own: Points,
+        points: Points,
+        corners: tuple[Corner, ...],
+        flows: Flows,
+        near: int,
     ) -> list[Floats]:
         """At the forecast, whose `flows` are solved, and in the band. `own` is the case's own point."""
         rows, count = [self._past_limits(flows)], len(wanted["p"])
         if corners:
-            rows.append(self._past_limits(self._solve(at_corners(points, count, corners))).reshape(-1, count))
+            flows = self._solve(at_corners(points, count, corners), near)
+            rows.append(self._past_limits(flows).reshape(-1, count))
         return rows
 
     def _past_limits(self, flows: Flows) -> Floats:
         past = breaches(self.grid, flows)
         return past + self.terms.room if self.terms and self.terms.room else past
 
-    def _solve(self, points: Points) -> Flows:
-        return solve_batch(self.grid, self.topology, points, limited=False, detail="magnitudes")
+    def _solve(self, points: Points, near: int) -> Flows:
+        return solve_batch(self.grid, self.topology, points, limited=False, detail="magnitudes", near=near)
 
     def _lay_droop_lines(
-        self, candidates: Floats, wanted: Wanted, base: Points, detail: Detail
+        self, candidates: Floats, wanted: Wanted, base: Points, solve: Solve
     ) -> tuple[Points, Flows]:
         setpoints = asked_setpoints(self._layout, candidates, base)
         p0, q0, v0 = setpoints
         balancing = base._replace(
             p0=p0, q0=q0, v0=v0, dump_p=wanted["dump_p"], dump_q=wanted["dump_q"], **self._stiff
         )
-        flows = solve_batch(self.grid, self._on_one_signal, pinned(balancing), limited=False, detail=detail)
+        flows = solve(self._on_one_signal, pinned(balancing))
         p0, q0, v0 = setpoints = setpoints.copy()
         move_to_solution(self._layout, flows, setpoints)
         p_gain, q_gain = base.p_gain, base.q_gain

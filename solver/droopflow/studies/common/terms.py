@@ -28,7 +28,9 @@ class Terms:
     devices: Devices = field(default_factory=dict)  # no variable goes beyond what they take
     room: float = 0.0  # to keep from every limit, on the scale of `breaches`
 
-    def loss_constraints(self, grid: Grid, topology: Topology, points: Points, count: int) -> list[Floats]:
+    def loss_constraints(
+        self, grid: Grid, topology: Topology, points: Points, count: int, near: int = 0
+    ) -> list[Floats]:
         """Blocks of rows, with a column for each of the `count` points."""
         case, rows = grid.case, []
         losses, swings, in_band = (
@@ -38,7 +40,9 @@ class Terms:
         long = at_corners(points, count, (long_corner(case),)) if in_band else points
         for at, lost in ((points, losses), (long, in_band)):
             if lost:
-                flows = settle(grid, topology, at.tiled(len(lost)), lost_columns(case, lost, count))
+                flows = settle(
+                    grid, topology, at.tiled(len(lost)), lost_columns(case, lost, count), near=near
+                )
                 rows.append(settled_breaches(grid, topology, flows))
         if swings:
             swung = follow(grid, topology, points.tiled(len(swings)), lost_columns(case, swings, count))

@@ -11,14 +11,14 @@ import numpy as np
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Points, response_rating_kw
 from droopflow.model.settings import Settings
-from droopflow.physics.batch import Detail, Flows
+from droopflow.physics.batch import Flows
 from droopflow.physics.kernel import tables
 from droopflow.physics.to_settings import settings_at, with_responses
 from droopflow.safety.band import Corner, at_corners, long_corner
 from droopflow.safety.breaches import NO_EQUILIBRIUM
 from droopflow.safety.damping import own_gains
 from droopflow.safety.held import Held
-from droopflow.studies.common.operation import Operation, Wanted
+from droopflow.studies.common.operation import Operation, Solve, Wanted
 from droopflow.studies.common.terms import Terms
 
 _CRUMB = 1e-3
@@ -107,7 +107,7 @@ class Dispatching(Operation):
         return points._replace(renewable_p=output, renewable_q=kept * points.renewable_q)
 
     def _lay_droop_lines(
-        self, candidates: Floats, wanted: Wanted, base: Points, detail: Detail
+        self, candidates: Floats, wanted: Wanted, base: Points, solve: Solve
     ) -> tuple[Points, Flows]:
         if len(responders := self.grid.network.responders):
             sources = base.renewable_p.shape[1]
@@ -120,20 +120,28 @@ class Dispatching(Operation):
                 dump_slope=slopes[:, sources:],
                 dump_deadband=deadbands[:, sources:],
             )
-        return super()._lay_droop_lines(candidates, wanted, self._capped(base, wanted["cut"]), detail)
+        return super()._lay_droop_lines(candidates, wanted, self._capped(base, wanted["cut"]), solve)
 
-    def _in_band(self, cuts: Floats, own: Points, points: Points, corners: tuple[Corner, ...]) -> Flows:
+    def _in_band(
+        self, cuts: Floats, own: Points, points: Points, corners: tuple[Corner, ...], near: int = 0
+    ) -> Flows:
         uncut = points._replace(renewable_p=own.renewable_p, renewable_q=own.renewable_q)
         return self._solve(
-            self._capped(at_corners(uncut, len(cuts), corners), np.concatenate([cuts] * len(corners)))
+            self._capped(at_corners(uncut, len(cuts), corners), np.concatenate([cuts] * len(corners))), near
         )
 
     def _breaches(
-        self, wanted: Wanted, own: Points, points: Points, corners: tuple[Corner, ...], flows: Flows
+        self,
+        wanted: Wanted,
+        own: Points,
+        points: Points,
+        corners: tuple[Corner, ...],
+        flows: Flows,
+        near: int,
     ) -> list[Floats]:
         rows, count = [self._past_limits(flows)], len(wanted["p"])
         if corners:
-            flows = self._in_band(wanted["cut"], own, points, corners)
+            flows = self._in_band(wanted["cut"], own, points, corners, near)
             rows.append(self._past_limits(flows).reshape(-1, count))
         if self._credit is not None:
             footroom = (flows.unit_p - flows.points.p_min).sum(axis=1)

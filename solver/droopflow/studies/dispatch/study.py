@@ -20,7 +20,7 @@ from droopflow.physics.metrics import measure
 from droopflow.physics.to_settings import settings_at
 from droopflow.safety.band import Corner
 from droopflow.safety.held import Held, held_cases
-from droopflow.search.problem import Evaluation, Space
+from droopflow.search.problem import Effort, Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operation
 from droopflow.studies.common.options import Objectives, StudyOptions
@@ -47,7 +47,10 @@ class DispatchProblem:
         return Space(lower, self.operation.upper, np.zeros(len(lower), dtype=np.bool_))
 
     def evaluate(self, candidates: Floats) -> Evaluation:
-        operated = self.operation.operate(candidates)
+        return self.evaluate_with(candidates, "whole")
+
+    def evaluate_with(self, candidates: Floats, effort: Effort) -> Evaluation:
+        operated = self.operation.operate(candidates, effort=effort)
         metrics = measure(self.operation.grid, operated.flows, self.goals.metrics)
         return self.goals.evaluation(metrics, operated.constraints, operated.surcharge)
 
@@ -67,8 +70,8 @@ class ScreenedDispatch(DispatchProblem):
     operation: Dispatching
     prices: Prices
 
-    def evaluate(self, candidates: Floats) -> Evaluation:
-        operated = self.operation.operate(candidates)
+    def evaluate_with(self, candidates: Floats, effort: Effort) -> Evaluation:
+        operated = self.operation.operate(candidates, effort=effort)
         metrics = measure(self.operation.grid, operated.flows, self.goals.metrics)
         objectives, constraints = self.goals.evaluation(
             metrics, operated.constraints, np.zeros(len(candidates))
