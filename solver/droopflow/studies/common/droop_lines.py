@@ -43,10 +43,11 @@ def _ask(candidates: Floats, columns: Ints, q_span: Floats, ranges: tuple[Floats
             share = candidates[row, columns[1, unit]]
             q = low + share * (high - low)
             if len(q_span):
-                q = (q_span[0, unit] + share * (q_span[1, unit] - q_span[0, unit])) * of_flow(
-                    rating, row, unit
-                )
-                q = _clipped(q, low - OVERHANG * (high - low), high + OVERHANG * (high - low))
+                # The overhang is not clipped, or a search could use it to load like sets unevenly.
+                within, size = _clipped(share, 0.0, 1.0), of_flow(rating, row, unit)
+                span, room = (q_span[1, unit] - q_span[0, unit]) * size, OVERHANG * (high - low)
+                q = _clipped(q_span[0, unit] * size + within * span, low - room, high + room)
+                q += (share - within) * span
             out[1, row, unit], out[2, row, unit] = q, candidates[row, columns[2, unit]]
 
 
