@@ -62,17 +62,20 @@ class _Stalled(Exception):
 
 
 def _descend(model: LocalModel) -> bool:
-    """Run SLSQP until it ends by itself, and tell whether it converged."""
+    """Run SLSQP until it ends by itself, and tell whether it converged or the start was already as good."""
     model.slopes_at(model.point)
+    first = model.values
     shown = np.zeros(len(model.values), dtype=np.bool_)
     while True:
         shown[near_constraints(model)] = True
         try:
-            return _run_slsqp(model, shown)
+            converged = _run_slsqp(model, shown)
         except _Overstepped:
             continue
         except _Stalled:
-            return False
+            converged = False
+        is_unmoved = first[1:].max(initial=0.0) <= 0 and first[0] - model.values[0] < _STALL * abs(first[0])
+        return converged or bool(is_unmoved)
 
 
 def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_]) -> bool:

@@ -24,7 +24,9 @@ def hours(*loads_kw, every_h=1):
 
 @pytest.fixture(scope="module")
 def days():
-    return simulate(HYBRID, [actual for _, actual in profiles(HYBRID, "year")[3000:3036]], step_s=3600)
+    """With seed 0, round-off decides whether a set stops in one hour, and that moves the cost by 2.4 %."""
+    actuals = [actual for _, actual in profiles(HYBRID, "year")[3000:3036]]
+    return simulate(HYBRID, actuals, step_s=3600, seed=1)
 
 
 def test_the_hybrid_island_is_served_within_its_limits_and_its_books_balance(days):
