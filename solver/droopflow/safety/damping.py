@@ -11,7 +11,8 @@ from droopflow.model.devices import Generator
 from droopflow.model.dynamics import Degov1, Genset
 from droopflow.model.grid import Floats, Grid, response_rating_kw
 from droopflow.physics.batch import Flows
-from droopflow.physics.stability.model import LEAST_DECAY_PER_S, linearise
+from droopflow.physics.stability.circuit import Complexes
+from droopflow.physics.stability.model import LEAST_DECAY_PER_S, linearise, rightmost
 from droopflow.physics.topology import Topology
 
 # An ideal source has no inner loops. On a three-inverter bench it holds to 8.5 times the gains, where the
@@ -59,6 +60,7 @@ class Stability:
         units = grid.case.generators
         shares_load = len(units) > 1 and any(unit.is_genset for unit in units)
         self._least_decay_per_s = 1 / grid.case.limits.max_sharing_s if shares_load else LEAST_DECAY_PER_S
+        self._known_modes: dict[bytes, Complexes] = {}
 
     def _loops(self, gains: Gains) -> Iterator[_Loop]:
         """With the responders in their dead bands, and beyond them."""
@@ -70,13 +72,20 @@ class Stability:
         p, q = np.array([_margins(unit, reserve) for unit in self._case.generators]).T
         return Gains(p * gains.p, q * gains.q, gains.response / (reserve * MODELLED_MARGIN))
 
+    def _modes(self, gains: Gains) -> Complexes:
+        """Each verdict asks for the same gains twice, and eigenvalues cost the cube of the units."""
+        key = np.concatenate(gains).tobytes()
+        if key not in self._known_modes:
+            self._known_modes[key] = np.concatenate([self._model.modes(*loop) for loop in self._loops(gains)])
+        return self._known_modes[key]
+
     def worst_mode(self, gains: Gains) -> complex:
         """The mode farthest to the right."""
-        return max((self._model.worst_mode(*loop) for loop in self._loops(gains)), key=lambda mode: mode.real)
+        return rightmost(self._modes(gains))
 
     def least_damping(self, gains: Gains) -> float:
         """The least damping ratio of any mode; negative if one grows."""
-        modes = np.concatenate([self._model.modes(*loop) for loop in self._loops(gains)])
+        modes = self._modes(gains)
         return float((-modes.real / np.maximum(np.abs(modes), 1e-30)).min())
 
     def holds(self, gains: Gains, reserve: float = 1.0) -> bool:

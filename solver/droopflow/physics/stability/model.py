@@ -72,10 +72,8 @@ class LinearModel:
             return np.concatenate([island.modes(p_gain, q_gain, slopes) for island in self.islands])
 
     def worst_mode(self, p_gain: Floats, q_gain: Floats, slopes: Floats | None = None) -> complex:
-        """The mode farthest to the right; of a pair, the upper one."""
-        modes = self.modes(p_gain, q_gain, slopes)
-        worst = modes[modes.real.argmax()]
-        return complex(worst.real, abs(worst.imag))
+        """The mode farthest to the right."""
+        return rightmost(self.modes(p_gain, q_gain, slopes))
 
     def is_stable(self, p_gain: Floats, q_gain: Floats, slopes: Floats | None = None) -> bool:
         """Whether every mode decays."""
@@ -88,6 +86,12 @@ class LinearModel:
             island = max(self.islands, key=lambda island: island.modes(p_gain, q_gain, slopes).real.max())
             shares[island.units] = island.participation(p_gain, q_gain, slopes)
         return shares
+
+
+def rightmost(modes: Complexes) -> complex:
+    """Of a pair, the upper one."""
+    worst = modes[modes.real.argmax()]
+    return complex(worst.real, abs(worst.imag))
 
 
 def linearise(
