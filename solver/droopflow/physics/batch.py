@@ -20,7 +20,7 @@ from droopflow.physics.topology import Topology
 
 Detail = Literal["summary", "magnitudes", "phasors"]
 _NO_ROWS = np.zeros(0, dtype=np.int64)
-_NO_WORK = Work(*np.zeros((4, 0, 0, 0)), np.zeros((0, 0), dtype=np.int64), _NO_ROWS)
+_NO_WORK = Work._make([*np.zeros((4, 0, 0, 0)), np.zeros((0, 0), dtype=np.int64), _NO_ROWS])
 _FLAT = Start(*np.zeros((len(Start._fields), 0, 0)))
 
 
