@@ -2,16 +2,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test faults check-install lint stubs install-test install-lint
+# Whole days, clusters and campaigns, which take a minute or more each.
+SYSTEM_TESTS := tests/cluster tests/demo tests/deploy tests/faults/test_campaign.py
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test test-system kernels faults check-install lint stubs install-test install-lint
 
 demo: .venv/.installed-run
 	$(BIN)/mgcc demo hybrid-island $(ARGS)
 
-# The first runs compile the kernels, once for all the test processes. ARGS=-n0 runs the tests in one.
-test: install-test
+test: kernels
+	$(PYTEST) $(addprefix --ignore=,$(SYSTEM_TESTS)) $(ARGS)
+
+test-system: kernels
+	$(PYTEST) $(SYSTEM_TESTS) $(ARGS)
+
+# Compiled once, for all the test processes.
+kernels: install-test
 	$(BIN)/mgcc flow three-inverters >/dev/null
 	$(BIN)/mgcc transient three-inverters --trip G2 >/dev/null
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 faults: install-test
 	$(BIN)/python -m tests.faults.campaign $(ARGS)
