@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from droopflow import Forecast
 from droopflow.errors import InputError
 from mgcc.agents.modbus.device_file import Entry, as_text, read_device_file
 from mgcc.agents.modbus.points import MOST_WORDS_A_READ, Point, blocks_for
@@ -124,6 +125,15 @@ async def test_the_entries_that_probe_prints_are_the_plants_own_and_it_writes_no
             # A least power below zero is never lifted, so a battery's entry needs none.
             assert entry == wanted.replace(p_min_kw=None if wanted.id == "BESS" else wanted.p_min_kw)
             assert ("no end marker" in ran.err, rig.writes(wanted.id)) == (wanted.id == "G3", 0)
+
+
+@pytest.mark.parametrize("is_dead", [False, True])
+@in_loop
+async def test_probe_says_so_if_it_cannot_tell_the_frequency(tmp_path, is_dead):
+    async with open_rig(tmp_path) as rig:
+        rig.plant.set_conditions(Forecast(load_kw=9000 if is_dead else 900))
+        ran = await asyncio.to_thread(mgcc, "probe", rig.served.address)
+    assert (ran.status, "shows no frequency" in ran.err) == (0, is_dead)
 
 
 @in_loop

@@ -110,6 +110,8 @@ def _notes(view: View, scan: sunspec.Scan | None, *, is_guessed: bool) -> list[s
         notes.append("Its list of models has no end marker, which does no harm.")
     if unread := view.unread_meter():
         notes.append(f"It has no measurement now: {unread}.")
+    if "frequency_hz" not in view.entry.model_fields_set:
+        notes.append("It shows no frequency, so the entry is for 50 Hz; at 60, add `frequency_hz: 60` to it.")
     if unmet := view.unmet:
         notes.append(f"An agent would leave it alone: {unmet}.")
     if unknown := [name for group in view.groups for name in view.names_of(group) if name not in view.values]:
