@@ -75,6 +75,16 @@ def test_far_constraints_are_left_out_until_one_is_stepped_over(monkeypatch):
     assert max(shown) < 40
 
 
+def test_a_run_that_leaps_into_a_dead_end_goes_on_from_its_best_point_in_short_steps():
+    def terms(x):  # the limit is flat at the start, and beyond its crest it falls, but never to zero
+        ridge = np.minimum(np.maximum(10 * (x[:, 0] - 0.4), -1), 2 - x[:, 0])
+        return [-x[:, 0]], [ridge]
+
+    outcome = polish(Formula(box([0], [1]), terms), [0.05])
+    assert outcome.found.candidates[0] == pytest.approx([0.4], abs=1e-5)
+    assert outcome.found.violation[0] == 0
+
+
 class Merit:
     """Eighty units share a load. Each is dear beyond a knee at 0.4, and past `cliff` all fails."""
 

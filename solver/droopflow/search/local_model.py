@@ -44,11 +44,15 @@ class LocalModel:
         self.spent = 0
         # The last iterate, with its values and their Jacobian.
         self.point: Floats = (start[self._free] - self._lower) / self._span
+        self.best_point = self.point
         self.values: Floats = np.empty(0)
         self.slopes: Floats = np.empty((0, 0))
 
     def release_reserve(self) -> None:
         self._allowed, self._deadline = self._allowed + RESTORING_STEPS, np.inf
+
+    def start_again(self, point: Floats) -> None:
+        self.point, self.slopes = point, np.empty((0, 0))
 
     def values_at(self, point: Floats) -> Floats:
         if (key := point.tobytes()) != self._cached[0]:
@@ -117,7 +121,7 @@ class LocalModel:
         self.spent += len(points)
         merit, violation = self._merit(objectives), Evaluation(objectives[:1], constraints[:1]).violation
         if (score := (violation[0], merit[0])) < self._best_score:
-            self._best_score = score
+            self._best_score, self.best_point = score, points[0].copy()
             self.best = Population(candidates[:1].copy(), objectives[:1].copy(), violation)
         return np.concatenate((merit[:, None], constraints), axis=1)
 

@@ -3,7 +3,7 @@
 Variables are scaled to the unit box, and the objective to a fixed length of its first gradient. SLSQP sees
 only the nearest constraints, and starts again with more when it steps over another. It aims a margin inside
 them; as its iterates still come from outside, a run that is cut short ends with a few steps back in.
-Many variables get `linear_steps.py` in its place.
+Many variables get `linear_steps.py` in its place, and so does a run that leaps out and finds no way back.
 """
 
 from collections import deque
@@ -27,6 +27,7 @@ _MOST_SLSQP_VARIABLES = 60
 # Along a kink it creeps on for ever. It is stopped when so many iterates, all nearly feasible, differ by less
 # than this share of the objective.
 _STEPS_OF_A_STALL, _STALL, _SLIGHT_BREACH = 6, 1e-6, 2e-4
+_GROSS_BREACH = 1e-2
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Polish:
         with suppress(SpentError):
             if len(model.point) <= _MOST_SLSQP_VARIABLES:
                 settled = _descend(model)
+                if not settled and _is_stranded(model):
+                    model.start_again(model.best_point)
+                    take_linear_steps(model)
+                    model.start_again(model.point)
+                    settled = _descend(model)
             else:
                 take_linear_steps(model)
                 settled = True
@@ -76,6 +82,12 @@ def _descend(model: LocalModel) -> bool:
             converged = False
         is_unmoved = first[1:].max(initial=0.0) <= 0 and first[0] - model.values[0] < _STALL * abs(first[0])
         return converged or bool(is_unmoved)
+
+
+def _is_stranded(model: LocalModel) -> bool:
+    """Whether the last iterate is far outside the constraints, although a point inside them is known."""
+    has_feasible = model.best is not None and model.best.violation[0] <= 0
+    return bool(has_feasible and model.values[1:].max(initial=0.0) > _GROSS_BREACH)
 
 
 def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_]) -> bool:
