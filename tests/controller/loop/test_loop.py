@@ -186,6 +186,25 @@ async def test_without_a_forecast_a_plan_waits_for_readings_from_after_the_last_
     assert planner.situations[1].readings["G1"].p_kw == setpoints(last)[0] != 120
 
 
+@in_loop
+async def test_a_read_back_from_before_a_trip_is_not_planned_on_although_it_comes_after():
+    async with on_slow_meters() as (mgcc, planner, devices):
+        slow, read = devices["G1"], devices["G1"].read
+
+        async def read_back_while_another_trips():
+            reading = await read()
+            if reading.order and not devices["G5"].tripped:
+                slow.measurement = slow.measurement.replace(p_kw=240)
+                devices["G5"].trip()
+                await mgcc.wait_for_unit("G5", lambda unit: unit.tripped)
+                await asyncio.sleep(0.05)  # so that its next report is the last of all
+            return reading
+
+        slow.read = read_back_while_another_trips
+        await eventually(lambda: any(each.tripped for each in planner.situations))
+    assert next(each for each in planner.situations if each.tripped).readings["G1"].p_kw == 240
+
+
 @pytest.mark.parametrize("paused", [False, True])
 @in_loop
 async def test_settings_are_renewed_before_they_lapse(paused):

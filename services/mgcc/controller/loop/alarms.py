@@ -13,8 +13,8 @@ REPORTS = 3
 _VOLTAGE_TOLERANCE_PU, _FREQUENCY_TOLERANCE = 0.002, 2e-4
 
 
-def count_report(case: Case, unit: Unit) -> None:
-    """Take in the unit's latest report."""
+def count_report(case: Case, unit: Unit, *, is_read_back: bool) -> None:
+    """Take in the unit's latest report. Read-backs come too fast to show that anything lasts."""
     reading, (f_min_hz, f_max_hz), limits = unit.measurement, case.frequency_range_hz, case.limits
     tolerance_hz, seen = _FREQUENCY_TOLERANCE * case.frequency_hz, set[str]()
     if reading is None or reading.is_dead:
@@ -28,14 +28,8 @@ def count_report(case: Case, unit: Unit) -> None:
             "voltage is too high": reading.v_pu > limits.v_max_pu + _VOLTAGE_TOLERANCE_PU,
         }
         seen = {sign for sign, shows in checks.items() if shows}
-    # An agent reports after each setting, and those reports come too fast to show that anything lasts.
-    counts, unit.reported_version = (
-        unit.reported_version == unit.holding.running_version,
-        unit.holding.running_version,
-    )
-    unit.signs = (
-        {sign: unit.signs.get(sign, 0) + counts for sign in seen} if unit.holding.record.on_bus else {}
-    )
+    counts = {sign: unit.signs.get(sign, 0) + (not is_read_back) for sign in seen}
+    unit.signs = counts if unit.holding.record.on_bus else {}
 
 
 def _witnesses(units: Iterable[Unit]) -> list[Unit]:

@@ -102,7 +102,7 @@ class Fleet:
         if unit.link:
             unit.link.wake.set()
         unit.link, unit.benched, unit.refusal, unit.ready = link, False, "", hello.ready
-        unit.is_outdated = True
+        unit.is_outdated, unit.reported_version = True, unit.holding.running_version
         self._set_tripped(unit, hello.tripped)
         self._record(unit)
         self._replan("agent")
@@ -152,8 +152,10 @@ class Fleet:
             unit.holding.record.see_charge(store, measurement, self._clock)
         if self._set_tripped(unit, tripped) or news:
             self._record(unit)
-        count_report(self._case, unit)
-        if unit.is_outdated:
+        # The report that follows a setting was read as it was applied, so perhaps before the others' were.
+        is_read_back, unit.reported_version = running_version != unit.reported_version, running_version
+        count_report(self._case, unit, is_read_back=is_read_back)
+        if unit.is_outdated and not is_read_back:
             unit.is_outdated = False
             self._heard.set()
         if ready > unit.ready:
