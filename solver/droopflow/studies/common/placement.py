@@ -99,9 +99,14 @@ class Placement:
             if (found := [(k, slot.row) for k, slot in enumerate(self.slots) if slot.table == table])
         }
 
-    def points(self, candidates: Floats) -> Points:
-        """The case's points with each candidate's sites and sizes: the `base` of `Operation.operate`."""
-        own, arrays = self.grid.points, dict[str, Any]()
+    @property
+    def is_sized(self) -> bool:
+        """Whether some of its variables are sizes."""
+        return bool(self._sized)
+
+    def points(self, candidates: Floats, own: Points | None = None) -> Points:
+        """The case's points, or these, with each candidate's sites and sizes."""
+        own, arrays = own or self.grid.points, dict[str, Any]()
 
         def array(name: str) -> Any:
             if name not in arrays:

@@ -14,7 +14,7 @@ from droopflow.physics.flow import solve_flow
 from droopflow.physics.metrics import METRICS, measure
 from droopflow.physics.to_settings import settings_at
 from droopflow.safety.screen import Screening, combined, screen_case
-from droopflow.search.problem import Evaluation, Space
+from droopflow.search.problem import Effort, Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated
 from droopflow.studies.common.result import Plan
@@ -41,10 +41,10 @@ class DumpLoadProblem:
         overall = {name: cap for name, cap in goals.caps.items() if name not in METRICS}
         self._overall_goals = replace(goals, caps=overall)
 
-    def _operate(self, candidates: Floats) -> list[Operated]:
+    def _operate(self, candidates: Floats, effort: Effort = "whole") -> list[Operated]:
         buses = self._buses[candidates[:, 0].astype(np.intp)]
         parts = [candidates[:, first:stop] for first, stop in self._columns]
-        return [each.at_buses(part, buses) for each, part in zip(self._scenarios, parts, strict=True)]
+        return [each.at_buses(part, buses, effort) for each, part in zip(self._scenarios, parts, strict=True)]
 
     def _measure(self, operated: list[Operated], name: str) -> Floats:
         """A row for each scenario."""
@@ -60,7 +60,10 @@ class DumpLoadProblem:
         ]
 
     def evaluate(self, candidates: Floats) -> Evaluation:
-        operated, metrics, goals = self._operate(candidates), {}, self._overall_goals
+        return self.evaluate_with(candidates, "whole")
+
+    def evaluate_with(self, candidates: Floats, effort: Effort) -> Evaluation:
+        operated, metrics, goals = self._operate(candidates, effort), {}, self._overall_goals
         for name in goals.metrics:
             of_one, combine = OVERALL_METRICS.get(name, (name, np.mean))
             by_scenario = self._measure(operated, of_one)

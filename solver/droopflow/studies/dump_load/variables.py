@@ -1,5 +1,6 @@
 """What may vary in one scenario, once the dump load has a bus. The load is the last of the case's."""
 
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from droopflow.physics.topology import topology_of
 from droopflow.safety.band import at_corners, corners_of
 from droopflow.safety.breaches import breaches, pinned
 from droopflow.safety.damping import own_gains
+from droopflow.search.problem import Effort
 from droopflow.studies.common.operation import Operated, Operation
 from droopflow.studies.common.terms import Terms
 from droopflow.studies.dump_load.scenarios import PAPER_BASE_KVA
@@ -26,7 +28,7 @@ class Variables(Protocol):
     lower: Floats
     upper: Floats
 
-    def at_buses(self, candidates: Floats, buses: Ints) -> Operated:
+    def at_buses(self, candidates: Floats, buses: Ints, effort: Effort) -> Operated:
         """Each candidate, with the dump load at its bus."""
 
     def seeds(self) -> Floats:
@@ -60,16 +62,17 @@ class FixedSettings:
             dump_q=_with_last(own.dump_q, candidates[:, 1]),
         )
 
-    def at_buses(self, candidates: Floats, buses: Ints) -> Operated:
+    def at_buses(self, candidates: Floats, buses: Ints, effort: Effort) -> Operated:
         points, count = _moved(self._points(candidates), buses), len(candidates)
-        flows = solve_batch(self.grid, self._topology, pinned(points), limited=False, detail="magnitudes")
+        near = count - 1 if effort == "near" else 0
+        solve = partial(solve_batch, self.grid, self._topology, limited=False, detail="magnitudes", near=near)
+        flows = solve(pinned(points))
         constraints = breaches(self.grid, flows)
-        if self._corners:
-            shifted = at_corners(flows.points, count, self._corners)
-            in_band = solve_batch(self.grid, self._topology, shifted, limited=False, detail="magnitudes")
+        if self._corners and effort != "forecast":
+            in_band = solve(at_corners(flows.points, count, self._corners))
             constraints = np.concatenate([constraints, breaches(self.grid, in_band).reshape(-1, count)])
-        if self._terms:
-            losses = self._terms.loss_constraints(self.grid, self._topology, flows.points, count)
+        if self._terms and effort != "forecast":
+            losses = self._terms.loss_constraints(self.grid, self._topology, flows.points, count, near)
             constraints = np.concatenate([constraints, *losses])
         return Operated(points, flows, constraints.T, np.zeros(count))
 
@@ -133,8 +136,8 @@ class FreeSettings(Operation):
             bounds[name][0][-1] = getattr(self.grid.points, name)[0, -1]
         return bounds
 
-    def at_buses(self, candidates: Floats, buses: Ints) -> Operated:
-        return self.operate(candidates, _moved(self.grid.points, buses))
+    def at_buses(self, candidates: Floats, buses: Ints, effort: Effort) -> Operated:
+        return self.operate(candidates, _moved(self.grid.points, buses), effort=effort)
 
     def seeds(self) -> Floats:
         return self.candidate_for(self.grid.case)[np.newaxis]

@@ -19,7 +19,7 @@ from droopflow.model.case import Case
 from droopflow.model.grid import END_B_C, Floats, Grid, X, to_grid
 from droopflow.physics.metrics import METRICS, measure
 from droopflow.physics.topology import topology_of
-from droopflow.search.problem import Evaluation, Space
+from droopflow.search.problem import Effort, Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated
 from droopflow.studies.common.options import NUMBER, SWITCH, WHOLE, Objectives, StudyOptions
@@ -50,7 +50,10 @@ class PartitionProblem:
         return self.whole.space
 
     def evaluate(self, candidates: Floats) -> Evaluation:
-        whole, ((points, flows, limits, surcharge), cuts) = self.whole, self._operate(candidates)
+        return self.evaluate_with(candidates, "whole")
+
+    def evaluate_with(self, candidates: Floats, effort: Effort) -> Evaluation:
+        whole, ((points, flows, limits, surcharge), cuts) = self.whole, self._operate(candidates, effort)
         metrics = measure(whole.operation.grid, flows, set(whole.goals.metrics) - {"cut_flow"})
         metrics["cut_flow"] = cuts.cost / self.cut_count
         missing = np.add.reduce(cuts.lines < 0, axis=1, keepdims=True)
@@ -93,12 +96,10 @@ class PartitionProblem:
             },
         )
 
-    def _operate(self, candidates: Floats) -> tuple[Operated, Cuts]:
+    def _operate(self, candidates: Floats, effort: Effort = "whole") -> tuple[Operated, Cuts]:
         whole = self.whole
-        placed = candidates.shape[1] - len(whole.operation.lower)
-        sites, operating = candidates[:, :placed], candidates[:, placed:]
-        base = whole.placement.points(sites) if isinstance(whole, SitingProblem) else None
-        operated = whole.operation.operate(operating, base, detail="phasors")
+        operate = whole.operate if isinstance(whole, SitingProblem) else whole.operation.operate
+        operated = operate(candidates, detail="phasors", effort=effort)
         costs = line_costs(whole.operation.grid, operated.flows, self.alpha, self.beta)
         return operated, best_cuts(self.tree, costs, operated.points.unit_bus, self.cut_count)
 

@@ -17,10 +17,11 @@ from droopflow.io.flags import Option
 from droopflow.model.case import Case
 from droopflow.model.grid import Floats, Points
 from droopflow.model.settings import apply_settings
+from droopflow.physics.batch import Detail
 from droopflow.physics.metrics import measure
 from droopflow.physics.to_settings import settings_at
 from droopflow.safety.gains import CALM, Window, stable_window
-from droopflow.search.problem import Evaluation, Space
+from droopflow.search.problem import Effort, Evaluation, Space
 from droopflow.studies.common.goals import Goals
 from droopflow.studies.common.operation import Operated, Operation
 from droopflow.studies.common.options import IDS, SWITCH, Objectives, StudyOptions
@@ -58,12 +59,21 @@ class SitingProblem:
             np.append(placement.integer, np.zeros(len(operation.lower), dtype=np.bool_)),
         )
 
-    def operate(self, candidates: Floats) -> Operated:
+    def operate(
+        self, candidates: Floats, effort: Effort = "whole", detail: Detail = "magnitudes"
+    ) -> Operated:
         placed = len(self.placement.lower)
-        return self.operation.operate(candidates[:, placed:], self.placement.points(candidates[:, :placed]))
+        # A flow checks every array that is not its own grid's.
+        base = self.placement.points(candidates[:, :placed], self.operation.grid.points)
+        # A size also moves an output impedance or a shunt, which a flow's tangent does not follow.
+        effort = "whole" if effort == "near" and self.placement.is_sized else effort
+        return self.operation.operate(candidates[:, placed:], base, detail=detail, effort=effort)
 
     def evaluate(self, candidates: Floats) -> Evaluation:
-        points, flows, limits, surcharge = self.operate(candidates)
+        return self.evaluate_with(candidates, "whole")
+
+    def evaluate_with(self, candidates: Floats, effort: Effort) -> Evaluation:
+        points, flows, limits, surcharge = self.operate(candidates, effort)
         constraints = np.concatenate((limits.T, self._room(points, len(candidates)).T)).T
         metrics = measure(self.operation.grid, flows, self.goals.metrics)
         return self.goals.evaluation(metrics, constraints, surcharge)
