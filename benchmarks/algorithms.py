@@ -6,9 +6,6 @@ and on a busy one it is still equal for all.
 
 import argparse
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from unittest.mock import patch
 
 import moocore
@@ -19,10 +16,10 @@ from pymoo.core.problem import Problem as PymooProblem
 from benchmarks.common import print_machine, print_table
 from droopflow import SearchOptions
 from droopflow.blas import one_blas_thread
+from droopflow.papers.experiment import Experiment
 from droopflow.papers.reproduction import experiments_named
-from droopflow.physics import batch
 from droopflow.search.population import Population, archive
-from droopflow.search.problem import Evaluation, Floats, Space
+from droopflow.search.problem import Floats
 from droopflow.search.run import search
 from droopflow.search.strategy import snap
 from droopflow.studies.common.goals import goals_of
@@ -36,35 +33,9 @@ STUDIES = ("dispatch", "siting", "dump", "partition")
 EVALUATIONS_PER_S = 300_000
 
 
-@dataclass
-class Timed:
-    """A problem that adds up the time spent in it."""
-
-    problem: StudyProblem
-    seconds: float = 0.0
-    kernel_seconds: float = 0.0
-
-    @property
-    def space(self) -> Space:
-        return self.problem.space
-
-    def evaluate(self, candidates: Floats) -> Evaluation:
-        began = time.process_time()
-        evaluation = self.problem.evaluate(candidates)
-        self.seconds += time.process_time() - began
-        return evaluation
-
-    @contextmanager
-    def timing_the_kernel(self) -> Iterator[None]:
-        solve_rows = batch.solve_rows
-
-        def timed(*arguments: object) -> None:
-            began = time.process_time()
-            solve_rows(*arguments)
-            self.kernel_seconds += time.process_time() - began
-
-        with patch.object(batch, "solve_rows", timed):
-            yield
+def experiment_of(study: str) -> Experiment:
+    """Of the papers' experiments on that study, the one with the most objectives."""
+    return max(experiments_named([study]), key=lambda each: len(list(each.study().objectives)))
 
 
 def run_pymoo(problem: StudyProblem, seed: int, seconds: float) -> Population:
@@ -89,7 +60,7 @@ def run_pymoo(problem: StudyProblem, seed: int, seconds: float) -> Population:
     return archive(*seen)
 
 
-def run(problem: StudyProblem | Timed, starts: Floats, name: str, seed: int, seconds: float) -> Floats:
+def run(problem: StudyProblem, starts: Floats, name: str, seed: int, seconds: float) -> Floats:
     """The objectives of the feasible front."""
     if name.startswith("pymoo"):
         found = run_pymoo(problem, seed, seconds)
@@ -120,8 +91,7 @@ def hypervolumes(fronts: dict[str, list[Floats]]) -> dict[str, Floats]:
 
 
 def compare(prefix: str, names: tuple[str, ...], seeds: int, seconds: float) -> None:
-
-    experiment = max(experiments_named([prefix]), key=lambda each: len(list(each.study().objectives)))
+    experiment = experiment_of(prefix)
     study = experiment.study()
     goals = goals_of(study.objectives, None, study.metrics)
     problem = study.problem_under(goals, None)
@@ -138,13 +108,7 @@ def compare(prefix: str, names: tuple[str, ...], seeds: int, seconds: float) -> 
         rows.append(
             row + ([f"{np.median(volumes[name]):.3f}", f"{volumes[name].std():.3f}"] if several else [])
         )
-    timed = Timed(problem)
-    with timed.timing_the_kernel():
-        began = time.process_time()
-        search(timed, SearchOptions(), start=starts)
-        total = time.process_time() - began
-    shares = f"{1 - timed.seconds / total:.0%} is overhead, {timed.kernel_seconds / total:.0%} the kernel"
-    print(f"`{experiment.name}`: {', '.join(goals.objectives)}. Of the default's time, {shares}.\n")
+    print(f"`{experiment.name}`: {', '.join(goals.objectives)}.\n")
     headers = ["algorithm", "feasible runs", f"best {goals.objectives[0]}", "mean", "worst", "deviation"]
     print_table(headers + (["median hypervolume", "deviation"] if several else []), rows)
 
