@@ -25,9 +25,7 @@ from mgcc.agents.modbus.record import RecordFile
 from mgcc.agents.modbus.registers import Registers, eventually
 from mgcc.agents.modbus.view import View, is_same
 from mgcc.agents.orders import Order
-from mgcc.agents.ratings import (
-    Ratings,
-)
+from mgcc.agents.ratings import Ratings
 
 # Beyond the budget, for a fallback or for undoing half an order.
 _RESERVE_WRITES = 30
