@@ -98,6 +98,18 @@ def test_any_one_bad_generator_meter_is_named_and_left_out(spoiler):
         assert estimate.forecast.load_kw == pytest.approx(sum(actual.bus_load_kw.values()), rel=0.03), unit
 
 
+@pytest.mark.parametrize("unit", ISLAND.unit_ids)
+@pytest.mark.parametrize("error_pu", [-0.04, 0.04])
+def test_a_voltage_too_near_to_be_blamed_moves_neither_the_load_nor_the_blame(unit, error_pu):
+    """As on a meter that stuck before a plan moved the voltage."""
+    readings = meters(FORECAST)
+    readings[unit] = readings[unit].replace(v_pu=readings[unit].v_pu + error_pu)
+    estimate = estimate_state(ISLAND, FORECAST, planned(), readings)
+    assert set(estimate.rejected) <= {unit}
+    assert estimate.powers_fit
+    assert estimate.forecast.load_kw == pytest.approx(FORECAST.load_kw, rel=0.002)
+
+
 @pytest.mark.parametrize(
     "site",
     [
@@ -109,6 +121,30 @@ def test_a_site_that_differs_from_its_model_is_no_bad_meter(site):
     estimate = estimate_state(ISLAND, FORECAST, planned(), meters(FORECAST, site=site))
     assert (estimate.fits, estimate.rejected, estimate.powers_fit) == (False, (), True)
     assert estimate.voltage_error_pu > 0.003
+
+
+def test_a_wrong_line_is_not_explained_by_a_turbine_far_above_its_rating():
+    actual = FORECAST.replace(renewable_kw={"W1": 250, "W2": 300})
+    readings = meters(actual, site=with_open_lines(ISLAND, ["9", "33", "34", "36", "37"]))
+    estimate = estimate_state(ISLAND, FORECAST, planned(), readings)
+    assert (estimate.rejected, estimate.forecast.load_kw) == ((), pytest.approx(2800, rel=0.01))
+
+
+def test_a_turbine_that_reads_above_its_rating_is_named():
+    readings = meters(FORECAST)
+    readings["W2"] = readings["W2"].replace(p_kw=1200)
+    estimate = estimate_state(ISLAND, FORECAST, planned(), readings)
+    assert (estimate.rejected, estimate.forecast.load_kw) == (("W2",), pytest.approx(2800, rel=0.01))
+
+
+def test_an_idle_source_without_a_meter_hides_none_of_the_load():
+    site, night = load_case("hybrid-island"), Forecast(load_kw=800, renewable_kw={"WIND": 0, "PV": 0})
+    case = apply_forecast(site, night.replace(load_kw=1000))
+    units = operating_point_message(case, solve_flow(case)).units
+    readings = {unit.id: read_message(Measurement, units[unit.id], "") for unit in site.generators}
+    estimate = estimate_state(site, night, settings_of(site), readings)
+    net_kw = estimate.forecast.load_kw - sum(estimate.forecast.renewable_kw.values())
+    assert (estimate.fits, net_kw) == (True, pytest.approx(1000, rel=0.01))
 
 
 def test_a_reading_that_no_unit_could_have_is_a_fault():

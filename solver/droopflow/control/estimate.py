@@ -1,7 +1,8 @@
 """The present load and renewable output, by weighted least squares on the load flow, from all meters.
 
 The forecast is the prior. Each generator's droop line ties its meter to the others, so one that is wrong
-stands out: the rest fit once it is left out. If no single meter explains a misfit, the model is wrong.
+stands out: the rest fit once it is left out. If no single meter explains a misfit, the model is wrong, and
+the load is taken from the active powers alone.
 """
 
 from collections.abc import Mapping
@@ -22,7 +23,7 @@ _MOST_DEVIATIONS = 5.0
 _FEW_DEVIATIONS = 3.0
 # By channel, how far out a meter must be to be blamed. A wrong line can move Q far, and a voltage a little.
 _BLAMED_DEVIATIONS = (5.0, np.inf, 15.0, 5.0, 5.0)
-_FREQUENCY = 3  # its channel
+_P, _Q, _VOLTAGE, _FREQUENCY = range(4)  # channels
 _MOST_SUSPECTS = 10
 _MOST_ROUNDS, _SETTLED, _PROBE = 12, 1e-3, 1e-4
 _STRIDES = 0.5 ** np.arange(6)
@@ -77,7 +78,8 @@ def estimate_state(
     model = MeterModel(present)
     values, deviations = model.observed(readings)
     fit, rejected = _best_fit(model, values, deviations), list[str]()
-    if not (fit and fit.holds) and (found := _without_one_meter(model, values, deviations, fit)):
+    is_sound = fit is not None and fit.holds and model.is_possible(fit.state, values)
+    if not is_sound and (found := _without_one_meter(model, values, deviations, fit)):
         fit, unit = found
         values[unit], rejected = np.nan, [present.unit_ids[unit]]
     if fit is None:
@@ -86,33 +88,41 @@ def estimate_state(
         # Where units are seen to keep their droop lines exactly, each meter also tells of the others' power.
         exact = _descend(MeterModel(present, exact_units=True), values, deviations, fit.state, limited=True)
         fit = exact if exact and exact.worst <= _FEW_DEVIATIONS else fit
-    powers_fit, state = bool(np.abs(fit.misses[:, [0, _FREQUENCY]]).max() <= _MOST_DEVIATIONS), fit.state
-    if not powers_fit:
-        # Units that are off their droop lines still tell the load by their powers.
-        values[:, _FREQUENCY] = np.nan
-        state = (_best_fit(model, values, deviations) or fit).state
-    factor, available_kw = model.load_factor(state), model.available_kw(state).tolist()
+    state, powers_fit = (fit.state, True) if fit.holds else _by_powers(model, values, deviations, fit)
+    factor, available_kw = model.load_and_output(state)
     forecast = with_load_times(case, last, factor)
     if not forecast.bus_load_kw and whole.load_kw > 0:
         forecast = forecast.replace(load_scale=None, load_kw=factor * whole.load_kw)
-    output_kw = {
-        each.id: min(max(kw, 0.0), each.rated_kw)
-        for each, kw in zip(present.renewables, available_kw, strict=True)
-    }
+    output_kw = {each.id: kw for each, kw in zip(present.renewables, available_kw.tolist(), strict=True)}
     return Estimate(
         forecast=forecast.replace(renewable_kw=output_kw),
         rejected=tuple(rejected),
         fits=fit.holds,
         powers_fit=powers_fit,
-        voltage_error_pu=float(np.abs(fit.misses * np.nan_to_num(deviations))[:, 2].max()),
+        voltage_error_pu=float(np.abs(fit.misses * np.nan_to_num(deviations))[:, _VOLTAGE].max()),
     )
+
+
+def _by_powers(model: MeterModel, values: Floats, deviations: Floats, whole: _Fit) -> tuple[Floats, bool]:
+    """The state, and whether the active powers fit it. To meet a wrong voltage, a fit would move the load."""
+    values = values.copy()
+    values[:, [_Q, _VOLTAGE]] = np.nan
+    fit = _best_fit(model, values, deviations) or whole
+    if np.abs(fit.misses[:, [_P, _FREQUENCY]]).max() <= _MOST_DEVIATIONS:
+        return fit.state, True
+    # Units that are off their droop lines still tell the load by their powers.
+    values[:, _FREQUENCY] = np.nan
+    return (_best_fit(model, values, deviations) or fit).state, False
 
 
 def _without_one_meter(
     model: MeterModel, values: Floats, deviations: Floats, whole: _Fit | None
 ) -> tuple[_Fit, int] | None:
-    """The best fit that holds without one unit's readings, and that unit. That takes three meters."""
-    read = np.flatnonzero(~np.isnan(values[:, 0]))
+    """The best fit that holds without one unit's readings, and that unit, if it is far enough out to blame.
+
+    That takes three meters. A worse fit is never taken instead: it would blame a good meter.
+    """
+    read = np.flatnonzero(~np.isnan(values[:, _P]))
     if len(read) < 3:
         return None
     if whole is not None:
@@ -121,11 +131,16 @@ def _without_one_meter(
     for unit in read[:_MOST_SUSPECTS].tolist():
         others = values.copy()
         others[unit] = np.nan
-        if (fit := _best_fit(model, others, deviations)) and fit.holds:
-            expected = model.readings(fit.state[np.newaxis], limited=True)[0, unit]
-            if (np.abs(expected - values[unit]) > deviations[unit] * _BLAMED_DEVIATIONS).any():
-                fits.append((fit, unit))
-    return min(fits, key=lambda each: each[0].cost, default=None)
+        fit = _best_fit(model, others, deviations)
+        # Without its meter, a renewable's output could explain any wrong line.
+        if fit and fit.holds and model.is_possible(fit.state, values):
+            fits.append((fit, unit))
+    if not fits:
+        return None
+    fit, unit = min(fits, key=lambda each: each[0].cost)
+    expected = model.readings(fit.state[np.newaxis], limited=True)[0, unit]
+    is_blamed = (np.abs(expected - values[unit]) > deviations[unit] * _BLAMED_DEVIATIONS).any()
+    return (fit, unit) if is_blamed else None
 
 
 def _best_fit(model: MeterModel, values: Floats, deviations: Floats) -> _Fit | None:

@@ -23,6 +23,7 @@ _LOAD, _POWER_FACTOR, _ZONE, _RENEWABLE = 0.5, 0.2, 0.15, 0.5
 _OFF_SETTING, _OFF_VOLTAGE_PU = 0.01, 0.001
 _EXACTLY_ON_SETTING = 0.001
 _MOST_ZONES = 12
+_BEYOND_RATING = 0.05
 
 
 class MeterModel:
@@ -107,16 +108,28 @@ class MeterModel:
         states[:, 0] -= shares * (1 / _LOAD + state[0])
         return states
 
-    def load_factor(self, state: Floats) -> float:
-        """The total load over the forecast's."""
-        load_p = self._grid.points.load_p[0]
-        return max(float(self._load_factors(state[np.newaxis])[0] @ load_p / (load_p.sum() or 1.0)), 0.0)
+    def load_and_output(self, state: Floats) -> tuple[float, Floats]:
+        """The total load over the forecast's, and what each renewable could give, in kW.
 
-    def available_kw(self, states: Floats) -> Floats:
-        """What each renewable could give."""
+        Output that lies outside a rating is taken off the load, so that the generators' part stays the same.
+        """
+        own, fitted_kw = self._grid.points, self._available_kw(state)
+        load_kw = self._grid.base_kva * own.load_scale[0] * own.load_p[0]
+        output_kw = fitted_kw.clip(0.0, self._rated_kw)
+        excess_kw = (np.minimum(fitted_kw, self._cap_kw) - np.minimum(output_kw, self._cap_kw)).sum()
+        total_kw = self._load_factors(state[np.newaxis])[0] @ load_kw - excess_kw
+        return max(float(total_kw / (load_kw.sum() or 1.0)), 0.0), output_kw
+
+    def _available_kw(self, states: Floats) -> Floats:
         return np.asarray(
             self._forecast_kw + _RENEWABLE * self._rated_kw * states[..., self._ends[2] : self._ends[3]]
         )
+
+    def is_possible(self, state: Floats, values: Floats) -> bool:
+        """Whether each renewable that has a reading in `values` stays about within its rating."""
+        shares, first = self._available_kw(state) / self._rated_kw, len(self.case.generators)
+        shares = shares[~np.isnan(values[first : first + len(shares), 0])]
+        return bool(((shares > -_BEYOND_RATING) & (shares < 1 + _BEYOND_RATING)).all())
 
     def _load_factors(self, states: Floats) -> Floats:
         return np.asarray((1 + _LOAD * states[:, :1]) * (1 + states[:, 2 : self._ends[2]] @ self._zones))
@@ -125,7 +138,7 @@ class MeterModel:
         """By state, unit and channel. A state without an equilibrium has NaN."""
         case, grid, own = self.case, self._grid, self._grid.points
         _, reactive, _, _, off_p, off_q, off_dump = np.split(states, self._ends[:-1], axis=1)
-        factors, available_kw = own.load_scale * self._load_factors(states), self.available_kw(states)
+        factors, available_kw = own.load_scale * self._load_factors(states), self._available_kw(states)
         output = np.minimum(available_kw, self._cap_kw) / grid.base_kva
         q_deviation = np.minimum(_OFF_SETTING + _OFF_VOLTAGE_PU / np.maximum(own.q_gain, 1e-9), 0.2)
         points = own._replace(
