@@ -191,8 +191,15 @@ class Campaign:
         for shown in ("measured_breach", "dead_grid"):
             chance = random.Random(self._chance.random())
             for _ in range(100):
+                settings = await self._plant_settings()
                 if await self._let_happen(grid.weather(chance.uniform(*grid.load_kw), chance)) == shown:
-                    await self._hear(shown)
+                    alerts = await self._hear(shown)
+                    if await self._plant_settings() != settings:
+                        # An expiry moved the grid, so the reports did not all show this trouble.
+                        continue
+                    self.history.trials.append({"shown": shown, "alerts": alerts})
+                    self.history.faults.append("wrong forecast")
+                    site.proxy.reports_left = None
                     if shown == "measured_breach":
                         return
                     break
@@ -200,7 +207,11 @@ class Campaign:
         await self._let_happen(self._forecast)
         site.proxy.reports_left = None
 
+    async def _plant_settings(self):
+        return plain(await self.site.plant("GetState", plant_pb2.GetStateRequest()))["settings"]
+
     async def _hear(self, shown):
+        """The alerts after five reports from each unit."""
         proxy = self.site.proxy
         proxy.reports_left = Counter(dict.fromkeys(self.site.agents, REPORTS_TO_AN_ALERT))
 
@@ -213,9 +224,7 @@ class Campaign:
         await self._until(is_spent, "the agents did not report")
         with suppress(StuckError):
             await self._until(is_alerted, "", timeout_s=5)
-        self.history.trials.append({"shown": shown, "alerts": sorted(await self.site.alerts_if_up())})
-        self.history.faults.append("wrong forecast")
-        proxy.reports_left = None
+        return sorted(await self.site.alerts_if_up())
 
     async def _is_heard(self):
         return all(unit.HasField("telemetry_time") for unit in (await self.site.status()).units)
