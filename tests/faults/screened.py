@@ -42,6 +42,16 @@ def every_state_was_screened(history):
             )
         return solved[key]
 
+    def expiries(step, unit, now):
+        """Real ones are rare, so a fallback is judged when it arrives: alone, and with the others."""
+        plan = step["plan_version"]
+        start = {each: before_plan.get((plan, each), setting) for each, setting in now.items()}
+        armed = {each for each, setting in step["settings"].items() if now[each] == setting}
+        for units in ({unit}, armed):
+            reverted = now | {each: step["fallbacks"][each] for each in units}
+            if fault := worsened(excess(step, start), excess(step, reverted)):
+                yield f"if version {step['version']} expired on {sorted(units)}, {fault}"
+
     for before, state in pairwise(history.states):
         if state["cause"] not in ("setting", "expiry"):
             continue
@@ -51,6 +61,9 @@ def every_state_was_screened(history):
         if sent.get(unit) != now[unit]:
             yield f"{unit} ran a setting as version {versions[unit]} that no step holds"
             continue
+        is_armed = step["fallbacks"][unit] != now[unit] and step["version"] >= newest["version"]
+        if is_armed and unit not in step["forecast"].get("unavailable", ()):
+            yield from expiries(step, unit, now)
         stays_off_the_bus = {_stage(was), _stage(now[unit])} <= {"stopped", "warming"}
         if now[unit] == was or stays_off_the_bus or (state["cause"] == "setting" and step["repeats"]):
             continue

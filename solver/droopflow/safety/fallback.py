@@ -13,6 +13,7 @@ from droopflow.physics.to_settings import anchored, settings_at
 from droopflow.physics.topology import topology_of
 from droopflow.safety.damping import Stability, own_gains
 from droopflow.safety.gains import gain_bounds
+from droopflow.safety.held import Held, held_cases
 from droopflow.safety.losses import Loss, check_losses, weaknesses
 from droopflow.safety.mixtures import Rule
 
@@ -58,7 +59,11 @@ def fallback_settings(
             settings = own_settings | settings_at(grid, pivoted).only(adjustable)
             if devices:
                 settings = _in_one_write(own_settings, settings, devices)
-                if not _may_revert(planned, apply_settings(planned, settings), stability):
+                # Rounded lines miss the operating point by a little, so their mixtures must be solved.
+                if settings == own_settings or not (
+                    stability.holds(own_gains(apply_settings(planned, settings)))
+                    and may_revert(planned, settings)
+                ):
                     continue
             reverted = to_grid(apply_settings(planned, settings))
             if weaknesses(planned, check_losses(reverted, topology)[0]) <= allowed:
@@ -76,14 +81,10 @@ def _in_one_write(planned: Settings, fallback: Settings, devices: Devices) -> Se
     return as_settings(new)
 
 
-def _may_revert(planned: Case, reverted: Case, stability: Stability) -> bool:
-    """Rounded lines miss the operating point by a little, so their mixtures must be solved."""
-    pairs = zip(by_unit(settings_of(planned)).items(), by_unit(settings_of(reverted)).values(), strict=True)
-    moved = {unit_id for (unit_id, old), new in pairs if old != new}
-    movers = np.array([unit_id in moved for unit_id in planned.unit_ids])
-    rule = Rule([planned], np.zeros(len(movers), dtype=np.bool_))
-    return (
-        bool(moved)
-        and stability.holds(own_gains(reverted))
-        and rule.allows(rule.grid.points, to_grid(reverted).points, movers)
-    )
+def may_revert(case: Case, fallbacks: Settings, held: Held | None = None) -> bool:
+    """Whether every mixture of the case's settings and these obeys the roll-out rule."""
+    old, new = by_unit(settings_of(case)), by_unit(fallbacks)
+    movers = np.array([unit_id in new and new[unit_id] != old[unit_id] for unit_id in case.unit_ids])
+    rule = Rule(held_cases(case, held), np.array([unit_id in (held or ()) for unit_id in case.unit_ids]))
+    reverted = to_grid(apply_settings(case, fallbacks)).points
+    return not movers.any() or rule.allows(rule.grid.points, reverted, movers)

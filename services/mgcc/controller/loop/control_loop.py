@@ -4,27 +4,26 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
 from droopflow.control.decision import Decision, NoSafePlanError
 from droopflow.control.situation import Situation
-from droopflow.control.staging import Step
 from droopflow.errors import DroopflowError, InfeasibleError
-from droopflow.model.settings import UnitSetting, by_unit
+from droopflow.model.settings import by_unit
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.intervals import Interval
 from mgcc.controller.loop.microgrid import Microgrid, Waiting
 from mgcc.controller.loop.planner import Proposal
+from mgcc.controller.loop.renewal import renew
 from mgcc.controller.loop.ride_through import mark_lost_ride_through
 from mgcc.controller.loop.sending import Rollout
 from mgcc.controller.loop.situation import situation_of
 from mgcc.controller.loop.watch import Watch
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import RETRY_S
-from mgcc.rpc.messages import forecast_message, setting_message, settings_messages
-from mgcc.rpc.schedules import storage_notices
+from mgcc.rpc.messages import forecast_message, setting_message
 from mgcc.v1 import controller_pb2 as api
 
 Outcome = tuple[api.IntervalState.ValueType, str]
@@ -176,7 +175,7 @@ class ControlLoop:
             return not self._options.advisory and (not grid.paused or target is not None)
 
         sends, rest_ends = may_send(), self._fleet.rest_ends()
-        rollout = self._rollout(lambda: may_send() == sends)
+        rollout = Rollout(self._fleet, grid.journal, self._options, lambda: may_send() == sends)
         held = [self._fleet.units[unit_id] for unit_id in situation.held]
         excuses = "; ".join(unit.excuse for unit in held if unit.expected and not unit.movable)
         grid.alerts.set("unit_held", excuses)
@@ -190,15 +189,16 @@ class ControlLoop:
                 grid.waiting = _waiting(now, refusal, rest_ends)
                 at = refusal.checked_at
                 checked = api.Plan(forecast=forecast_message(at), held=_held(situation)) if at else None
-                await self._renew(by_unit(refusal.remedies), checked)
+                if not await renew(grid, by_unit(refusal.remedies), checked) and checked:
+                    return None  # the load must still be shed, around whoever did not answer
             else:
-                await self._renew({})
+                await renew(grid, {})
             return outcome[0], "; ".join(filter(None, (outcome[1], excuses)))
         if proposal.plan.schedule:
             proposal.plan.schedule_time.FromDatetime(now)
         if not sends:
             await self._commit_plan(interval, situation, proposal, steps=0, advisory=True)
-            await self._renew({})
+            await renew(grid, {})
             return api.INTERVAL_STATE_ADVISED, "advisory mode" if self._options.advisory else "paused"
         if not await self._roll_out(interval, situation, proposal, rollout):
             return None
@@ -245,11 +245,8 @@ class ControlLoop:
         versions = await self._commit_plan(interval, situation, proposal, steps=len(steps), advisory=False)
         interval.message.state = api.INTERVAL_STATE_ROLLING_OUT
         with grid.metrics.rollout_seconds.labels(grid.id).time():
-            for step, version in zip(steps, versions, strict=False):
-                if not await rollout.send(
-                    step, version, versions[-1], proposal.plan.forecast, storage_notices(proposal.plan)
-                ):
-                    return False
+            if not await rollout.send_all(steps, versions, proposal.plan):
+                return False
         interval.message.acknowledged_unit_ids[:] = [
             key for key, unit in situation.units.items() if unit.movable
         ]
@@ -278,47 +275,6 @@ class ControlLoop:
         if interval.message.trigger != "forecast":
             interval.message.forecast.CopyFrom(plan.forecast)
         return versions
-
-    async def _renew(self, remedies: Mapping[str, UnitSetting], checked: api.Plan | None = None) -> None:
-        """Restart the timers of the settings in force, with their fallbacks, and send `remedies`.
-
-        If those change the grid, `checked` has the forecast and held units that they were screened for.
-        """
-        offers = {
-            unit.id: unit.holding.offers[0]
-            for unit in self._fleet.units.values()
-            if unit.movable and unit.holding.running_version and not unit.holding.fallback_in_force
-        }
-        if not (offers or remedies) or self._options.advisory:
-            return
-        step = Step(
-            {unit_id: offer.setting for unit_id, offer in offers.items()} | dict(remedies),
-            {unit_id: offer.fallback for unit_id, offer in offers.items()} | dict(remedies),
-            expires=True,
-        )
-        rollout = self._rollout(lambda: True)
-        records = self._grid.records
-        origin = (
-            await records.plan(max((offer.version for offer in offers.values()), default=0)) or api.Plan()
-        )
-        (version,) = self._fleet.reserve_versions(1)
-        plan = api.Plan(
-            version=version,
-            interval_id=self._grid.current.message.id if self._grid.current else 0,
-            settings=settings_messages(step.settings),
-            fallbacks=settings_messages(step.fallbacks),
-            forecast=(checked or origin).forecast,
-            held=checked.held if checked else {},
-            renewal=True,
-            schedule_time=origin.schedule_time if origin.storage_ends else None,
-            storage_ends=origin.storage_ends,
-        )
-        plan.create_time.GetCurrentTime()
-        await self._grid.journal.commit(records.put_fact(plan))
-        await rollout.send(step, version, version, plan.forecast, storage_notices(plan))
-
-    def _rollout(self, is_wanted: Callable[[], bool]) -> Rollout:
-        return Rollout(self._fleet, self._grid.journal, self._options, is_wanted)
 
     def _failed(self, reason: str) -> Outcome:
         self._grid.alerts.set("planning_failed", reason)

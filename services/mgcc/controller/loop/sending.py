@@ -1,6 +1,6 @@
 """Sending a plan: one version a step, each stored before it is sent and answered before the next."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from droopflow.control.staging import Step
 from mgcc.controller.loop.fault_points import reach
@@ -10,6 +10,7 @@ from mgcc.controller.options import LoopOptions
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import Journal
 from mgcc.rpc.messages import settings_messages
+from mgcc.rpc.schedules import storage_notices
 from mgcc.v1 import agent_pb2, grid_pb2
 from mgcc.v1 import controller_pb2 as api
 
@@ -45,6 +46,14 @@ class Rollout:
             and now.setting != start.setting
             for unit, start in self._unanswered
         )
+
+    async def send_all(self, steps: Sequence[Step], versions: range, plan: api.Plan) -> bool:
+        """Tell whether every unit has applied each of its steps."""
+        notices = storage_notices(plan)
+        for step, version in zip(steps, versions, strict=False):
+            if not await self.send(step, version, plan.version, plan.forecast, notices):
+                return False
+        return True
 
     async def send(
         self,

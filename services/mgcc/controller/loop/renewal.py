@@ -1,0 +1,60 @@
+"""Renewing the settings in force, and sending what helps where no plan is safe."""
+
+import asyncio
+from collections.abc import Mapping
+
+from droopflow.control.renewal import renewal_steps
+from droopflow.control.situation import Situation, UnitState
+from droopflow.control.staging import Step
+from droopflow.model.forecast import Forecast
+from droopflow.model.settings import UnitSetting
+from mgcc.controller.loop.microgrid import Microgrid
+from mgcc.controller.loop.sending import Rollout
+from mgcc.rpc.messages import read_message, settings_messages
+from mgcc.v1 import controller_pb2 as api
+
+
+async def renew(
+    grid: Microgrid, remedies: Mapping[str, UnitSetting], checked: api.Plan | None = None
+) -> bool:
+    """Restart the timers of the settings in force, and send `remedies`. Tell whether those were sent.
+
+    If they change the grid, `checked` has the forecast and held units that they were screened for.
+    """
+    offers = {
+        unit.id: unit.holding.offers[0]
+        for unit in grid.fleet.units.values()
+        if unit.movable and unit.holding.running_version and not unit.holding.fallback_in_force
+    }
+    if not (offers or remedies) or grid.options.advisory:
+        return True
+    in_force = Step(
+        {unit_id: offer.setting for unit_id, offer in offers.items()},
+        {unit_id: offer.fallback for unit_id, offer in offers.items()},
+    )
+    units = {
+        unit.id: UnitState(tuple(unit.holding.possible), movable=unit.id in offers)
+        for unit in grid.fleet.units.values()
+    }
+    rollout = Rollout(grid.fleet, grid.journal, grid.options, lambda: True)
+    found = await grid.records.plan(max((offer.version for offer in offers.values()), default=0))
+    origin = found or api.Plan()
+    situation = Situation(
+        case=grid.case, forecast=read_message(Forecast, origin.forecast, "forecast"), units=units
+    )
+    steps = await asyncio.to_thread(renewal_steps, situation, in_force, remedies, knows_forecast=bool(found))
+    versions = grid.fleet.reserve_versions(len(steps))
+    plan = api.Plan(
+        version=versions[-1],
+        interval_id=grid.current.message.id if grid.current else 0,
+        settings=settings_messages(steps[-1].settings),
+        fallbacks=settings_messages(steps[-1].fallbacks),
+        forecast=(checked or origin).forecast,
+        held=checked.held if checked else {},
+        renewal=True,
+        schedule_time=origin.schedule_time if origin.storage_ends else None,
+        storage_ends=origin.storage_ends,
+    )
+    plan.create_time.GetCurrentTime()
+    await grid.journal.commit(grid.records.put_fact(plan))
+    return await rollout.send_all(steps, versions, plan)
