@@ -18,7 +18,7 @@ from droopflow.model.grid import (
     Points,
 )
 from droopflow.physics.kernel.lanes import WIDTH, Lanes, Mask, Phasors, conj, norm, phasor, splat, sqrt
-from droopflow.physics.kernel.memory import get, get_phasor, put, read
+from droopflow.physics.kernel.memory import expect, get, get_phasor, put, read
 from droopflow.physics.kernel.response import Response
 from droopflow.physics.kernel.tables import (
     BRANCH_ROW,
@@ -102,7 +102,7 @@ def _add_devices(
                 work.nodes[node, _field_for_devices(work, node, field), lane] += sign * values[row, device]
 
 
-@step
+@inlined
 def read_loads(
     network: Network, tree: Ints, points: Points, rows: Rows, work: Work
 ) -> tuple[Lanes, Mask, Mask]:
@@ -115,6 +115,8 @@ def read_loads(
         bus = tree[node, BUS]
         load = scale * phasor(read(points.load_p, bus, rows), read(points.load_q, bus, rows))
         put(nodes, node, LOAD, load)
+        expect(points.load_p, node, rows)
+        expect(points.load_q, node, rows)
         work.marks[node, IS_GENERAL] = 0
         follows_voltage = buses[bus, P_EXPONENT] != 0.0 or buses[bus, Q_EXPONENT] != 0.0
         if follows_voltage or buses[bus, P_FREQUENCY] != 0.0 or buses[bus, Q_FREQUENCY] != 0.0:

@@ -30,6 +30,14 @@ def _slots(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]
     return [first, builder.gep(first, [_INDEX(1)])]
 
 
+def _fetch(builder: Any, address: Any, *, to_write: bool = False) -> None:
+    """Emit a prefetch into the second cache, which is harmless at any address."""
+    flags = map(ir.IntType(32), (int(to_write), 2, 1))
+    call_llvm(
+        builder, "prefetch.p0", ir.VoidType(), builder.bitcast(address, ir.IntType(8).as_pointer()), *flags
+    )
+
+
 def _get(typing_context: Any, table: Any, row: Any, field: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_slots(context, builder, signature, values)[0], align=8)
@@ -79,13 +87,28 @@ def _read(typing_context: Any, array: Any, column: Any, rows: Any) -> Any:
     return LANES(array, types.int64, rows), emit
 
 
+def _expect(typing_context: Any, array: Any, part: Any, rows: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        after = builder.add(*cgutils.unpack_tuple(builder, values[2]))
+        offset = builder.mul(values[1], _INDEX(WIDTH))
+        _fetch(builder, _address(context, builder, array, values[0], [after, offset]))
+
+    return types.void(array, types.int64, rows), emit
+
+
 def _write(typing_context: Any, array: Any, index: Any, rows: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         first, count = cgutils.unpack_tuple(builder, values[2])
         target = _address(context, builder, array, values[0], [values[1], first])
         used = builder.icmp_signed("<", _LANE_NUMBERS, broadcast(builder, count))
         arguments = values[3], builder.bitcast(target, VECTOR.as_pointer()), ir.IntType(32)(8), used
-        call_llvm(builder, f"masked.store.v{WIDTH}f64.p0", ir.VoidType(), *arguments)
+        # Without AVX-512, a masked store is microcoded on AMD processors.
+        with builder.if_else(builder.icmp_signed("==", count, _INDEX(WIDTH)), likely=True) as (whole, part):
+            with whole:
+                builder.store(*arguments[:2], align=8)
+                _fetch(builder, builder.gep(target, [_INDEX(2 * WIDTH)]), to_write=True)
+            with part:
+                call_llvm(builder, f"masked.store.v{WIDTH}f64.p0", ir.VoidType(), *arguments)
 
     return types.void(array, types.int64, rows, LANES), emit
 
@@ -98,6 +121,8 @@ put: Callable[..., None] = intrinsic(_put)
 # read(array, column, (first, count)) takes a block's rows of an input; one row serves every flow.
 # Spare lanes repeat the first row.
 read: Callable[..., Any] = intrinsic(_read)
+# expect(array, k, (first, count)) prefetches the kth cache line of the next block's rows: one to a column.
+expect: Callable[..., None] = intrinsic(_expect)
 # write(array, index, (first, count), value) fills array[index, first : first + count].
 write: Callable[..., None] = intrinsic(_write)
 

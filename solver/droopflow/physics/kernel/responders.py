@@ -62,7 +62,7 @@ def _site(work: Work, tree: Ints, unit: int, buses: Ints, device: int, rows: Row
             work.unit_node[unit] = -1
 
 
-@step
+@inlined
 def read_responders(network: Network, tree: Ints, points: Points, rows: Rows, work: Work) -> None:
     """Fill the last rows of the units."""
     count, sources, zero = network.responders.shape[0], points.renewable_p.shape[1], splat(0.0)

@@ -17,6 +17,7 @@ from droopflow.physics.kernel.memory import get_phasor, put
 from droopflow.physics.kernel.tables import ALPHA, BETA, BY_FREQUENCY, BY_SIGNAL, CONSTANT
 
 Response: TypeAlias = tuple[Phasors, Phasors, Phasors, Phasors, Phasors]
+_Matrix: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes]  # real, 2×2, by rows
 
 
 @inlined
@@ -46,12 +47,26 @@ def in_parallel(a: Response, b: Response) -> Response:
 
 
 @inlined
+def _as_matrix(alpha: Phasors, beta: Phasors) -> _Matrix:
+    return alpha.real + beta.real, beta.imag - alpha.imag, alpha.imag + beta.imag, alpha.real - beta.real
+
+
+@inlined
+def _plus_product(start: Phasors, a: _Matrix, x: Phasors) -> Phasors:
+    """In this order, each term is one fused multiply-add."""
+    return phasor(start.real + a[0] * x.real + a[1] * x.imag, start.imag + a[2] * x.real + a[3] * x.imag)
+
+
+@inlined
+def _by_adjugate(a: _Matrix, x: Phasors) -> Phasors:
+    return phasor(a[3] * x.real - a[1] * x.imag, a[0] * x.imag - a[2] * x.real)
+
+
+@inlined
 def apply_block(alpha: Phasors, beta: Phasors, x: Phasors) -> Phasors:
     """α·x + β·conj(x), as a real 2×2 product."""
-    return phasor(
-        (alpha.real + beta.real) * x.real + (beta.imag - alpha.imag) * x.imag,
-        (alpha.imag + beta.imag) * x.real + (alpha.real - beta.real) * x.imag,
-    )
+    a = _as_matrix(alpha, beta)
+    return phasor(a[0] * x.real + a[1] * x.imag, a[2] * x.real + a[3] * x.imag)
 
 
 @inlined
@@ -64,18 +79,17 @@ def behind_impedance(
     a switch of zero impedance is no special case.
     """
     alpha, beta, constant, by_frequency, by_signal = response
-    block_determinant = norm(alpha) - norm(beta)
-    product = alpha * z
-    determinant = 1.0 + 2.0 * product.real + norm(z) * block_determinant
+    a = _as_matrix(alpha, beta)
+    # The right-hand sides come first, so that the gap and the drift leave their registers early.
+    constant, by_frequency = _plus_product(constant, a, gap), _plus_product(by_frequency, a, -drift)
+    r, x = z.real, z.imag
+    pivot = 1.0 + a[0] * r + a[1] * x, a[1] * r - a[0] * x, a[2] * r + a[3] * x, 1.0 + a[3] * r - a[2] * x
+    determinant = pivot[0] * pivot[3] - pivot[1] * pivot[2]
     scale = 1.0 / determinant
-    inverse_alpha = scale * phasor(1.0 + product.real, -product.imag)
-    beta = scale * beta
-    inverse_beta = -(beta * conj(z))
-    alpha = scale * (alpha + block_determinant * conj(z))
-    constant = apply_block(inverse_alpha, inverse_beta, constant) + apply_block(alpha, beta, gap)
-    by_frequency = apply_block(inverse_alpha, inverse_beta, by_frequency) - apply_block(alpha, beta, drift)
+    alpha, beta = scale * (alpha + (a[0] * a[3] - a[1] * a[2]) * conj(z)), scale * beta
+    constant, by_frequency = scale * _by_adjugate(pivot, constant), scale * _by_adjugate(pivot, by_frequency)
     if with_signal:
-        by_signal = apply_block(inverse_alpha, inverse_beta, by_signal)
+        by_signal = scale * _by_adjugate(pivot, by_signal)
     return (alpha, beta, constant, by_frequency, by_signal), determinant
 
 
@@ -90,7 +104,8 @@ def through_ratio(response: Response, ratio: Phasors) -> Response:
 @inlined
 def current_after(response: Response, voltage_step: Phasors, f_step: Lanes, signal_step: Lanes) -> Phasors:
     alpha, beta, constant, by_frequency, by_signal = response
-    return constant + f_step * by_frequency + signal_step * by_signal + apply_block(alpha, beta, voltage_step)
+    start = constant + f_step * by_frequency + signal_step * by_signal
+    return _plus_product(start, _as_matrix(alpha, beta), voltage_step)
 
 
 @inlined

@@ -25,7 +25,7 @@ from droopflow.physics.kernel.tables import (
 from droopflow.physics.kernel.units import at_terminal
 
 
-@step
+@inlined
 def flat_start(network: Network, tree: Ints, work: Work) -> None:
     """Start from the voltages of the unloaded network."""
     put(work.nodes, 0, VOLTAGE, phasor(1.0, 0.0))

@@ -54,6 +54,7 @@ def eliminate(network: Network, tree: Ints, core_size: int, work: Work, f: Lanes
     for node in range(nodes.shape[0] - 1, core_size - 1, -1):
         parent, row = tree[node, PARENT], tree[node, BRANCH_ROW]
         gap = referred(branches, row, get_phasor(nodes, parent, VOLTAGE)) - get_phasor(nodes, node, VOLTAGE)
+        put(nodes, node, STEP, gap)
         drift = reactance_drift(branches[row, X], get_phasor(nodes, node, CURRENT))
         response, determinant = behind_impedance(
             node_response(network, tree, work, node, f, with_signal),
@@ -64,7 +65,6 @@ def eliminate(network: Network, tree: Ints, core_size: int, work: Work, f: Lanes
         )
         sign = where(determinant < 0.0, -sign, sign)
         put_response(nodes, node, response, with_signal)
-        put(nodes, node, STEP, gap)
         if has_ratio(branches, row):
             response = through_ratio(response, ratio_of(branches, row))
         if work.marks[parent, HAS_SUM]:

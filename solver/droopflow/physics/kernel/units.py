@@ -57,7 +57,7 @@ from droopflow.physics.kernel.tables import (
 )
 
 
-@step
+@inlined
 def read_units(
     network: Network, tree: Ints, members: Ints, points: Points, rows: Rows, limited: bool, work: Work
 ) -> None:
