@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from droopflow.control.outlook import Outlook
 from droopflow.control.staging import Step
-from droopflow.errors import InfeasibleError
+from droopflow.errors import DroopflowError, InfeasibleError
 from droopflow.model.case import Case
 from droopflow.model.forecast import Forecast
 from droopflow.model.settings import Settings
@@ -44,6 +44,10 @@ class Decision:
     outlook: Outlook = ()
     lasts_s: float | None = None
     awaited: frozenset[str] = frozenset()
+
+
+class MetersDisagreeError(DroopflowError):
+    """The powers fit no state, as when a bad meter hides among reports from both sides of a gust."""
 
 
 class NoSafePlanError(InfeasibleError):

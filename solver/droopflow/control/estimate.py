@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from droopflow.control.meter_model import MeterModel
+from droopflow.control.meter_model import FREQUENCY, VOLTAGE, MeterModel, P, Q
 from droopflow.model.case import Case, leaving_out
 from droopflow.model.forecast import Forecast, apply_forecast, with_load_times
 from droopflow.model.grid import Floats
@@ -23,7 +23,6 @@ _MOST_DEVIATIONS = 5.0
 _FEW_DEVIATIONS = 3.0
 # By channel, how far out a meter must be to be blamed. A wrong line can move Q far, and a voltage a little.
 _BLAMED_DEVIATIONS = (5.0, np.inf, 15.0, 5.0, 5.0)
-_P, _Q, _VOLTAGE, _FREQUENCY = range(4)  # channels
 _MOST_SUSPECTS = 10
 _MOST_ROUNDS, _SETTLED, _PROBE = 12, 1e-3, 1e-4
 _STRIDES = 0.5 ** np.arange(6)
@@ -99,19 +98,19 @@ def estimate_state(
         rejected=tuple(rejected),
         fits=fit.holds,
         powers_fit=powers_fit,
-        voltage_error_pu=float(np.abs(fit.misses * np.nan_to_num(deviations))[:, _VOLTAGE].max()),
+        voltage_error_pu=float(np.abs(fit.misses * np.nan_to_num(deviations))[:, VOLTAGE].max()),
     )
 
 
 def _by_powers(model: MeterModel, values: Floats, deviations: Floats, whole: _Fit) -> tuple[Floats, bool]:
     """The state, and whether the active powers fit it. To meet a wrong voltage, a fit would move the load."""
     values = values.copy()
-    values[:, [_Q, _VOLTAGE]] = np.nan
+    values[:, [Q, VOLTAGE]] = np.nan
     fit = _best_fit(model, values, deviations) or whole
-    if np.abs(fit.misses[:, [_P, _FREQUENCY]]).max() <= _MOST_DEVIATIONS:
+    if np.abs(fit.misses[:, [P, FREQUENCY]]).max() <= _MOST_DEVIATIONS:
         return fit.state, True
     # Units that are off their droop lines still tell the load by their powers.
-    values[:, _FREQUENCY] = np.nan
+    values[:, FREQUENCY] = np.nan
     return (_best_fit(model, values, deviations) or fit).state, False
 
 
@@ -122,7 +121,7 @@ def _without_one_meter(
 
     That takes three meters. A worse fit is never taken instead: it would blame a good meter.
     """
-    read = np.flatnonzero(~np.isnan(values[:, _P]))
+    read = np.flatnonzero(~np.isnan(values[:, P]))
     if len(read) < 3:
         return None
     if whole is not None:

@@ -14,9 +14,10 @@ from droopflow.physics.topology import topology_of
 
 # A reading has these channels, in this order.
 CHANNELS = ("p_kw", "q_kvar", "v_pu", "frequency_hz", "available_kw")
+P, Q, VOLTAGE, FREQUENCY, AVAILABLE = range(len(CHANNELS))
 # Standard deviations of a meter: of a power, as shares of the reading and of the rating; of the voltage; and
 # of the frequency, as a share of nominal.
-_OF_READING, _OF_RATING, _VOLTAGE_PU, _FREQUENCY = 0.01, 0.002, 0.003, 2e-4
+_OF_READING, _OF_RATING, _VOLTAGE_PU, _OF_NOMINAL = 0.01, 0.002, 0.003, 2e-4
 # Standard deviations of the site. The forecast is only a weak prior, since it is what may be wrong.
 _LOAD, _POWER_FACTOR, _ZONE, _RENEWABLE = 0.5, 0.2, 0.15, 0.5
 # How far a unit may run from its setting: as a share of its rating, and for Q also as an error of voltage.
@@ -67,8 +68,8 @@ class MeterModel:
             ],
             dtype=np.float64,
         )
-        values[[unit in readings and readings[unit].q_unread for unit in self.case.unit_ids], 1] = np.nan
-        values[:, 4] += np.where(
+        values[[unit in readings and readings[unit].q_unread for unit in self.case.unit_ids], Q] = np.nan
+        values[:, AVAILABLE] += np.where(
             [unit_id in {each.id for each in self.case.renewables} for unit_id in self.case.unit_ids],
             0,
             np.nan,
@@ -76,18 +77,18 @@ class MeterModel:
         deviations = (
             _OF_READING * np.abs(values) + _OF_RATING * np.maximum(self._ratings_kva, 1e-3)[:, np.newaxis]
         )
-        deviations[:, 2:4] = _VOLTAGE_PU, _FREQUENCY * self.case.frequency_hz
+        deviations[:, [VOLTAGE, FREQUENCY]] = _VOLTAGE_PU, _OF_NOMINAL * self.case.frequency_hz
         return values, deviations
 
     def first_guess(self, values: Floats) -> Floats:
         """The state in which the renewables give what they read, and the load is what all units add up to."""
         case, state, units = self.case, np.zeros(self.size), len(self.case.generators)
-        p_kw, sources = values[:, 0].copy(), slice(units, units + len(case.renewables))
+        p_kw, sources = values[:, P].copy(), slice(units, units + len(case.renewables))
         # A source at its cap could give anything above it.
         read_kw = np.where(
             p_kw[sources] < 0.99 * self._cap_kw, p_kw[sources], np.maximum(p_kw[sources], self._forecast_kw)
         )
-        available_kw = np.where(np.isnan(values[sources, 4]), read_kw, values[sources, 4])
+        available_kw = np.where(np.isnan(values[sources, AVAILABLE]), read_kw, values[sources, AVAILABLE])
         state[self._ends[2] : self._ends[3]] = np.nan_to_num(available_kw - self._forecast_kw) / (
             _RENEWABLE * self._rated_kw
         )
@@ -128,7 +129,7 @@ class MeterModel:
     def is_possible(self, state: Floats, values: Floats) -> bool:
         """Whether each renewable that has a reading in `values` stays about within its rating."""
         shares, first = self._available_kw(state) / self._rated_kw, len(self.case.generators)
-        shares = shares[~np.isnan(values[first : first + len(shares), 0])]
+        shares = shares[~np.isnan(values[first : first + len(shares), P])]
         return bool(((shares > -_BEYOND_RATING) & (shares < 1 + _BEYOND_RATING)).all())
 
     def _load_factors(self, states: Floats) -> Floats:

@@ -43,7 +43,8 @@ class Caution:
 class Situation:
     """`units` has those that are available, by id; the forecast names the others as unavailable.
 
-    With `readings`, they replace the forecast's load and output. With `target`, nothing is searched.
+    With `readings`, they replace the forecast's load and output; if they disagree and the caller
+    `may_read_again`, it is asked to. With `target`, nothing is searched.
     `ahead` has the later forecasts, each with the seconds until it starts, and `outlook` what is left of the
     last decision's. If only time has passed since that, it is `on_schedule`. A forecast that is `coming`
     starts before another plan could be rolled out, so the settings should hold it too.
@@ -53,6 +54,7 @@ class Situation:
     forecast: Forecast
     units: Mapping[str, UnitState]
     readings: Mapping[str, Measurement] | None = None
+    may_read_again: bool = False
     target: Settings | None = None
     tripped: Mapping[str, UnitState] = field(default_factory=dict)
     ahead: tuple[tuple[float, Forecast], ...] = ()

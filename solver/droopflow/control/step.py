@@ -18,7 +18,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from droopflow.control.decision import Decision, NoSafePlanError, Policy
+from droopflow.control.decision import Decision, MetersDisagreeError, NoSafePlanError, Policy
 from droopflow.control.estimate import estimate_state
 from droopflow.control.handover import plan_handover
 from droopflow.control.look_ahead import look_ahead
@@ -44,6 +44,8 @@ def decide(situation: Situation, policy: Policy, executor: Executor | None = Non
     began = time.monotonic()
     if situation.readings is not None:
         estimate = estimate_state(situation.case, situation.forecast, situation.start, situation.readings)
+        if situation.may_read_again and not estimate.powers_fit:
+            raise MetersDisagreeError("the meters disagree")
         situation = replace(situation, forecast=estimate.forecast)
     if situation.caution is not None and situation.target is None:
         with suppress(InfeasibleError):

@@ -273,3 +273,29 @@ async def test_devices_that_never_had_meters_show_no_dead_grid():
         await mgcc.play()
         await asyncio.sleep(0.5)
         assert await raised(mgcc) == []
+
+
+@in_loop
+async def test_readings_from_both_sides_of_a_gust_are_taken_again_before_a_plan_rests_on_them():
+    plant = Plant(ISLAND)
+    plant.set_conditions(CALM)
+    async with open_plant(plant, ANY_PORT) as address, open_async_channel(address) as channel:
+        devices = {unit_id: Spoilable(channel, unit_id) for unit_id in UNITS}
+        devices["G1"].spoil = lambda read: read.replace(p_kw=read.p_kw / 1000)
+        devices["G2"].spoil = lambda read: read.replace(p_kw=read.p_kw * 0.7, frequency_hz=50.1)
+        with DispatchPlanner(None, SearchOptions(budget=500), deadline_s=60) as planner:
+            plan = planner.plan
+
+            async def after_which_the_gust_is_over(situation, **options):
+                devices["G2"].spoil = None
+                await asyncio.sleep(0.05)  # for a report that is under way
+                return await plan(situation, **options)
+
+            planner.plan = after_which_the_gust_is_over
+            async with (
+                controller((ISLAND, planner), telemetry_period_s=0.5) as mgcc,
+                agents(mgcc.address, devices, period_s=0.1),
+            ):
+                await eventually(lambda: mgcc.history("plan"))
+                first = (await mgcc.history("plan"))[0]
+    assert first.forecast.load_kw == pytest.approx(CALM.load_kw, rel=0.02)

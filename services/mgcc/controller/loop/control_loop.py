@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from droopflow.control.decision import Decision, NoSafePlanError
+from droopflow.control.decision import Decision, MetersDisagreeError, NoSafePlanError
 from droopflow.control.situation import Situation
 from droopflow.errors import DroopflowError, InfeasibleError
 from droopflow.model.settings import by_unit
@@ -143,11 +143,17 @@ class ControlLoop:
                 unit.benched = False
         # Each failed attempt benches a unit, unless agents keep coming and going.
         for _ in range(len(self._fleet.units) + 2):
-            if outcome := await self._attempt(interval):
+            try:
+                outcome = await self._attempt(interval, may_read_again=True)
+            except MetersDisagreeError:
+                # Only once: on a site that differs from its model, they always will.
+                self._fleet.outdate_readings()
+                outcome = await self._attempt(interval, may_read_again=False)
+            if outcome:
                 return outcome
         return self._failed("the units kept changing during the roll-out")
 
-    async def _attempt(self, interval: Interval) -> Outcome | None:
+    async def _attempt(self, interval: Interval, *, may_read_again: bool) -> Outcome | None:
         """Plan around the units as they are and send that. None means that it must be done again."""
         grid = self._grid
         target = await grid.records.plan(interval.rollback_version) if interval.rollback_version else None
@@ -167,6 +173,7 @@ class ControlLoop:
         situation = situation_of(grid, rollback_to=target)
         if situation is None or (interval.rollback_version and target is None):
             return self._failed("the telemetry or the plan that it was to start from is gone")
+        situation = replace(situation, may_read_again=may_read_again)
         if is_only_time and not any(unit.failed for unit in situation.units.values()):
             is_on_schedule = bool(situation.ahead) or triggers != {"schedule"}
             situation = replace(situation, on_schedule=is_on_schedule)
@@ -222,6 +229,8 @@ class ControlLoop:
             shed_kw = error.shed_kw if isinstance(error, NoSafePlanError) else 0.0
             fault = str(error) or "no safe plan was found"
             result = (api.INTERVAL_STATE_INFEASIBLE, fault), error
+        except MetersDisagreeError:
+            raise
         except (TimeoutError, DroopflowError) as error:
             return self._failed(str(error)), error
         except Exception as error:

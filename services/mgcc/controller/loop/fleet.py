@@ -83,6 +83,11 @@ class Fleet:
                     await self._heard.wait()
         return condition()
 
+    def outdate_readings(self) -> None:
+        """Have `wait_for_meters` wait for each unit's next report."""
+        for unit in self.units.values():
+            unit.is_outdated = True
+
     async def wait_for_meters(self, timeout_s: float) -> None:
         """Until every connected unit has reported, and has done so since any unit last changed."""
         units = self.units.values()
@@ -182,7 +187,7 @@ class Fleet:
         if not holding.learn(version, fallback_in_force):
             return False
         if holding.offers[0].setting != before:
-            self._outdate_readings()
+            self.outdate_readings()
         answered_late = unit.benched and version == holding.desired_version
         if answered_late:
             unit.benched = False
@@ -205,7 +210,7 @@ class Fleet:
         unanswered = [] if was_reset else [each for each in holding.offers if each.version > running.version]
         in_force = running.expired() if fallback_in_force else running
         if in_force.setting != holding.offers[0].setting:
-            self._outdate_readings()
+            self.outdate_readings()
         holding.offers = [in_force, *unanswered]
         holding.running_version, holding.fallback_in_force = running.version, fallback_in_force
         holding.ever_connected = True
@@ -224,13 +229,9 @@ class Fleet:
             return False
         unit.holding.tripped = tripped
         self.surprises += 1
-        self._outdate_readings()
+        self.outdate_readings()
         self._replan("trip")
         return True
-
-    def _outdate_readings(self) -> None:
-        for unit in self.units.values():
-            unit.is_outdated = True
 
     def _record(self, unit: Unit, version: int = 0, refusal: str = "") -> None:
         unit.holding.record.see(unit.holding.offers[0].setting, unit.holding.tripped, self._clock)

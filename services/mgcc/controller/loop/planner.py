@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
-from droopflow.control.decision import Decision, Policy
+from droopflow.control.decision import Decision, MetersDisagreeError, Policy
 from droopflow.control.situation import Situation, units_on
 from droopflow.control.step import decide
 from droopflow.errors import DroopflowError
@@ -146,7 +146,7 @@ class DispatchPlanner:
             return decide(situation, policy, executor)
         finally:
             # A search that finds no plan has also shown that the cluster works.
-            if executor is not None and not isinstance(sys.exception(), ClusterError):
+            if executor is not None and not isinstance(sys.exception(), ClusterError | MetersDisagreeError):
                 self.cluster_fault = ""
             self.ray_workers = _count_workers(executor)
 
