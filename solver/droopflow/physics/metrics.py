@@ -14,6 +14,7 @@ from droopflow.physics.kernel import tables
 
 # Keeps the inverse finite at the nose of the voltage curve.
 _LEAST_VSI = 1e-9
+_FREQUENCY_ROUND_OFF = 1e-12
 
 
 def _fuel_for_power(unit: Generator, p: Any, rating: Any) -> Any:
@@ -54,6 +55,12 @@ def _max_voltage_error(grid: Grid, flows: Flows) -> Floats:
     return np.maximum(flows.most(tables.V_MAX) - 1, 1 - flows.least(tables.V_MIN))
 
 
+def _frequency_deviation(grid: Grid, flows: Flows) -> Floats:
+    """Plans that all hold the nominal frequency must not be ranked, or polished, by their round-off."""
+    deviation = np.abs(1 - flows.frequency).max(axis=1)
+    return np.where(deviation < _FREQUENCY_ROUND_OFF, 0.0, deviation)
+
+
 METRICS: dict[str, Callable[[Grid, Flows], Floats]] = {
     "fuel": _fuel,
     "loss_kw": lambda grid, flows: grid.base_kva * flows.total(tables.LOSS_P),
@@ -64,7 +71,7 @@ METRICS: dict[str, Callable[[Grid, Flows], Floats]] = {
     ),
     "max_voltage_error": _max_voltage_error,
     "voltage_deviation": lambda grid, flows: np.abs(1 - flows.summary[0, tables.V_FIRST]),
-    "frequency_deviation": lambda grid, flows: np.abs(1 - flows.frequency).max(axis=1),
+    "frequency_deviation": _frequency_deviation,
 }
 
 

@@ -34,6 +34,13 @@ PAPER_PLANS = {
 }
 
 
+def test_round_off_in_the_frequency_puts_no_plan_on_the_front():
+    result = place_dump_load(
+        load_case("island33"), droop="free", screened=False, options=SearchOptions(budget=3000)
+    )
+    assert {plan.metrics["frequency_deviation"] for plan in result.front} == {0.0}
+
+
 @pytest.mark.parametrize("name", ["69-s1", "69-voltage", "69-both", "118-s2", "69-free", "69-one-site"])
 def test_meets_the_papers_targets(name):
     experiment = BY_NAME[f"dump-{name}"]
