@@ -58,6 +58,23 @@ def test_a_constraint_that_nothing_moves_does_not_block():
     assert outcome.found.objectives[0, 0] == pytest.approx(-(2**0.5), abs=1e-5)
 
 
+def test_it_gives_up_where_no_step_helps():
+    class Misleading:
+        """Its tangent points uphill, as one may at a kink."""
+
+        space = box([0.0] * 3, [1.0] * 3)
+
+        def evaluate(self, candidates):
+            return Evaluation(1 + candidates.sum(axis=1, keepdims=True), np.zeros((len(candidates), 0)))
+
+        def evaluate_with(self, candidates, effort):
+            rows = 2 * candidates[:1] - candidates if effort == "near" else candidates
+            return self.evaluate(rows)
+
+    outcome = polish(Misleading(), [0.5] * 3)
+    assert (outcome.found.objectives[0, 0], outcome.evaluations < 60) == (2.5, True)
+
+
 def test_far_constraints_are_left_out_until_one_is_stepped_over(monkeypatch):
     def terms(x):  # two hundred near limits lie behind the start, and the one that binds lies far ahead
         return [-x[:, 0]], [np.linspace(0, 0.09, 200) - x, x[:, 0] - 0.9]

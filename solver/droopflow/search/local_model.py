@@ -15,6 +15,8 @@ RESTORING_STEPS = 5
 _CLIFF = 100.0  # a hundred gross breaches
 _NEAREST_PER_VARIABLE = 2
 _GRADIENTS_TO_SPARE = 8
+# After so many, SLSQP's line search gives up, and takes its last trial however bad.
+_TRIALS_OF_A_FAILURE = 11
 
 
 def polished_variables(space: Space) -> NDArray[np.intp]:
@@ -40,6 +42,7 @@ class LocalModel:
         self._cached = (b"", np.empty(0))
         self._foreseen = (b"", np.empty((0, 0)))  # the slopes at a trial
         self._trials, self._first_trial_was_taken = 0, True
+        self.failed_steps = 0  # in a row
         self.best: Population | None = None
         self.spent = 0
         # The last iterate, with its values and their Jacobian.
@@ -52,7 +55,7 @@ class LocalModel:
         self._allowed, self._deadline = self._allowed + RESTORING_STEPS, np.inf
 
     def start_again(self, point: Floats) -> None:
-        self.point, self.slopes = point, np.empty((0, 0))
+        self.point, self.slopes, self.failed_steps = point, np.empty((0, 0)), 0
 
     def values_at(self, point: Floats) -> Floats:
         if (key := point.tobytes()) != self._cached[0]:
@@ -76,6 +79,7 @@ class LocalModel:
         if not self.slopes.size or (point != self.point).any():
             self.slopes = self._foreseen[1] if point.tobytes() == self._foreseen[0] else self._tangent(point)
             self.point, self.values = point.copy(), self.values_at(point)
+            self.failed_steps = (self.failed_steps + 1) * (self._trials >= _TRIALS_OF_A_FAILURE)
             self._trials, self._first_trial_was_taken = 0, self._trials <= 1
         return self.slopes
 

@@ -28,6 +28,8 @@ _MOST_SLSQP_VARIABLES = 60
 # than this share of the objective.
 _STEPS_OF_A_STALL, _STALL, _SLIGHT_BREACH = 6, 1e-6, 2e-4
 _GROSS_BREACH = 1e-2
+# It also goes on where no step helps, as at a breach that cannot be mended from this start.
+_MOST_FAILED_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,8 @@ def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_]) -> bool:
     def gradient(point: Floats) -> Floats:
         watch_hidden(point)
         scaled: Floats = model.slopes_at(point)[0] / scale
+        if model.failed_steps >= _MOST_FAILED_STEPS:
+            raise _Stalled
         if model.values[1:].max(initial=0.0) > _SLIGHT_BREACH:
             recent.clear()
         recent.append(float(model.values[0]))
