@@ -16,13 +16,14 @@ from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import map_coordinates
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import splu
 
+from droopflow.compiler import entry, inlined
 from droopflow.errors import InputError
 from droopflow.model.grid import Floats, Ints, Points, R, X
 from droopflow.physics.batch import solve_batch
+from droopflow.physics.kernel.memory import of_flow
 from droopflow.physics.stability.model import linearise
 from droopflow.safety.damping import IDEAL_MARGIN
 from droopflow.studies.common.placement import Placement
@@ -49,7 +50,7 @@ class Spacing:
             for each in self._topology.islands
         ]
         pairs = [pair for units in sources for pair in combinations(units, 2)]
-        self.pairs: Ints = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        self.pairs: Ints = np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
         reachable = [slot.buses for slot in placement.slots if slot.table == "generators"]
         sites = np.unique(np.concatenate([self._grid.points.unit_bus[0], *reachable]))
         if len(sites) > MOST_SITES:
@@ -59,28 +60,19 @@ class Spacing:
             )
         self._site_of_bus = np.searchsorted(sites, np.arange(len(self._grid.bus_index)))
         self._between = self._impedances(sites)
+        self._output = self._grid.network.output_impedance @ [1, 1j]
         case = self._grid.case
         corner = float(np.mean([unit.power_filter_rad_s for unit in case.generators]))
         self._log_limits = _log_limits(math.tau * case.frequency_hz / corner)
 
     def strains(self, points: Points) -> Floats:
         """A row for each flow and a column for each pair. A pair on its own is unstable above 1."""
-
-        def in_series(on_own_rating: NDArray[np.inexact]) -> NDArray[np.inexact]:
-            return np.asarray((on_own_rating / points.rating)[:, self.pairs].sum(axis=1))
-
-        first, second = (self._site_of_bus[points.unit_bus[:, units]] for units in self.pairs)
-        z = self._between[first, second] + in_series(self._grid.network.output_impedance @ [1, 1j])
-        z, m, n = np.broadcast_arrays(z, in_series(points.p_gain), in_series(points.q_gain))
-        at = [
-            np.interp(value, axis, np.arange(len(axis)))
-            for value, axis in (
-                (np.angle(z), _ANGLES),
-                (np.log(np.maximum(n, 1e-12) / np.maximum(m, 1e-12)), _LOG_RATIOS),
-            )
-        ]
-        limit = np.exp(map_coordinates(self._log_limits, at, order=1, mode="nearest"))
-        return np.asarray(m / (limit * np.where(np.abs(z) > _JOINED, np.abs(z), np.inf)))
+        arrays = (points.rating, points.p_gain, points.q_gain)
+        sites = self._site_of_bus[points.unit_bus]
+        strains = np.empty((max(map(len, (sites, *arrays))), self.pairs.shape[1]))
+        units = tuple(np.array(each, dtype=np.float64, order="C") for each in arrays)
+        _fill_strains(self.pairs, sites, units, self._output, self._between, self._log_limits, strains)
+        return strains
 
     def allowance(self, samples: Points) -> float:
         """The strain at which nine in ten samples, with gains scaled to it, have the screen's margin."""
@@ -107,6 +99,43 @@ class Spacing:
         mutual = np.array([factors.solve(np.eye(1, count, site)[0])[sites] for site in sites.tolist()])
         own = mutual.diagonal()
         return np.asarray(own[:, np.newaxis] + own - 2 * mutual, dtype=np.complex64)
+
+
+@inlined
+def _cell(value: float, axis: Floats) -> tuple[int, float]:
+    """The interval of an even axis that is nearest to the value, and how far along it that lies."""
+    place = (value - axis[0]) / (axis[1] - axis[0])
+    place = min(place, len(axis) - 1.0) if place > 0 else 0.0
+    index = min(int(place), len(axis) - 2)
+    return index, place - index
+
+
+@entry
+def _fill_strains(
+    pairs: Ints,
+    sites: Ints,
+    units: tuple[Floats, ...],
+    output: NDArray[np.complex128],
+    between: NDArray[np.complex64],
+    log_limits: Floats,
+    strains: Floats,
+) -> None:
+    rating, p_gain, q_gain = units
+    for flow in range(len(strains)):
+        site = sites[flow if len(sites) > 1 else 0]
+        for pair in range(pairs.shape[1]):
+            z, m, n = complex(between[site[pairs[0, pair]], site[pairs[1, pair]]]), 0.0, 0.0
+            for unit in (pairs[0, pair], pairs[1, pair]):
+                per_rating = 1 / of_flow(rating, flow, unit)
+                z += output[unit] * per_rating
+                m += of_flow(p_gain, flow, unit) * per_rating
+                n += of_flow(q_gain, flow, unit) * per_rating
+            row, down = _cell(math.atan2(z.imag, z.real), _ANGLES)
+            column, along = _cell(math.log(max(n, 1e-12) / max(m, 1e-12)), _LOG_RATIOS)
+            upper = (1 - along) * log_limits[row, column] + along * log_limits[row, column + 1]
+            lower = (1 - along) * log_limits[row + 1, column] + along * log_limits[row + 1, column + 1]
+            limit = math.exp((1 - down) * upper + down * lower)
+            strains[flow, pair] = m / (limit * abs(z)) if abs(z) > _JOINED else 0.0
 
 
 @cache
