@@ -117,6 +117,13 @@ def test_the_screen_overrules_an_estimate_that_no_plan_meets(monkeypatch):
     assert screen_case(site(load_case("island33"), options=QUICK).chosen.case).safe
 
 
+def test_a_loss_that_no_siting_survives_costs_neither_the_front_nor_the_other_losses():
+    options = SearchOptions(budget=6000)
+    result = site(load_case("operation33"), objectives=("fuel", "loss_kw"), options=options)
+    assert len(result.front) > 10
+    assert all(set(plan.screening.fatal_losses) == {"G1", "G2", "G3"} for plan in result.front)
+
+
 def test_a_lone_generator_moves_towards_the_load():
     case = three_units().replace(generators=[{"id": "G", "bus": "1", "s_max_kva": 6000}])
     assert site(case, objectives=["loss_kw"], options=QUICK).chosen.details["sites"][0]["bus"] == "6"

@@ -30,6 +30,7 @@ class Front(NamedTuple):
     candidates: Floats
     plans: tuple[Plan, ...]
     chosen: Plan
+    is_makeshift: bool = False  # the plan nearest to surviving the losses of its terms, and so not the best
 
     @property
     def fatal_losses(self) -> set[str]:
@@ -118,7 +119,7 @@ def _search(free: Front, searches: Searches, given_up: set[str], may_give_up: se
     terms = replace(free.terms, caps_of=None if required else case)
     watched, swung = set[str](), set[str]()
     for _ in range(_MOST_SEARCHES):
-        if best.fatal_losses <= given_up or searches.stopped:
+        if _is_final(best, given_up) or searches.stopped:
             break
         failing = last.fatal_losses - given_up
         settles_badly = {unit for unit, breach in _breaches(last.chosen.case, failing).items() if breach > 0}
@@ -128,7 +129,7 @@ def _search(free: Front, searches: Searches, given_up: set[str], may_give_up: se
             if required or not worst:
                 break
             given_up = given_up | worst
-            if best.fatal_losses <= given_up:
+            if _is_final(best, given_up):
                 break
         watched, swung = (watched | failing) - given_up, (swung | swings_badly) - given_up
         terms = replace(terms, losses=tuple(sorted(watched)), swings=tuple(sorted(swung)))
@@ -138,8 +139,12 @@ def _search(free: Front, searches: Searches, given_up: set[str], may_give_up: se
     return best
 
 
-def _shortfall(front: Front, may_give_up: set[str]) -> tuple[int, int]:
-    return len(front.fatal_losses - may_give_up), len(front.fatal_losses)
+def _is_final(front: Front, given_up: set[str]) -> bool:
+    return front.fatal_losses <= given_up and not front.is_makeshift
+
+
+def _shortfall(front: Front, may_give_up: set[str]) -> tuple[int, int, bool]:
+    return len(front.fatal_losses - may_give_up), len(front.fatal_losses), front.is_makeshift
 
 
 def _breaches(case: Case, units: set[str]) -> dict[str, float]:

@@ -175,7 +175,11 @@ class _Searches:
             kept = [k for k, plan in enumerate(plans) if not terms or plan.screening.safe_until_a_loss]
             if feasible and kept:
                 front = tuple(plans[k] for k in kept)
-                return Front(terms, found.candidates[kept], front, front[self.pick(found.objectives[kept])])
+                chosen = front[self.pick(found.objectives[kept])]
+                missed = set(terms.losses if terms else ()).intersection(chosen.screening.fatal_losses)
+                return Front(
+                    terms, found.candidates[kept], front, chosen, bool(missed and found.violation[0] > 0)
+                )
             if not feasible or share is None or terms is None or terms.window == CALM or self.stopped:
                 break
             start, terms = found.candidates, replace(terms, window=terms.window.narrowed(share))
