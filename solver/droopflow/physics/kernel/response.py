@@ -58,11 +58,6 @@ def _plus_product(start: Phasors, a: _Matrix, x: Phasors) -> Phasors:
 
 
 @inlined
-def _by_adjugate(a: _Matrix, x: Phasors) -> Phasors:
-    return phasor(a[3] * x.real - a[1] * x.imag, a[0] * x.imag - a[2] * x.real)
-
-
-@inlined
 def apply_block(alpha: Phasors, beta: Phasors, x: Phasors) -> Phasors:
     """α·x + β·conj(x), as a real 2×2 product."""
     a = _as_matrix(alpha, beta)
@@ -79,17 +74,20 @@ def behind_impedance(
     a switch of zero impedance is no special case.
     """
     alpha, beta, constant, by_frequency, by_signal = response
-    a = _as_matrix(alpha, beta)
-    # The right-hand sides come first, so that the gap and the drift leave their registers early.
-    constant, by_frequency = _plus_product(constant, a, gap), _plus_product(by_frequency, a, -drift)
-    r, x = z.real, z.imag
-    pivot = 1.0 + a[0] * r + a[1] * x, a[1] * r - a[0] * x, a[2] * r + a[3] * x, 1.0 + a[3] * r - a[2] * x
-    determinant = pivot[0] * pivot[3] - pivot[1] * pivot[2]
+    block_determinant = norm(alpha) - norm(beta)
+    product = alpha * z
+    determinant = 1.0 + 2.0 * product.real + norm(z) * block_determinant
     scale = 1.0 / determinant
-    alpha, beta = scale * (alpha + (a[0] * a[3] - a[1] * a[2]) * conj(z)), scale * beta
-    constant, by_frequency = scale * _by_adjugate(pivot, constant), scale * _by_adjugate(pivot, by_frequency)
+    inverse_alpha = scale * phasor(1.0 + product.real, -product.imag)
+    beta = scale * beta
+    inverse_beta = -(beta * conj(z))
+    alpha = scale * (alpha + block_determinant * conj(z))
+    # The gap meets the new block. Inverting after A·gap is cheaper, but a stiff unit's huge A then cancels.
+    seen = _as_matrix(alpha, beta)
+    constant = _plus_product(apply_block(inverse_alpha, inverse_beta, constant), seen, gap)
+    by_frequency = _plus_product(apply_block(inverse_alpha, inverse_beta, by_frequency), seen, -drift)
     if with_signal:
-        by_signal = scale * _by_adjugate(pivot, by_signal)
+        by_signal = apply_block(inverse_alpha, inverse_beta, by_signal)
     return (alpha, beta, constant, by_frequency, by_signal), determinant
 
 

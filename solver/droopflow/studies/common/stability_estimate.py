@@ -60,7 +60,7 @@ class Spacing:
             )
         self._site_of_bus = np.searchsorted(sites, np.arange(len(self._grid.bus_index)))
         self._between = self._impedances(sites)
-        self._output = self._grid.network.output_impedance @ [1, 1j]
+        self._output = np.asarray(self._grid.network.output_impedance @ [1, 1j], dtype=np.complex128)
         case = self._grid.case
         corner = float(np.mean([unit.power_filter_rad_s for unit in case.generators]))
         self._log_limits = _log_limits(math.tau * case.frequency_hz / corner)
