@@ -124,6 +124,14 @@ def test_an_overload_on_the_way_is_caught_though_both_ends_are_safe():
     assert "held at the start" in breach
 
 
+def test_a_fallback_that_would_overload_its_unit_is_caught_though_it_never_came_into_force():
+    planted = sound()
+    step = planted.entries("step")[-1]
+    step["fallbacks"] = deepcopy(step["fallbacks"])
+    step["fallbacks"]["G2"]["droop"]["p0_kw"] = 1000
+    assert "if version 3 expired on ['G2']" in check(planted)[UNSCREENED][0]
+
+
 def test_a_breach_that_was_there_at_the_start_may_stay_but_not_grow():
     # At this load every generator starts below its least power.
     assert check(history(("G2", 0), load_kw=1200))[UNSCREENED] == []

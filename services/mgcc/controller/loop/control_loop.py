@@ -196,6 +196,8 @@ class ControlLoop:
                 grid.waiting = _waiting(now, refusal, rest_ends)
                 at = refusal.checked_at
                 checked = api.Plan(forecast=forecast_message(at), held=_held(situation)) if at else None
+                if checked and not self._is_as_screened(situation):
+                    return None
                 if not await renew(grid, by_unit(refusal.remedies), checked) and checked:
                     return None  # the load must still be shed, around whoever did not answer
             else:
@@ -284,6 +286,15 @@ class ControlLoop:
         if interval.message.trigger != "forecast":
             interval.message.forecast.CopyFrom(plan.forecast)
         return versions
+
+    def _is_as_screened(self, situation: Situation) -> bool:
+        """Whether each unit that could be moved still can, and has not reverted meanwhile."""
+        units = self._fleet.units
+        return all(
+            units[unit_id].movable and units[unit_id].holding.possible[0] == state.possible[0]
+            for unit_id, state in situation.units.items()
+            if state.movable
+        )
 
     def _failed(self, reason: str) -> Outcome:
         self._grid.alerts.set("planning_failed", reason)
