@@ -13,8 +13,8 @@ from tests.search import problems
 from tests.search.problems import Formula, box
 
 
-def polish(problem, start, evaluations=4000, weights=(1.0,), ceilings=None):
-    job = Polish(np.array(start, float), np.array(weights), evaluations, ceilings)
+def polish(problem, start, evaluations=4000, weights=(1.0,)):
+    job = Polish(np.array(start, float), np.array(weights), evaluations)
     return Host(problem, {}).run([job], math.inf)[0]
 
 
@@ -99,6 +99,16 @@ def test_a_run_that_leaps_into_a_dead_end_goes_on_from_its_best_point_in_short_s
 
     outcome = polish(Formula(box([0], [1]), terms), [0.05])
     assert outcome.found.candidates[0] == pytest.approx([0.4], abs=1e-5)
+    assert outcome.found.violation[0] == 0
+
+
+def test_a_run_that_crawls_back_from_its_leap_is_cut_short():
+    def terms(x):  # beyond its crest, the limit falls along a winding valley
+        valley = 0.1 + 5 * (x[:, 1] - 0.5 - 0.3 * np.sin(12 * x[:, 2])) ** 2 + 0.3 * (1 - x[:, 2])
+        return [-x[:, 0]], [np.minimum(np.maximum(10 * (x[:, 0] - 0.4), -1), valley)]
+
+    outcome = polish(Formula(box([0] * 3, [1] * 3), terms), [0.05] * 3, evaluations=120)
+    assert outcome.found.candidates[0, 0] == pytest.approx(0.4, abs=1e-4)
     assert outcome.found.violation[0] == 0
 
 

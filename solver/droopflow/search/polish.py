@@ -3,10 +3,11 @@
 Variables are scaled to the unit box, and the objective to a fixed length of its first gradient. SLSQP sees
 only the nearest constraints, and starts again with more when it steps over another. It aims a margin inside
 them; as its iterates still come from outside, a run that is cut short ends with a few steps back in.
-Many variables get `linear_steps.py` in its place, and so does a run that leaps out and finds no way back.
+Many variables get `linear_steps.py` in its place, and so does a run that leaps out and is slow to come back.
 """
 
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -27,7 +28,8 @@ _MOST_SLSQP_VARIABLES = 60
 # Along a kink it creeps on for ever. It is stopped when so many iterates, all nearly feasible, differ by less
 # than this share of the objective.
 _STEPS_OF_A_STALL, _STALL, _SLIGHT_BREACH = 6, 1e-6, 2e-4
-_GROSS_BREACH = 1e-2
+# From far outside, it may crawl back for the whole budget: so many steps do not halve the breach.
+_STEPS_OF_A_CRAWL, _GROSS_BREACH = 3, 1e-2
 # It also goes on where no step helps, as at a breach that cannot be mended from this start.
 _MOST_FAILED_STEPS = 3
 
@@ -46,12 +48,9 @@ class Polish:
         settled = False
         with suppress(SpentError):
             if len(model.point) <= _MOST_SLSQP_VARIABLES:
-                settled = _descend(model)
+                settled = _descend(model, may_crawl=False)
                 if not settled and _is_stranded(model):
-                    model.start_again(model.best_point)
-                    take_linear_steps(model)
-                    model.start_again(model.point)
-                    settled = _descend(model)
+                    settled = _recover(model)
             else:
                 take_linear_steps(model)
                 settled = True
@@ -69,7 +68,7 @@ class _Stalled(Exception):
     """The iterates gain nothing more."""
 
 
-def _descend(model: LocalModel) -> bool:
+def _descend(model: LocalModel, *, may_crawl: bool) -> bool:
     """Run SLSQP until it ends by itself, and tell whether it converged or the start was already as good."""
     model.slopes_at(model.point)
     first = model.values
@@ -77,7 +76,7 @@ def _descend(model: LocalModel) -> bool:
     while True:
         shown[near_constraints(model)] = True
         try:
-            converged = _run_slsqp(model, shown)
+            converged = _run_slsqp(model, shown, may_crawl)
         except _Overstepped:
             continue
         except _Stalled:
@@ -86,18 +85,35 @@ def _descend(model: LocalModel) -> bool:
         return converged or bool(is_unmoved)
 
 
+def _recover(model: LocalModel) -> bool:
+    """Go on from the best point in short steps, and then descend again."""
+    # Each search ends outside, and the next may stray: so what it gained is first brought inside.
+    _restore(model)
+    model.start_again(model.best_point)
+    take_linear_steps(model)
+    model.start_again(model.point)
+    model.slopes_at(model.point)
+    _restore(model)
+    return _descend(model, may_crawl=True)
+
+
 def _is_stranded(model: LocalModel) -> bool:
-    """Whether the last iterate is far outside the constraints, although a point inside them is known."""
-    has_feasible = model.best is not None and model.best.violation[0] <= 0
-    return bool(has_feasible and model.values[1:].max(initial=0.0) > _GROSS_BREACH)
+    """Whether the last iterate is far outside the constraints, although a point in or near them is known."""
+    has_nearer = model.best is not None and model.best.violation[0] < _GROSS_BREACH
+    return bool(has_nearer and model.values[1:].max(initial=0.0) > _GROSS_BREACH)
 
 
-def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_]) -> bool:
+def _is_crawl(breaches: Sequence[float]) -> bool:
+    is_long = len(breaches) > _STEPS_OF_A_CRAWL
+    return is_long and min(breaches) > _GROSS_BREACH and breaches[-1] > breaches[0] / 2
+
+
+def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_], may_crawl: bool) -> bool:
     rows, hidden = np.flatnonzero(shown), np.flatnonzero(~shown)[1:]
     origin = model.values[0]
     scale = max(float(np.linalg.norm(model.slopes[0])), 1e-4 * abs(origin)) or 1.0
     scale /= _FIRST_GRADIENT
-    recent = deque[float](maxlen=_STEPS_OF_A_STALL)
+    recent, breaches = deque[float](maxlen=_STEPS_OF_A_STALL), deque[float](maxlen=_STEPS_OF_A_CRAWL + 1)
 
     def watch_hidden(point: Floats) -> None:
         breached = hidden[model.values_at(point)[hidden] > 0]
@@ -109,7 +125,10 @@ def _run_slsqp(model: LocalModel, shown: NDArray[np.bool_]) -> bool:
         scaled: Floats = model.slopes_at(point)[0] / scale
         if model.failed_steps >= _MOST_FAILED_STEPS:
             raise _Stalled
-        if model.values[1:].max(initial=0.0) > _SLIGHT_BREACH:
+        breaches.append(float(model.values[1:].max(initial=0.0)))
+        if not may_crawl and _is_crawl(breaches) and _is_stranded(model):
+            raise _Stalled
+        if breaches[-1] > _SLIGHT_BREACH:
             recent.clear()
         recent.append(float(model.values[0]))
         if len(recent) == _STEPS_OF_A_STALL and max(recent) - min(recent) < _STALL * abs(recent[-1]):
