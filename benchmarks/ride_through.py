@@ -14,41 +14,12 @@ from droopflow import SearchOptions, dispatch, screen_case
 from droopflow.model.case import with_ride_through
 from tests.support.tight_feeders import tight_feeder
 
-# Prints the CPU seconds of each decision of the demo's day. The release had no control step of its own.
-_DAY = """
-import json, time
-from droopflow import SearchOptions, load_case
-from droopflow.model.settings import settings_of
-from mgcc.demo.scenario import make_scenario
-
-case, search = load_case("island33"), SearchOptions(budget=1000)
-try:
-    from droopflow.control.situation import Situation, units_on
-    from droopflow.control.decision import Policy
-from droopflow.control.step import decide
-
-    def step(forecast, start):
-        return decide(Situation(case=case, forecast=forecast, units=units_on(start)), Policy(search, 0.1))
-except ImportError:
-    from mgcc.controller.planner import DispatchPlanner
-    from mgcc.controller.proposal import Situation
-
-    def step(forecast, start, planner=DispatchPlanner(None, search, deadline_s=600)):
-        return planner._study(Situation(case=case, forecast=forecast, start=start), time.monotonic() + 600)
-
-day, settings, seconds = make_scenario(case, intervals=96, seed=0), settings_of(case), []
-step(day[0].forecast, settings)
-for quarter in day:
-    began = time.process_time()
-    settings = step(quarter.forecast, settings).settings
-    seconds.append(time.process_time() - began)
-print(json.dumps(seconds))
-"""
+_DAY = Path(__file__).with_name("demo_decisions.py")
 
 
 def decision_seconds(tree: Path) -> list[float]:
     run = subprocess.run(
-        [sys.executable, "-c", _DAY], env=environment_of(tree), stdout=subprocess.PIPE, check=True
+        [sys.executable, "-P", _DAY], env=environment_of(tree), stdout=subprocess.PIPE, check=True
     )
     return json.loads(run.stdout)
 
