@@ -166,6 +166,7 @@ def test_without_any_safe_plan_a_set_is_still_started():
     with pytest.raises(NoSafePlanError) as caught:
         Played(pair()).decide(150)
     assert (caught.value.remedies.standby, caught.value.awaited) == ({"C": "warming"}, {"C"})
+    assert caught.value.checked_at.load_kw == 150
 
 
 def test_a_dark_grid_is_started_again():

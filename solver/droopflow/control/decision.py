@@ -54,7 +54,7 @@ class NoSafePlanError(InfeasibleError):
     """No setting passes the screen. `shed_kw` is the load whose shedding would change that, if any.
 
     `remedies` are still worth sending: they warm up sets, and shed loads where that eases a shortage.
-    If they do shed one, `checked_at` is the forecast for which that was screened.
+    `checked_at` is the forecast for which they were chosen, and any shedding was screened.
     """
 
     def __init__(self, reason: str, shed_kw: float = 0.0) -> None:

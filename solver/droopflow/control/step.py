@@ -165,7 +165,7 @@ class _Chooser:
                 remedies = least_load
         wanted, now = by_unit(remedies), by_unit(start)
         error.remedies = remedies.only(unit for unit in wanted if wanted[unit] != now[unit])
-        error.checked_at = self._situation.forecast if error.remedies.loads_closed else None
+        error.checked_at = self._situation.forecast
         error.lasts_s, error.awaited = self._lasts_s(roster.present, warm), choice.running - roster.ready
         return error
 

@@ -1,7 +1,9 @@
-"""A load is shed without a plan only on the settings for which that was screened."""
+"""What is sent without a plan: a shedding, on the settings for which it was screened, and a start."""
 
 import asyncio
 from contextlib import AsyncExitStack, asynccontextmanager
+
+import pytest
 
 from droopflow import Forecast, Settings
 from droopflow.control.decision import NoSafePlanError
@@ -72,3 +74,20 @@ async def test_the_shedding_is_screened_again_if_a_unit_leaves_meanwhile():
         await mgcc.outcome(interval)
         plan, _ = await first_shedding(mgcc)
     assert len(plan.held["G1"].settings) == 2
+
+
+@pytest.mark.parametrize(("loads_kw", "stored_kw"), [([], 9000), ([2000], 2000)])
+@in_loop
+async def test_a_start_keeps_the_forecast_of_the_settings_that_it_renews_or_else_has_its_own(
+    loads_kw, stored_kw
+):
+    planner, refusal = ScriptedPlanner(), NoSafePlanError("too little generation")
+    refusal.remedies = Settings(droop={"G5": ISLAND.generators[4].droop}, standby={"G5": "warming"})
+    refusal.checked_at = Forecast(load_kw=9000)
+    async with controller((ISLAND, planner)) as mgcc, agents(mgcc.address):
+        for load_kw in loads_kw:
+            await mgcc.play(load_kw)
+        planner.error = refusal
+        await mgcc.play(9000)
+        step = (await mgcc.history("step"))[-1]
+    assert (step.settings["G5"].HasField("standby"), step.forecast.load_kw) == (True, stored_kw)

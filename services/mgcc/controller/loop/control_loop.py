@@ -194,11 +194,11 @@ class ControlLoop:
             outcome, refusal = proposal
             if sends and isinstance(refusal, NoSafePlanError):
                 grid.waiting = _waiting(now, refusal, rest_ends)
-                at = refusal.checked_at
+                at, sheds = refusal.checked_at, bool(refusal.remedies.loads_closed)
                 checked = api.Plan(forecast=forecast_message(at), held=_held(situation)) if at else None
-                if checked and not self._is_as_screened(situation):
+                if sheds and not self._is_as_screened(situation):
                     return None
-                if not await renew(grid, by_unit(refusal.remedies), checked) and checked:
+                if not await renew(grid, by_unit(refusal.remedies), checked) and sheds:
                     return None  # the load must still be shed, around whoever did not answer
             else:
                 await renew(grid, {})

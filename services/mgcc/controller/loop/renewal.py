@@ -7,7 +7,7 @@ from droopflow.control.renewal import renewal_steps
 from droopflow.control.situation import Situation, UnitState
 from droopflow.control.staging import Step
 from droopflow.model.forecast import Forecast
-from droopflow.model.settings import UnitSetting
+from droopflow.model.settings import LoadSwitch, UnitSetting
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.sending import Rollout
 from mgcc.rpc.messages import read_message, settings_messages
@@ -19,7 +19,7 @@ async def renew(
 ) -> bool:
     """Restart the timers of the settings in force, and send `remedies`. Tell whether those were sent.
 
-    If they change the grid, `checked` has the forecast and held units that they were screened for.
+    `checked` has the forecast and held units that they were chosen for.
     """
     offers = {
         unit.id: unit.holding.offers[0]
@@ -43,6 +43,8 @@ async def renew(
         case=grid.case, forecast=read_message(Forecast, origin.forecast, "forecast"), units=units
     )
     steps = await asyncio.to_thread(renewal_steps, situation, in_force, remedies, knows_forecast=bool(found))
+    if found and not any(isinstance(each, LoadSwitch) for each in remedies.values()):
+        checked = None  # the grid stays as it is, on settings that were made for their own forecast
     versions = grid.fleet.reserve_versions(len(steps))
     plan = api.Plan(
         version=versions[-1],
