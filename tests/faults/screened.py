@@ -20,7 +20,8 @@ def every_state_was_screened(history):
 
     Its start is the same state without that roll-out's settings. A late setting of an earlier roll-out
     counts as part of the start, and must be one that the newer plan allowed for. A set that joins must
-    worsen nothing in the state that the units' limits leave, and the rule then counts from there.
+    worsen nothing in the state that the units' limits leave, and the rule then counts from there. A load
+    is open, whatever its setting, if it has tripped at the plant and the plan holds it so.
     """
     case = GRIDS[history.case].case
     steps = _steps_in_context(case, history)
@@ -32,8 +33,11 @@ def every_state_was_screened(history):
         *((each["version"], each.get("settings", {})) for each in plans.values()),
     ):
         unloaded[version] |= {unit for unit, setting in settings.items() if "standby" in setting}
+    tripped, opened = set(), {"load": {"closed": False}}
 
     def excess(step, settings, *, limited=False):
+        held = plans.get(step["plan_version"], {}).get("held", {})
+        settings = settings | {unit: opened for unit in tripped if held.get(unit) == {"settings": [opened]}}
         key = (step["plan_version"], limited, repr(settings))
         if key not in solved:
             present = with_open_lines(apply_forecast(case, Forecast(**step["forecast"])), step["open_lines"])
@@ -53,6 +57,8 @@ def every_state_was_screened(history):
                 yield f"if version {step['version']} expired on {sorted(units)}, {fault}"
 
     for before, state in pairwise(history.states):
+        if state["cause"] == "breaker":
+            tripped ^= {state["unit"]}  # each trip is followed by its return
         if state["cause"] not in ("setting", "expiry"):
             continue
         unit, versions, now = state["unit"], state["versions"], unit_settings(state)

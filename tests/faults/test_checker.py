@@ -1,12 +1,14 @@
 """The checker passes a sound history, and catches a planted breach of each guarantee."""
 
 from copy import deepcopy
+from types import SimpleNamespace
 
 import pytest
 
 from droopflow.io.case_file import load_case
 from droopflow.model.case import open_lines_of
 from droopflow.model.settings import settings_of
+from tests.faults import screened
 from tests.faults.checker import check
 from tests.faults.history import History
 from tests.faults.registers import with_versions
@@ -117,6 +119,23 @@ def test_a_planted_breach_is_caught(guarantee, words, plant):
     planted = sound()
     plant(planted)
     assert words in " ".join(check(planted)[guarantee])
+
+
+@pytest.mark.parametrize(
+    ("trips", "held", "is_open"), [(1, True, True), (0, True, False), (2, True, False), (1, False, False)]
+)
+def test_a_load_counts_as_open_only_if_it_has_tripped_and_the_plan_knows(monkeypatch, trips, held, is_open):
+    case = CASE.replace(switchable_loads=[{"id": "ICE", "bus": "18", "p_kw": 20, "shed_per_kwh": 2}])
+    monkeypatch.setattr(screened, "GRIDS", {"island33": SimpleNamespace(case=case)})
+    planted, seen = history(("G2", 50)), []
+    monkeypatch.setattr(screened, "limit_excess", lambda _, by_unit, limited: seen.append(by_unit["ICE"]))
+    for state in planted.states:
+        state["settings"]["loads_closed"] = {"ICE": True}
+    planted.states[1:1] = [planted.states[0] | {"cause": "breaker", "unit": "ICE"}] * trips
+    if held:
+        planted.entries("plan")[0]["held"] = {"ICE": {"settings": [{"load": {"closed": False}}]}}
+    check(planted)
+    assert seen == [{"load": {"closed": not is_open}}] * 2
 
 
 def test_an_overload_on_the_way_is_caught_though_both_ends_are_safe():
