@@ -11,7 +11,7 @@ from droopflow.control.situation import Situation, units_on
 from droopflow.control.staging import Step
 from droopflow.control.step import decide
 from droopflow.model.case import with_open_lines, with_ride_through
-from droopflow.model.settings import LoadSwitch, as_settings, by_unit, settings_of
+from droopflow.model.settings import LoadSwitch, Settings, as_settings, by_unit, settings_of
 
 ISLAND = with_ride_through(load_case("island33"), "off")
 
@@ -32,29 +32,29 @@ def plan():
 
 def test_the_fallbacks_of_a_finished_roll_out_are_kept(plan):
     situation, last = plan
-    assert renewal_steps(situation, last, {}) == (last,)
+    assert renewal_steps(situation, last, Settings()) == (last,)
 
 
 def test_they_are_kept_beside_a_unit_that_is_away_with_its_own(plan):
     situation, last = plan
     units = {**situation.units, "G1": replace(situation.units["G1"], movable=False)}
     others = Step(*({k: v for k, v in each.items() if k != "G1"} for each in (last.settings, last.fallbacks)))
-    (step,) = renewal_steps(replace(situation, units=units), others, {})
+    (step,) = renewal_steps(replace(situation, units=units), others, Settings())
     assert step.fallbacks == others.fallbacks
 
 
 def test_a_fallback_from_an_older_operating_point_is_dropped(plan):
     situation, last = plan
     situation = replace(situation, forecast=Forecast(load_kw=1900))
-    (step,) = renewal_steps(situation, last, {})
+    (step,) = renewal_steps(situation, last, Settings())
     assert (step.settings, step.fallbacks, step.expires) == (last.settings, last.settings, True)
-    assert renewal_steps(situation, last, {}, knows_forecast=False) == (last,)
+    assert renewal_steps(situation, last, Settings(), knows_forecast=False) == (last,)
 
 
 def test_fallbacks_that_break_a_limit_on_another_topology_are_dropped(plan):
     situation, last = plan
     switched = with_open_lines(ISLAND, ["2", "33", "34", "36", "37"])
-    (step,) = renewal_steps(replace(situation, case=switched), last, {})
+    (step,) = renewal_steps(replace(situation, case=switched), last, Settings())
     assert step.fallbacks == last.settings
 
 
@@ -67,7 +67,7 @@ def test_a_unit_that_was_out_of_the_plan_loses_its_fallback_alone():
     settings, fallbacks = by_unit(decision.settings), by_unit(decision.fallbacks)
     in_force = Step({**before.settings, **settings}, {**before.fallbacks, **fallbacks})
     units = units_on(as_settings(in_force.settings), as_settings(in_force.fallbacks))
-    (step,) = renewal_steps(replace(situation, units=units), in_force, {})
+    (step,) = renewal_steps(replace(situation, units=units), in_force, Settings())
     assert before.fallbacks["G4"] != before.settings["G4"]
     assert step.fallbacks == fallbacks | {"G4": before.settings["G4"]} != step.settings
 
@@ -75,7 +75,7 @@ def test_a_unit_that_was_out_of_the_plan_loses_its_fallback_alone():
 def test_every_fallback_is_disarmed_before_a_load_is_shed(plan):
     situation, last = plan
     shed = {"ICE": LoadSwitch(closed=False)}
-    first, second = renewal_steps(situation, last, shed)
+    first, second = renewal_steps(situation, last, as_settings(shed))
     armed = {unit: each for unit, each in last.settings.items() if last.fallbacks[unit] != each}
     assert first == Step(armed, armed)
     assert second == Step({**last.settings, **shed}, {**last.settings, **shed}, expires=True)

@@ -7,13 +7,13 @@ from droopflow.control.staging import Step
 from droopflow.errors import DroopflowError
 from droopflow.model.case import as_running
 from droopflow.model.forecast import apply_forecast
-from droopflow.model.settings import LoadSwitch, UnitSetting, as_settings, with_start
+from droopflow.model.settings import Settings, UnitSetting, as_settings, by_unit, with_start
 from droopflow.safety.fallback import may_revert
 from droopflow.safety.held import on_the_same_bus
 
 
 def renewal_steps(
-    situation: Situation, in_force: Step, remedies: Mapping[str, UnitSetting], *, knows_forecast: bool = True
+    situation: Situation, in_force: Step, remedies: Settings, *, knows_forecast: bool = True
 ) -> tuple[Step, ...]:
     """The situation's forecast is the one that the settings were made for, if that is known.
 
@@ -22,12 +22,13 @@ def renewal_steps(
     settings = in_force.settings
     armed = {unit: each for unit, each in in_force.fallbacks.items() if each != settings[unit]}
     pinned = {}
-    if any(isinstance(each, LoadSwitch) for each in remedies.values()):
+    if remedies.loads_closed:
         pinned = {unit: each for unit, each in settings.items() if situation.units[unit].possible[1:]}
         armed = {}
     if armed and knows_forecast:
         armed = _still_sound(armed, situation)
-    last = Step({**settings, **remedies}, {**settings, **armed, **remedies}, expires=True)
+    new = by_unit(remedies)
+    last = Step({**settings, **new}, {**settings, **armed, **new}, expires=True)
     return (Step(pinned, pinned), last) if pinned else (last,)
 
 

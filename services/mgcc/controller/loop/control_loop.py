@@ -11,19 +11,17 @@ from datetime import datetime, timedelta
 from droopflow.control.decision import Decision, MetersDisagreeError, NoSafePlanError
 from droopflow.control.situation import Situation
 from droopflow.errors import DroopflowError, InfeasibleError
-from droopflow.model.settings import by_unit
 from mgcc.controller.loop.fault_points import reach
 from mgcc.controller.loop.intervals import Interval
 from mgcc.controller.loop.microgrid import Microgrid, Waiting
 from mgcc.controller.loop.planner import Proposal
-from mgcc.controller.loop.renewal import renew
+from mgcc.controller.loop.renewal import renew, renew_with_remedies
 from mgcc.controller.loop.ride_through import mark_lost_ride_through
 from mgcc.controller.loop.sending import Rollout
-from mgcc.controller.loop.situation import situation_of
+from mgcc.controller.loop.situation import held_messages, situation_of
 from mgcc.controller.loop.watch import Watch
 from mgcc.controller.store.database import StoreError
 from mgcc.controller.store.journal import RETRY_S
-from mgcc.rpc.messages import forecast_message, setting_message
 from mgcc.v1 import controller_pb2 as api
 
 Outcome = tuple[api.IntervalState.ValueType, str]
@@ -194,20 +192,16 @@ class ControlLoop:
             outcome, refusal = proposal
             if sends and isinstance(refusal, NoSafePlanError):
                 grid.waiting = _waiting(now, refusal, rest_ends)
-                at, sheds = refusal.checked_at, bool(refusal.remedies.loads_closed)
-                checked = api.Plan(forecast=forecast_message(at), held=_held(situation)) if at else None
-                if sheds and not self._is_as_screened(situation):
+                if not await renew_with_remedies(grid, situation, refusal):
                     return None
-                if not await renew(grid, by_unit(refusal.remedies), checked) and sheds:
-                    return None  # the load must still be shed, around whoever did not answer
             else:
-                await renew(grid, {})
+                await renew(grid)
             return outcome[0], "; ".join(filter(None, (outcome[1], excuses)))
         if proposal.plan.schedule:
             proposal.plan.schedule_time.FromDatetime(now)
         if not sends:
             await self._commit_plan(interval, situation, proposal, steps=0, advisory=True)
-            await renew(grid, {})
+            await renew(grid)
             return api.INTERVAL_STATE_ADVISED, "advisory mode" if self._options.advisory else "paused"
         if not await self._roll_out(interval, situation, proposal, rollout):
             return None
@@ -272,7 +266,7 @@ class ControlLoop:
             api.Plan(
                 version=versions[-1],
                 interval_id=interval.message.id,
-                held=_held(situation),
+                held=held_messages(situation),
                 advisory=advisory,
             )
         )
@@ -287,26 +281,9 @@ class ControlLoop:
             interval.message.forecast.CopyFrom(plan.forecast)
         return versions
 
-    def _is_as_screened(self, situation: Situation) -> bool:
-        """Whether each unit that could be moved still can, and has not reverted meanwhile."""
-        units = self._fleet.units
-        return all(
-            units[unit_id].movable and units[unit_id].holding.possible[0] == state.possible[0]
-            for unit_id, state in situation.units.items()
-            if state.movable
-        )
-
     def _failed(self, reason: str) -> Outcome:
         self._grid.alerts.set("planning_failed", reason)
         return api.INTERVAL_STATE_FAILED, reason
-
-
-def _held(situation: Situation) -> dict[str, api.PossibleSettings]:
-    return {
-        unit_id: api.PossibleSettings(settings=map(setting_message, unit.possible))
-        for unit_id, unit in situation.units.items()
-        if not unit.movable
-    }
 
 
 def _waiting(began: datetime, answer: Decision | NoSafePlanError, also: Iterable[datetime] = ()) -> Waiting:

@@ -9,7 +9,7 @@ from droopflow.model.settings import LoadSwitch, as_settings, is_connected
 from mgcc.controller.loop.intervals import Interval
 from mgcc.controller.loop.microgrid import Microgrid
 from mgcc.controller.loop.unit import Unit
-from mgcc.rpc.messages import read_setting
+from mgcc.rpc.messages import read_setting, setting_message
 from mgcc.rpc.schedules import read_outlook, time_in
 from mgcc.v1 import controller_pb2 as api
 
@@ -50,6 +50,15 @@ def situation_of(grid: Microgrid, *, rollback_to: api.Plan | None = None) -> Sit
         readings=readings,
         target=None if target is None else as_settings(target),
     )
+
+
+def held_messages(situation: Situation) -> dict[str, api.PossibleSettings]:
+    """What a plan records of the units that it goes round."""
+    return {
+        unit_id: api.PossibleSettings(settings=map(setting_message, unit.possible))
+        for unit_id, unit in situation.units.items()
+        if not unit.movable
+    }
 
 
 def _ahead(grid: Microgrid) -> tuple[tuple[float, Forecast], ...]:
