@@ -1,11 +1,12 @@
 """Which forecast a step may have been screened for."""
 
 import math
-from datetime import UTC, datetime
+from datetime import datetime
 
 from droopflow.model.case import with_open_lines
 from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.physics.flow import solve_flow
+from tests.faults.history import time_of
 from tests.faults.states import on_settings, unit_settings
 
 # How far an estimate, with meters that are bad or missing, may be from the loads that the plant had.
@@ -23,7 +24,7 @@ def steps_for_other_forecasts(case, history, steps):
     submitted = {each["id"]: each["forecast"] for each in history.accepted}
     plans = {entry["plan"]["version"]: entry for entry in history.stored if "plan" in entry}
     changes = [
-        (index, _time(each)) for index, each in enumerate(history.states) if each["cause"] == "conditions"
+        (index, time_of(each)) for index, each in enumerate(history.states) if each["cause"] == "conditions"
     ]
     for step in steps.values():
         entry, forecast = plans.get(step["plan_version"], {}), step.get("forecast", {})
@@ -38,10 +39,10 @@ def steps_for_other_forecasts(case, history, steps):
             for each in ([own] if own else submitted.values())
         ):
             continue
-        made = _time(entry)
+        made = time_of(entry)
         recent = [index for index, time in changes if time < made][-_RECENT:]
         actuals = [history.states[index]["actual"] for index in recent]
-        states = (each for each in history.states[recent[0] :] if _time(each) < made) if recent else ()
+        states = (each for each in history.states[recent[0] :] if time_of(each) < made) if recent else ()
         earlier = [each for each in history.accepted if each["id"] <= plan.get("interval_id", 0)]
         if not (
             _is_an_estimate(case, forecast, actuals)
@@ -52,10 +53,6 @@ def steps_for_other_forecasts(case, history, steps):
                 f"step {step['version']} was screened for another forecast than its interval's: "
                 f"for {forecast}, where the interval had {own} and the plant {actuals}"
             )
-
-
-def _time(entry):
-    return datetime.fromisoformat(entry["time"]) if "time" in entry else datetime.min.replace(tzinfo=UTC)
 
 
 def _under(case, forecast, unavailable=()):

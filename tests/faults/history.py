@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 from google.protobuf.json_format import MessageToDict
 
@@ -27,6 +28,11 @@ class History:
 
     def save(self, path):
         path.write_text(json.dumps(vars(self)))
+
+
+def time_of(entry):
+    """Of a stored entry or a state of the plant."""
+    return datetime.fromisoformat(entry["time"]) if "time" in entry else datetime.min.replace(tzinfo=UTC)
 
 
 def plain(message):

@@ -9,10 +9,12 @@ from droopflow.model.forecast import Forecast, apply_forecast
 from droopflow.physics.flow import solve_flow
 from tests.faults.forecasts import steps_for_other_forecasts
 from tests.faults.grids import GRIDS
+from tests.faults.history import time_of
 from tests.faults.states import on_settings, unit_settings
 
 # In unit ratings or half-widths of a band: 2 W on the largest unit of island33.
 TOLERANCE = 1e-6
+_OPEN = {"load": {"closed": False}}
 
 
 def every_state_was_screened(history):
@@ -20,8 +22,8 @@ def every_state_was_screened(history):
 
     Its start is the same state without that roll-out's settings. A late setting of an earlier roll-out
     counts as part of the start, and must be one that the newer plan allowed for. A set that joins must
-    worsen nothing in the state that the units' limits leave, and the rule then counts from there. A load
-    is open, whatever its setting, if it has tripped at the plant and the plan holds it so.
+    worsen nothing in the state that the units' limits leave, and the rule then counts from there. As
+    with any unit, a load that the plan has as tripped is out, even if it returns during the roll-out.
     """
     case = GRIDS[history.case].case
     steps = _steps_in_context(case, history)
@@ -33,11 +35,10 @@ def every_state_was_screened(history):
         *((each["version"], each.get("settings", {})) for each in plans.values()),
     ):
         unloaded[version] |= {unit for unit, setting in settings.items() if "standby" in setting}
-    tripped, opened = set(), {"load": {"closed": False}}
+    tripped = {each["plan"]["version"]: _tripped(history, each) for each in history.stored if "plan" in each}
 
     def excess(step, settings, *, limited=False):
-        held = plans.get(step["plan_version"], {}).get("held", {})
-        settings = settings | {unit: opened for unit in tripped if held.get(unit) == {"settings": [opened]}}
+        settings = settings | dict.fromkeys(tripped.get(step["plan_version"], ()), _OPEN)
         key = (step["plan_version"], limited, repr(settings))
         if key not in solved:
             present = with_open_lines(apply_forecast(case, Forecast(**step["forecast"])), step["open_lines"])
@@ -56,9 +57,16 @@ def every_state_was_screened(history):
             if fault := worsened(excess(step, start), excess(step, reverted)):
                 yield f"if version {step['version']} expired on {sorted(units)}, {fault}"
 
+    def told(step):
+        """The evidence of a run in CI is gone with its machine."""
+        plan = plans.get(step["plan_version"], {})
+        return (
+            f"step {step['version']} of {'renewal' if plan.get('renewal') else 'plan'} {plan.get('version')} "
+            f"sets {sorted(step['settings'])} for {step['forecast']}, "
+            f"with {step['open_lines']} open and {sorted(plan.get('held', ()))} held"
+        )
+
     for before, state in pairwise(history.states):
-        if state["cause"] == "breaker":
-            tripped ^= {state["unit"]}  # each trip is followed by its return
         if state["cause"] not in ("setting", "expiry"):
             continue
         unit, versions, now = state["unit"], state["versions"], unit_settings(state)
@@ -87,7 +95,24 @@ def every_state_was_screened(history):
             start = now | {unit: was}
             before_plan = {key: setting for key, setting in before_plan.items() if key[0] != plan}
         if fault := worsened(*(excess(newest, each, limited=joins) for each in (start, now))):
-            yield f"with versions {versions}, {fault}"
+            yield f"after the {state['cause']} of {unit}, with versions {versions}, {fault}; {told(newest)}"
+
+
+def _tripped(history, entry):
+    """The loads that a plan holds as open, and that had tripped when it was made.
+
+    A return takes time to be heard. The controller has heard it once it gives the load a step again.
+    """
+    made, loads = time_of(entry), []
+    for unit, possible in entry["plan"].get("held", {}).items():
+        if possible != {"settings": [_OPEN]}:
+            continue
+        moves = (each for each in history.states if each["cause"] == "breaker" and each["unit"] == unit)
+        moved = [time for time in map(time_of, moves) if time < made]  # each trip is followed by its return
+        given = (time_of(each) for each in history.stored if unit in each.get("step", {}).get("settings", ()))
+        if len(moved) % 2 or (moved and not any(moved[-1] < time < made for time in given)):
+            loads.append(unit)
+    return loads
 
 
 def _stage(setting):

@@ -122,16 +122,32 @@ def test_a_planted_breach_is_caught(guarantee, words, plant):
 
 
 @pytest.mark.parametrize(
-    ("trips", "held", "is_open"), [(1, True, True), (0, True, False), (2, True, False), (1, False, False)]
+    ("breaker_moves", "last_step", "held", "is_open"),
+    [
+        pytest.param(["11:50"], "11:40", True, True, id="tripped"),
+        pytest.param(["11:50"], "11:40", False, False, id="the plan does not know"),
+        pytest.param([], "11:40", True, False, id="never tripped"),
+        pytest.param(["12:01"], "11:40", True, False, id="tripped after the plan"),
+        pytest.param(["11:50", "12:01"], "11:40", True, True, id="returned in the roll-out"),
+        pytest.param(["11:50", "11:55"], "11:40", True, True, id="its return is not heard yet"),
+        pytest.param(["11:50", "11:55"], "11:56", True, False, id="its return was heard"),
+    ],
 )
-def test_a_load_counts_as_open_only_if_it_has_tripped_and_the_plan_knows(monkeypatch, trips, held, is_open):
+def test_a_load_counts_as_open_only_if_the_plan_rightly_has_it_as_tripped(
+    monkeypatch, breaker_moves, last_step, held, is_open
+):
     case = CASE.replace(switchable_loads=[{"id": "ICE", "bus": "18", "p_kw": 20, "shed_per_kwh": 2}])
     monkeypatch.setattr(screened, "GRIDS", {"island33": SimpleNamespace(case=case)})
-    planted, seen = history(("G2", 50)), []
+    planted, seen, closed = history(("G2", 50)), [], {"ICE": {"load": {"closed": True}}}
     monkeypatch.setattr(screened, "limit_excess", lambda _, by_unit, limited: seen.append(by_unit["ICE"]))
     for state in planted.states:
         state["settings"]["loads_closed"] = {"ICE": True}
-    planted.states[1:1] = [planted.states[0] | {"cause": "breaker", "unit": "ICE"}] * trips
+    planted.states[1:1] = [
+        planted.states[0] | {"cause": "breaker", "unit": "ICE", "time": NOON.replace("12:00", time)}
+        for time in breaker_moves
+    ]
+    step = planted.entries("step")[0] | {"version": 0, "settings": closed, "fallbacks": closed}
+    planted.stored.insert(0, {"step": step, "time": NOON.replace("12:00", last_step)})
     if held:
         planted.entries("plan")[0]["held"] = {"ICE": {"settings": [{"load": {"closed": False}}]}}
     check(planted)
