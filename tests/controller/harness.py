@@ -91,7 +91,7 @@ class ScriptedPlanner:
         self.moves = moves
         self.error = None
         self.losses = self.notes = ()
-        self.ride_through_cost = {}
+        self.savings, self.ride_through_cost = {}, {}
         self.may_finish = asyncio.Event()
         self.may_finish.set()
 
@@ -128,7 +128,7 @@ class ScriptedPlanner:
                 devices=(),
             ),
             screening=Screening(faults=(), margins={}, binding=(), worst_mode_per_s=None, losses=self.losses),
-            savings={},
+            savings=self.savings,
             ride_through_cost=self.ride_through_cost,
             notes=self.notes,
         )

@@ -115,8 +115,11 @@ def _show(status: GetStatusResponse, plan: Plan | None) -> None:
         fuel, frequency_hz = plan.expected.metrics["fuel"], plan.expected.frequency_hz
         name = f"Plan {plan.version}{' (advice, not sent)' * plan.advisory}"
         say(f"{name} expects {frequency_hz:.3f} Hz and fuel of {fuel:,.1f} per hour.")
-        if plan.savings.get("fuel"):
-            say(f"It saves {plan.savings['fuel']:,.1f} per hour over the settings before it.")
+        saved = round(plan.savings.get("fuel", 0.0), 1)
+        if saved > 0:
+            say(f"It saves {saved:,.1f} per hour over the settings before it.")
+        elif saved < 0:
+            say(f"It burns {-saved:,.1f} per hour more than the settings before it.")
         if plan.curtailed_kw >= 0.5:
             say(f"It curtails {plan.curtailed_kw:,.0f} kW.")
         say(f"Binding limits: {', '.join(plan.binding_limits) or 'none'}")
